@@ -1,0 +1,1 @@
+"""The `pynpoint-hsr` command."""
