@@ -1,0 +1,85 @@
+"""Centres, positions and derotation, in PynPoint's conventions.
+
+Images are (y, x) with the star at (n - 1) / 2. Angles are in degrees, from north (+y) through
+east (-x). A source at angle ``a`` in the derotated image lies at ``a - parang`` in a frame.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from .knots import hat_basis
+from .types import Array, Shape
+
+# Frames that differ by less than this many pixels of rotation share their interpolation.
+_DEROTATION_STEP = 0.1
+
+
+def center(shape: Shape) -> tuple[float, float]:
+    """Return the star's (y, x)."""
+    return (shape[0] - 1) / 2, (shape[1] - 1) / 2
+
+
+def to_xy(separation: ArrayLike, angle: ArrayLike, shape: Shape) -> tuple[Array, Array]:
+    """Return the pixel coordinates (x, y) of a separation in pixels and a position angle."""
+    y0, x0 = center(shape)
+    radius, theta = np.asarray(separation), np.radians(angle)
+    return x0 - radius * np.sin(theta), y0 + radius * np.cos(theta)
+
+
+def to_polar(x: ArrayLike, y: ArrayLike, shape: Shape) -> tuple[Array, Array]:
+    """Return the separation in pixels and the position angle, in [0, 360), of (x, y)."""
+    y0, x0 = center(shape)
+    dx, dy = np.asarray(x) - x0, np.asarray(y) - y0
+    return np.hypot(dx, dy), np.degrees(np.arctan2(-dx, dy)) % 360 % 360
+
+
+def polar_grid(shape: Shape) -> tuple[Array, Array]:
+    """Return the separation and the position angle of every pixel."""
+    y, x = np.indices(shape)
+    return to_polar(x, y, shape)
+
+
+def central_window(shape: Shape, radius: float) -> tuple[slice, slice]:
+    """Return the smallest crop that holds ``radius`` and keeps the star at the centre."""
+    top, left = (max(0, int(np.floor(c - radius))) for c in center(shape))
+    return slice(top, shape[0] - top), slice(left, shape[1] - left)
+
+
+def pad_to(images: Array, shape: Shape, fill: float = 0.0) -> Array:
+    """Undo a central crop of the last two axes."""
+    top, left = (shape[0] - images.shape[-2]) // 2, (shape[1] - images.shape[-1]) // 2
+    padded = np.full((*images.shape[:-2], *shape), fill, dtype=images.dtype)
+    padded[..., top : shape[0] - top, left : shape[1] - left] = images
+    return padded
+
+
+def derotated_mean(series: Array, region: Array, parang: Array) -> Array:
+    """Derotate frames as PynPoint does, and average them.
+
+    Parameters
+    ----------
+    series
+        (frames, pixels) values of the pixels of ``region``, in row-major order.
+    region
+        (y, x) mask. Pixels outside it count as zero.
+    parang
+        Unwrapped angle of each frame, less any extra rotation.
+    """
+    n_frames = len(parang)
+    reach = polar_grid(region.shape)[0][region].max()
+    n_knots = int(np.radians(np.ptp(parang)) * reach / _DEROTATION_STEP) + 2
+    if n_frames > n_knots:
+        knots = np.linspace(parang.min(), parang.max(), n_knots)
+        basis = hat_basis(parang, knots)
+        blocks = (slice(i, i + 2048) for i in range(0, n_frames, 2048))
+        series = np.asarray(sum(basis[b].T @ series[b].astype(float) for b in blocks))
+        parang = knots
+    # The cubic spline's reach has fallen to 1e-7 after 12 pixels.
+    window = central_window(region.shape, reach + 12)
+    inside = region[window]
+    frame, total = np.zeros(inside.shape), np.zeros(inside.shape)
+    for values, angle in zip(series, parang, strict=True):
+        frame[inside] = values
+        total += ndimage.rotate(frame, -angle, reshape=False)
+    return pad_to(total / n_frames, region.shape)

@@ -1,0 +1,101 @@
+"""Which pixels are modelled, and which predict them. Pixel lists are flat, row-major indices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .geometry import center, polar_grid
+from .types import Array, Shape
+
+
+@dataclass(frozen=True)
+class Radii:
+    """Radii, in pixels, of the discs round a target and its mirror image."""
+
+    predictor: float
+    mirror: float
+    exclusion: float
+
+
+def annulus(shape: Shape, inner: float, outer: float) -> Array:
+    """Return the mask of the disc of radius ``outer`` less the disc of radius ``inner``."""
+    radius = polar_grid(shape)[0]
+    return (radius >= inner) & (radius < outer)
+
+
+def disc(shape: Shape, y: float, x: float, radius: float) -> Array:
+    """Return the pixels whose centre lies strictly inside a circle."""
+    rows = np.arange(max(0, int(y - radius)), min(shape[0], int(y + radius) + 2))[:, None]
+    columns = np.arange(max(0, int(x - radius)), min(shape[1], int(x + radius) + 2))
+    return (rows * shape[1] + columns)[(rows - y) ** 2 + (columns - x) ** 2 < radius**2]
+
+
+def predictors(targets: Array, usable: Array, radii: Radii) -> Array:
+    """Return the sorted predictors that one target, or a tile of them, uses.
+
+    The two discs lie round the targets' mean position; every target's exclusion disc is cut out.
+    """
+    shape = usable.shape
+    rows, columns = np.divmod(np.atleast_1d(targets), shape[1])
+    y, x = rows.mean(), columns.mean()
+    y0, x0 = center(shape)
+    chosen = np.zeros(usable.size, dtype=bool)
+    chosen[disc(shape, y, x, radii.predictor)] = True
+    chosen[disc(shape, 2 * y0 - y, 2 * x0 - x, radii.mirror)] = True
+    dy, dx = _offsets(radii.exclusion)
+    near_y, near_x = rows[:, None] + dy, columns[:, None] + dx
+    chosen[(near_y * shape[1] + near_x)[_inside(near_y, near_x, shape)]] = False
+    chosen[targets] = False
+    found = np.flatnonzero(chosen)
+    return found[usable.ravel()[found]]
+
+
+def without_predictors(region: Array, usable: Array, radii: Radii) -> Array:
+    """Return the pixels of ``region`` for which the radii leave no predictor."""
+    shape = usable.shape
+    rows, columns = np.nonzero(region)
+    for radius, mirrored in ((radii.predictor, False), (radii.mirror, True)):
+        dy, dx = _offsets(min(radius, float(np.hypot(*shape))))
+        order = np.random.default_rng(0).permutation(len(dy))  # any direction finds one soon
+        if not mirrored:
+            order = order[(dy**2 + dx**2)[order] >= radii.exclusion**2]
+        for k in order:
+            if len(rows) == 0:
+                break
+            y = (shape[0] - 1 - rows if mirrored else rows) + dy[k]
+            x = (shape[1] - 1 - columns if mirrored else columns) + dx[k]
+            distance = (y - rows) ** 2 + (x - columns) ** 2
+            found = _inside(y, x, shape) & (distance >= radii.exclusion**2) & (distance > 0)
+            found[found] = usable[y[found], x[found]]
+            rows, columns = rows[~found], columns[~found]
+    return rows * shape[1] + columns
+
+
+def tile_keys(pixels: Array, shape: Shape, size: int) -> Array:
+    """Return the (row, column) of each pixel's square tile, counted from the star's tile."""
+    rows, columns = np.divmod(pixels, shape[1])
+    return (np.column_stack([rows - shape[0] // 2, columns - shape[1] // 2]) + size // 2) // size
+
+
+def group_by(keys: Array) -> list[Array]:
+    """Return the indices of equal rows of ``keys``, one array for each distinct row."""
+    label = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(label, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
+
+
+def tiles(region: Array, size: int) -> list[Array]:
+    """Split a region into square tiles. The grid depends on the star, not on the region."""
+    pixels = np.flatnonzero(region)
+    return [pixels[group] for group in group_by(tile_keys(pixels, region.shape, size))]
+
+
+def _offsets(radius: float) -> tuple[Array, Array]:
+    reach = int(radius) + 1
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    inside = dy**2 + dx**2 < radius**2
+    return dy[inside], dx[inside]
+
+
+def _inside(y: Array, x: Array, shape: Shape) -> Array:
+    return (y >= 0) & (y < shape[0]) & (x >= 0) & (x < shape[1])

@@ -1,0 +1,145 @@
+"""What all of our PynPoint modules share: ports, PynPoint's settings and checkpoints."""
+
+import json
+import shutil
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import joblib
+import numpy as np
+from pynpoint.core.dataio import InputPort, OutputPort
+from pynpoint.core.processing import ProcessingModule
+from typeguard import typechecked
+
+from ..api.execution import Execution, one_blas_thread
+from ..api.version import package_version
+from ..kernels.types import Array
+from .ports import ResultPort
+
+FORMAT_VERSION = 1
+
+
+class HSRModule(ProcessingModule):
+    """Base of our processing modules. A subclass adds its ports and implements `_process`."""
+
+    @typechecked
+    def __init__(self, name_in: str, cluster: Any = None) -> None:
+        super().__init__(name_in)
+        self._cluster = cluster
+
+    def run(self) -> None:
+        """Run the module. Earlier results are replaced only once the new ones are computed."""
+        # A port that another module's close_port() cut off stays broken until it is closed itself.
+        self._close_ports()
+        try:
+            for port in self._m_output_ports.values():
+                port.open_port()
+                port.flush()
+            with one_blas_thread():
+                self._process()
+            shutil.rmtree(self._checkpoint_folder(), ignore_errors=True)
+            with suppress(OSError):
+                self._checkpoint_folder().parent.rmdir()
+        finally:
+            self._close_ports()
+
+    @abstractmethod
+    def _process(self) -> None:
+        """Read, compute and write."""
+
+    @typechecked
+    def _input(self, tag: str) -> InputPort:
+        self._check_tag(tag, self._m_output_ports)
+        return self._m_input_ports.get(tag) or self.add_input_port(tag)
+
+    def _optional_input(self, tag: str | None) -> InputPort | None:
+        return None if tag is None else self._input(tag)
+
+    @typechecked
+    def _output(self, tag: str | None) -> ResultPort | None:
+        if tag is None:
+            return None
+        self._check_tag(tag, [*self._m_input_ports, *self._m_output_ports])
+        port = self._m_output_ports[tag] = ResultPort(tag)
+        return port
+
+    def _working_folder(self) -> Path:
+        return Path(self._m_data_base._m_location).parent
+
+    def _execution(self) -> Execution:
+        """Return PynPoint's CPU and MEMORY settings, where 0 means all, and our checkpoint."""
+        return Execution(
+            cpus=self._m_config_port.get_attribute("CPU") or joblib.cpu_count(),
+            block=self._m_config_port.get_attribute("MEMORY") or 1 << 31,
+            cluster=self._cluster,
+            checkpoint=self._checkpoint_folder(),
+            progress=True,
+        )
+
+    def _write(
+        self,
+        port: ResultPort | None,
+        data: Array | Iterable[Array],
+        source: InputPort,
+        history: str,
+        attributes: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Replace a tag by an array, or by blocks of frames, with the attributes of ``source``.
+
+        In ``attributes``, a scalar or string is stored as a static attribute, a dict or tuple as
+        static JSON text, and an array or list as a non-static one. None removes an attribute.
+        The source's own ``HSR_`` attributes are not passed on.
+        """
+        if port is None:
+            return
+        port.clear()
+        if isinstance(data, np.ndarray):
+            port.set_table(data)
+        else:
+            for block in data:
+                port.append(block, data_dim=3)
+        port.copy_attributes(source)
+        inherited = [
+            *source.get_all_static_attributes(),
+            *(source.get_all_non_static_attributes() or []),
+        ]
+        own = {"HSR_FORMAT": FORMAT_VERSION, "HSR_VERSION": package_version(), **(attributes or {})}
+        for name in dict.fromkeys(inherited):
+            if name.startswith("HSR_") or name in own:
+                port.del_attribute(name)
+        for name, value in own.items():
+            _add_attribute(port, name, value)
+        port.add_history(type(self).__name__, history)
+        port.flush()
+
+    def _checkpoint_folder(self) -> Path:
+        tag = next(iter(self._m_output_ports), self.name)
+        return self._working_folder() / "hsr_checkpoints" / f"tag-{quote(tag, safe='')}"
+
+    def _close_ports(self) -> None:
+        for port in (*self._m_input_ports.values(), *self._m_output_ports.values()):
+            port.close_port()
+        self._m_config_port.close_port()
+
+    def _check_tag(self, tag: str, taken: Iterable[str]) -> None:
+        if tag in taken:
+            raise ValueError(
+                f"The module '{self.name}' would overwrite the tag '{tag}', which it also reads or "
+                "writes otherwise. Give each output a tag of its own."
+            )
+        if not tag or "/" in tag:
+            raise ValueError(f"PynPoint cannot read the tag '{tag}'. Give a name without '/'.")
+
+
+def _add_attribute(port: OutputPort, name: str, value: Any) -> None:
+    if isinstance(value, dict | tuple):
+        port.add_attribute(name, json.dumps(value))
+    elif isinstance(value, np.ndarray | list):
+        if len(value):
+            port.add_attribute(name, np.asarray(value), static=False)
+    elif value is not None:
+        port.add_attribute(name, value.item() if isinstance(value, np.generic) else value)

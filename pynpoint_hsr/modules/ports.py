@@ -1,0 +1,93 @@
+"""Read PynPoint's tags as the array API wants them, and write without losing earlier results."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from pynpoint.core.dataio import InputPort, OutputPort
+
+from ..kernels.types import Array
+
+
+class ResultPort(OutputPort):
+    """An output that keeps its data until `clear` is called.
+
+    A Pypeline deletes a module's outputs before it runs, so a mistyped setting would cost the
+    previous result.
+    """
+
+    def del_all_data(self) -> None:
+        """Leave the data to `clear`."""
+
+    def del_all_attributes(self) -> None:
+        """Leave the attributes to `clear`."""
+
+    def clear(self) -> None:
+        """Delete the tag, and flush so that a kill cannot leave it half overwritten."""
+        super().del_all_attributes()
+        super().del_all_data()
+        self.flush()
+
+    def set_table(self, data: Array) -> None:
+        """Store an array, which may have no rows."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="The new dataset .* is empty")
+            self.set_all(data)
+
+
+class PortFrames:
+    """A tag's frames, read only as they are sliced."""
+
+    def __init__(self, port: InputPort) -> None:
+        self._port = port
+        self.shape = tuple(port.get_shape())
+        self.dtype = port[0:0].dtype
+
+    def __getitem__(self, frames: slice) -> Array:
+        return self._port[frames]
+
+
+def attribute(port: InputPort, name: str) -> Any:
+    """Return a static or non-static attribute, or None where the tag has none."""
+    static, others = port.get_all_static_attributes(), port.get_all_non_static_attributes()
+    return port.get_attribute(name) if name in static or name in (others or []) else None
+
+
+def read_pixscale(port: InputPort) -> float:
+    """Return a tag's PIXSCALE."""
+    pixscale = attribute(port, "PIXSCALE")
+    if pixscale is None:
+        raise ValueError(
+            f"The tag '{port.tag}' has no PIXSCALE attribute. Set it, in arcsec per pixel, with "
+            f"pipeline.set_attribute('{port.tag}', 'PIXSCALE', value)."
+        )
+    return pixscale
+
+
+def read_sequence(
+    images: InputPort, psf: InputPort, conditions: InputPort | None = None
+) -> dict[str, Any]:
+    """Return the keywords ``cube``, ``parang``, ``psf``, ``pixscale`` and ``conditions``."""
+    parang = attribute(images, "PARANG")
+    if parang is None:
+        raise ValueError(
+            f"The tag '{images.tag}' has no PARANG attribute. Add the parallactic angles first, "
+            "with AngleCalculationModule, AngleInterpolationModule or ParangReadingModule."
+        )
+    return {
+        "cube": PortFrames(images),
+        "parang": parang,
+        "psf": psf.get_all(),
+        "pixscale": read_pixscale(images),
+        "conditions": None if conditions is None else _read_conditions(conditions),
+    }
+
+
+def _read_conditions(port: InputPort) -> Any:
+    table, names = port.get_all(), attribute(port, "CONDITION_NAMES")
+    if table.ndim == 3 and len(table) == 1:  # as FitsReadingModule stores a 2D file
+        table = table[0]
+    if names is None or table.ndim != 2 or len(set(names)) != table.shape[1]:
+        return table
+    labels = [name.decode() if isinstance(name, bytes) else str(name) for name in np.ravel(names)]
+    return dict(zip(labels, table.T, strict=True))
