@@ -107,8 +107,7 @@ def prepare(
     if precheck is not None:
         precheck(resolved, template, angles, full_shape)
 
-    reach = max(resolved.radii.predictor, resolved.radii.mirror) + 2 * template.fwhm
-    window = central_window(full_shape, resolved.roi[1] + reach)
+    window = central_window(full_shape, resolved.reach(template.fwhm))
     frames = read_frames(cube, window, resolved.binning, (execution or Execution()).block)
     _check_frame_count(len(frames.data), resolved)
     region = annulus(frames.usable.shape, *resolved.roi) & frames.usable

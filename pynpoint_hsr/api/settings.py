@@ -79,6 +79,10 @@ class Resolved:
     binning: int
     max_correlation: float
 
+    def reach(self, fwhm: float) -> float:
+        """Return the separation beyond which no pixel matters, with a margin for filters."""
+        return self.roi[1] + max(self.radii.predictor, self.radii.mirror) + 2 * fwhm
+
     def record(self, pixscale: float) -> dict[str, Any]:
         """Return the settings as JSON-ready keywords, with lengths in arcsec."""
         return {
@@ -131,7 +135,7 @@ def resolve(
         max_correlation=max_correlation,
     )
     if resolved.regressor is not None:
-        from .regressors import check_regressor  # noqa: PLC0415 (scikit-learn is slow to load)
+        from .regressors import check_regressor
 
         check_regressor(resolved.regressor, resolved.mode, resolved.solver)
     return resolved

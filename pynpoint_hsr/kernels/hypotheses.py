@@ -1,0 +1,66 @@
+"""The light curves that a fit tries: of a blind search, or of companions at known places."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .signal import Template, light_curves, planet_series
+from .types import Array, Shape
+
+#: A pixel gets the signal model of a known companion if it reaches this share of the PSF's peak.
+PATH_LEVEL = 0.2
+
+
+def signal_times(n_frames: int, n_times: int) -> Array:
+    """Return the distinct frames at which a planet is supposed to cross a pixel."""
+    return np.unique(np.linspace(0, n_frames - 1, n_times).astype(int))
+
+
+@dataclass(frozen=True)
+class BlindSearch:
+    """A planet may cross any pixel at any of ``peak_angles``."""
+
+    template: Template
+    shape: Shape
+    peak_angles: Array
+
+    def __len__(self) -> int:
+        return len(self.peak_angles)
+
+    def curves(self, pixels: Array, parang: Array) -> Array:
+        """Return (pixels, hypotheses, angles) light curves with a peak of 1."""
+        return light_curves(self.template, pixels, self.shape, self.peak_angles, parang)
+
+
+@dataclass(frozen=True)
+class KnownCompanion:
+    """One hypothesis for each pixel: a companion at a derotated position."""
+
+    template: Template
+    shape: Shape
+    separation: float
+    angle: float
+
+    def __len__(self) -> int:
+        return 1
+
+    def flux(self, pixels: Array, parang: Array) -> Array:
+        """Return the (pixels, angles) flux of a companion whose peak is 1."""
+        return planet_series(self.template, pixels, self.shape, self.separation, self.angle, parang)
+
+    def curves(self, pixels: Array, parang: Array) -> Array:
+        """Return (pixels, 1, angles) light curves, each scaled to a peak of 1."""
+        flux = self.flux(pixels, parang)
+        return (flux / np.maximum(flux.max(axis=1, keepdims=True), 1e-12))[:, None]
+
+    def path(self, region: Array, parang: Array, level: float = PATH_LEVEL) -> Array:
+        """Return the mask of the pixels of ``region`` that reach ``level`` of the peak."""
+        y, x = np.indices(self.shape)
+        radius = np.hypot(y - (self.shape[0] - 1) / 2, x - (self.shape[1] - 1) / 2)
+        near = np.flatnonzero(region & (np.abs(radius - self.separation) < 2 * self.template.fwhm))
+        mask = np.zeros(self.shape, dtype=bool)
+        mask.flat[near] = self.flux(near, parang).max(axis=1, initial=0) >= level
+        return mask
+
+
+Hypotheses = BlindSearch | KnownCompanion
