@@ -1,14 +1,17 @@
 """A seeded simulator of pupil-tracking sequences with speckles, photon noise and planets."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import psutil
+from astropy import units as u
 
-from pynpoint_hsr.kernels.optics import Telescope, Wavefront, halo, planet_images, red_noise
+from ..kernels.optics import Telescope, Wavefront, halo, planet_images, red_noise
+from ..kernels.types import Array
+from . import checks
+from .conditions.result import Conditions
+from .weather import Weather
 
 # Wavefront errors: rms (rad), slope of the power spectrum, lifetime as a share of the sequence.
 # The last is the turbulence that the adaptive optics leaves, new in every frame.
@@ -27,6 +30,9 @@ _STAR_PEAK = 5.0e4
 _BACKGROUND_VARIANCE = 12.0
 _PHOTON_VARIANCE = 0.05
 _BLOCK = 64
+_MAX_SIZE = 2048
+# The conditions to which single pixels respond.
+_LOCAL_DRIVERS = ("detector_temperature", "relative_humidity", "wind_speed_w")
 
 
 @dataclass(frozen=True)
@@ -49,26 +55,37 @@ class Simulation:
         Full width at half maximum of `psf`, in pixels.
     planets
         Separation (arcsec), position angle (deg) and contrast (mag) of each planet.
+    frame_mjd
+        Mid-exposure time of each frame (MJD, UTC). The sequence lasts an hour, across midnight.
+    conditions
+        The paper's twelve observing conditions at those times.
+    seed
+        The seed that it was made with.
     """
 
-    cube: NDArray
-    parang: NDArray
-    psf: NDArray
+    cube: Array
+    parang: Array
+    psf: Array
     psf_scaling: float
     pixscale: float
     fwhm: float
     planets: tuple[tuple[float, float, float], ...]
+    frame_mjd: Array
+    conditions: Conditions
+    seed: int
 
 
 def simulate_sequence(
-    n_frames: int = 100,
-    size: int = 65,
+    n_frames: checks.Count = 100,
+    size: checks.Count = 65,
     *,
-    fwhm: float = 4.0,
-    rotation: float = 60.0,
-    planets: Sequence[Sequence[float]] = (),
-    pixscale: float = 0.027,
-    seed: int = 0,
+    fwhm: checks.Scalar = 4.0,
+    rotation: checks.Scalar = 60.0,
+    planets: checks.Positions = (),
+    pixscale: checks.Scalar = 0.027,
+    seed: checks.Count = 0,
+    weather: checks.Scalar = 0.0,
+    pixel_drift: checks.Scalar = 0.0,
 ) -> Simulation:
     """Simulate a coronagraphic sequence taken in pupil-tracking mode.
 
@@ -93,19 +110,34 @@ def simulate_sequence(
         Arcseconds per pixel.
     seed
         Seed of all random numbers.
+    weather
+        How strongly the conditions act on the whole frame: the seeing and the coherence time on
+        the halo, the wind on its shape, and every condition on a wavefront error of its own.
+        At 0 they have no effect, and at 1 about as much as the other slow changes.
+    pixel_drift
+        How strongly each pixel responds, with random gains of its own, to the detector's
+        temperature, the humidity and the vertical wind, in units of the background noise.
 
     Returns
     -------
     Simulation
         The frames, their angles and the PSF.
     """
-    n_frames, size = int(n_frames), int(size)
-    listed = tuple((float(r), float(angle), float(mag)) for r, angle, mag in planets)
+    n_frames, size = checks.count(n_frames, "n_frames"), checks.count(size, "size", 3)
+    fwhm, pixscale = checks.positive(fwhm, "fwhm", u.pix), checks.pixel_scale(pixscale)
+    rotation, seed = checks.degrees(rotation, "rotation"), checks.count(seed, "seed", 0)
+    weather, pixel_drift = (
+        checks.number(weather, "weather"),
+        checks.number(pixel_drift, "pixel_drift"),
+    )
+    _check_size(n_frames, size, fwhm)
+    listed = _check_planets(planets, (size - 1) / 2 * pixscale)
     sources = [(r / pixscale, angle, 10 ** (-mag / 2.5)) for r, angle, mag in listed]
     parang = np.linspace(-rotation / 2, rotation / 2, n_frames)
 
     telescope = Telescope(size, fwhm)
-    detector, air, *streams = np.random.default_rng(seed).spawn(2 + len(_WAVEFRONTS))
+    root = np.random.default_rng(seed)
+    detector, air, *streams = root.spawn(2 + len(_WAVEFRONTS))
     wavefronts = [
         Wavefront(telescope.n_samples, rms, slope, lifetime * n_frames, rng)
         for (rms, slope, lifetime), rng in zip(_WAVEFRONTS, streams, strict=True)
@@ -113,15 +145,94 @@ def simulate_sequence(
     profile = (_STAR_PEAK * _HALO_PEAK * halo(size, fwhm)).astype(np.float32)
     strength = np.exp(_HALO_SCATTER * red_noise(n_frames, 0.03 * n_frames, air))
 
+    night = Weather(seed)
+    frame_mjd = night.frame_mjd(n_frames)
+    conditions = night.conditions(frame_mjd)
+    effects = _Effects(night.anomalies(frame_mjd), telescope.n_samples, size, root.spawn(1)[0])
+
     cube = np.empty((n_frames, size, size), np.float32)
     for start in range(0, n_frames, _BLOCK):
         block = slice(start, start + _BLOCK)
         phase = np.sum([w.advance(len(parang[block])) for w in wavefronts], axis=0)
-        star = _STAR_PEAK * telescope.star(phase, _LEAK)
-        star += strength[block, None, None].astype(np.float32) * profile
+        glow = strength[block, None, None].astype(np.float32) * profile
+        if weather:
+            phase += weather * effects.phase(block)
+            glow *= np.exp(weather * effects.log_halo(block))
+        star = _STAR_PEAK * telescope.star(phase, _LEAK) + glow
         variance = (_BACKGROUND_VARIANCE + _PHOTON_VARIANCE * star) * (n_frames / 100)
         noise = np.sqrt(variance) * detector.standard_normal(star.shape, dtype=np.float32)
+        if pixel_drift:
+            background = np.sqrt(_BACKGROUND_VARIANCE * n_frames / 100)
+            noise += pixel_drift * background * effects.pixels(block)
         cube[block] = star + noise + _STAR_PEAK * planet_images(telescope, parang[block], sources)
 
     psf = telescope.point_sources(np.zeros(1), np.zeros(1))[0].astype(np.float64)
-    return Simulation(cube, parang, psf, _STAR_PEAK, float(pixscale), float(fwhm), listed)
+    return Simulation(
+        cube, parang, psf, _STAR_PEAK, pixscale, fwhm, listed, frame_mjd, conditions, seed
+    )
+
+
+class _Effects:
+    """What the conditions do to a block of frames, given their departures from the usual."""
+
+    def __init__(
+        self, anomalies: dict[str, Array], n_samples: int, size: int, rng: np.random.Generator
+    ) -> None:
+        self._anomalies = anomalies
+        self._shapes = {
+            name: Wavefront(n_samples, 0.015, 2.5, np.inf, rng).advance(1)[0] for name in anomalies
+        }
+        gains = rng.standard_normal((len(_LOCAL_DRIVERS), size, size))
+        self._gains = dict(zip(_LOCAL_DRIVERS, gains / np.sqrt(len(gains)), strict=True))
+        axis = np.arange(size) - (size - 1) / 2
+        elongation = (axis + 1j * axis[:, None]) ** 2 / (axis**2 + axis[:, None] ** 2 + 1)
+        self._halo = {
+            "seeing": np.full((size, size), 0.08),
+            "coherence_time": np.full((size, size), -0.04),
+            "wind_speed_u": 0.04 * elongation.real,
+            "wind_speed_v": 0.04 * elongation.imag,
+        }
+
+    def phase(self, block: slice) -> Array:
+        return self._combine(self._shapes, block)
+
+    def log_halo(self, block: slice) -> Array:
+        return self._combine(self._halo, block)
+
+    def pixels(self, block: slice) -> Array:
+        return self._combine(self._gains, block)
+
+    def _combine(self, patterns: dict[str, Array], block: slice) -> Array:
+        weights = np.column_stack([self._anomalies[name][block] for name in patterns])
+        return np.tensordot(weights, np.array(list(patterns.values())), 1)
+
+
+def _check_size(n_frames: int, size: int, fwhm: float) -> None:
+    if not 1 <= fwhm <= size:
+        raise ValueError(f"fwhm must be between 1 pixel and the frame's {size}, not {fwhm:g}.")
+    if size > _MAX_SIZE:
+        raise ValueError(f"size is {size}, above the simulator's limit of {_MAX_SIZE} pixels.")
+    if 4 * n_frames * size**2 > psutil.virtual_memory().total:
+        raise ValueError(
+            f"{n_frames} frames of {size} x {size} pixels take {4e-9 * n_frames * size**2:.0f} GB, "
+            "more than this computer's memory. Ask for fewer or smaller frames."
+        )
+
+
+def _check_planets(planets: Any, half_width: float) -> tuple[tuple[float, float, float], ...]:
+    meaning = "(separation in arcsec, position angle, contrast in mag)"
+    bare = (
+        len(planets) > 0 and not isinstance(planets[0], list | tuple) and np.ndim(planets[0]) == 0
+    )
+    listed = []
+    for planet in [planets] if bare else planets:
+        r, angle, contrast = checks.items(planet, "Each planet", 3, meaning)
+        r = checks.number(r, "A planet's separation", u.arcsec)
+        if not 0 <= r <= 1.5 * half_width:
+            raise ValueError(
+                f"A planet at {r:g} arcsec is outside the frames, which reach {half_width:.3g} "
+                "arcsec from the star. Give its separation in arcsec, or enlarge the frames."
+            )
+        angle = checks.degrees(angle, "A planet's position angle")
+        listed.append((r, angle, checks.number(contrast, "A planet's contrast", u.mag)))
+    return tuple(listed)

@@ -1,12 +1,11 @@
 """Fourier optics for the simulator: a pupil, its wavefront errors and their images."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, optimize, signal
+
+from .types import Array
 
 # Diameter of the secondary mirror's shadow over that of the primary, as at the VLT.
 _OBSTRUCTION = 0.14
@@ -43,19 +42,19 @@ class Telescope:
         self._pixels = np.arange(size) - (size - 1) / 2
         self._transform = np.exp(-1j * self._phases(np.zeros(1))[0]).astype(np.complex64)
 
-    def _phases(self, offsets: NDArray) -> NDArray:
+    def _phases(self, offsets: Array) -> Array:
         """Phases (source, pixel, pupil sample) along one axis, for sources at `offsets`."""
         distance = self._pixels - offsets[:, None]
         return 2 * np.pi * self._cycles_per_pixel * distance[:, :, None] * self._axis
 
-    def point_sources(self, dx: NDArray, dy: NDArray) -> NDArray:
+    def point_sources(self, dx: Array, dy: Array) -> Array:
         """Unaberrated images (source, y, x) of sources `dx`, `dy` pixels off the axis."""
         # The pupil is even in both axes, so its transform is real and needs cosines only.
         along_x = np.cos(self._phases(dx).astype(np.float32))
         along_y = np.cos(self._phases(dy).astype(np.float32))
         return np.square(along_y @ self.pupil @ along_x.transpose(0, 2, 1))
 
-    def star(self, phase: NDArray, leak: float) -> NDArray:
+    def star(self, phase: Array, leak: float) -> Array:
         """Images (frame, y, x) of the star behind a coronagraph.
 
         Parameters
@@ -107,7 +106,7 @@ class Wavefront:
         self._rng = rng
         self._state = rng.standard_normal((n_samples, n_samples), dtype=np.float32)
 
-    def advance(self, n_frames: int) -> NDArray:
+    def advance(self, n_frames: int) -> Array:
         """The phases (frame, pupil row, pupil column) of the next `n_frames` frames."""
         white = self._rng.standard_normal((n_frames, *self._state.shape), dtype=np.float32)
         for frame in white:
@@ -116,7 +115,7 @@ class Wavefront:
         return fft.irfft2(fft.rfft2(white) * self._filter, s=self._state.shape)
 
 
-def red_noise(n_samples: int, lifetime: float, rng: np.random.Generator) -> NDArray:
+def red_noise(n_samples: int, lifetime: float, rng: np.random.Generator) -> Array:
     """A stationary random series of unit variance with a correlation time in samples."""
     memory = np.exp(-1 / lifetime)
     white = rng.standard_normal(n_samples)
@@ -124,17 +123,17 @@ def red_noise(n_samples: int, lifetime: float, rng: np.random.Generator) -> NDAr
     return signal.lfilter([1.0], [1.0, -memory], white)
 
 
-def halo(size: int, fwhm: float) -> NDArray:
+def halo(size: int, fwhm: float) -> Array:
     """The smooth image (y, x), of peak 1, that speckles far shorter than a frame average to."""
     axis = (np.arange(size) - (size - 1) / 2) / (2 * fwhm)
     return (1 + axis[:, None] ** 2 + axis**2) ** -1.2
 
 
 def planet_images(
-    telescope: Telescope, parang: NDArray, planets: Sequence[tuple[float, float, float]]
-) -> NDArray | float:
+    telescope: Telescope, parang: Array, planets: Sequence[tuple[float, float, float]]
+) -> Array | float:
     """Summed images (frame, y, x) of planets given as (pixels, position angle, flux ratio)."""
-    total: NDArray | float = 0.0
+    total: Array | float = 0.0
     for separation, angle, flux in planets:
         theta = np.radians(angle - parang)
         images = telescope.point_sources(-separation * np.sin(theta), separation * np.cos(theta))

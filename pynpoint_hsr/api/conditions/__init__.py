@@ -1,0 +1,6 @@
+"""Observing conditions per frame, from ESO's archive, FITS headers and users' own tables."""
+
+from .gather import interpolate_conditions, read_conditions
+from .result import Conditions
+
+__all__ = ["Conditions", "interpolate_conditions", "read_conditions"]
