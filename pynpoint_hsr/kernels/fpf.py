@@ -13,7 +13,9 @@ import numpy as np
 from photutils.aperture import CircularAperture
 from scipy import ndimage, optimize
 
-from pynpoint_hsr.kernels.student import log_survival
+from .geometry import to_xy
+from .student import log_survival
+from .types import Array, Shape
 
 N_REFERENCE_SETS = 10
 APERTURE_RADIUS = 0.5
@@ -45,7 +47,7 @@ class Score(NamedTuple):
     greatest: float
 
 
-def blank_pixels(image: np.ndarray) -> np.ndarray:
+def blank_pixels(image: Array) -> Array:
     """Mark pixels without data: those not finite, and areas of zeros that hold a 3 x 3 square."""
     blank = ~np.isfinite(image)
     zero = image == 0
@@ -56,16 +58,7 @@ def blank_pixels(image: np.ndarray) -> np.ndarray:
     return blank
 
 
-def pixel_position(shape: tuple[int, ...], position: tuple[float, float]) -> tuple[float, float]:
-    """Return (x, y) of a position in an image of the given shape."""
-    separation, angle = position[0], math.radians(position[1])
-    return (
-        (shape[-1] - 1) / 2 - separation * math.sin(angle),
-        (shape[-2] - 1) / 2 + separation * math.cos(angle),
-    )
-
-
-def measure_flux(image: np.ndarray, position: tuple[float, float], fwhm: float) -> Flux:
+def measure_flux(image: Array, position: tuple[float, float], fwhm: float) -> Flux:
     """Fit a round Gaussian near `position`, and integrate it over a disc one pixel across.
 
     The flux has the sign of the source and scales with the image. It is NaN where the image has
@@ -74,7 +67,7 @@ def measure_flux(image: np.ndarray, position: tuple[float, float], fwhm: float) 
     return _fit_gaussian(_with_nan(image), position, fwhm)
 
 
-def reference_angles(separation: float, fwhm: float) -> np.ndarray:
+def reference_angles(separation: float, fwhm: float) -> Array:
     """Return the angles from a source to its reference positions, in degrees, as (set, position).
 
     Positions are one FWHM apart and skip the source's two neighbours. Each set has one fewer than
@@ -90,7 +83,7 @@ def reference_angles(separation: float, fwhm: float) -> np.ndarray:
 
 
 def score_position(
-    image: np.ndarray,
+    image: Array,
     position: tuple[float, float],
     fwhm: float,
     others: Sequence[tuple[float, float]] = (),
@@ -121,7 +114,7 @@ def score_position(
     )
     noise = _aperture_sums(image[rows, columns], weights)
     for other in others:
-        distance = np.linalg.norm(points - pixel_position(image.shape, other), axis=-1)
+        distance = np.linalg.norm(points - to_xy(*other, image.shape), axis=-1)
         noise[distance < SOURCE_RADIUS * fwhm] = np.nan
 
     counts = np.isfinite(noise).sum(axis=1)
@@ -137,16 +130,16 @@ def score_position(
     return Score(flux, *map(float, (snr.mean(), scores.mean(), scores.min(), scores.max())))
 
 
-def _with_nan(image: np.ndarray) -> np.ndarray:
+def _with_nan(image: Array) -> Array:
     """Return a double-precision copy with NaN in every blank pixel."""
     return np.where(blank_pixels(image), np.nan, np.asarray(image, dtype=float))
 
 
-def _fit_gaussian(image: np.ndarray, position: tuple[float, float], fwhm: float) -> Flux:
+def _fit_gaussian(image: Array, position: tuple[float, float], fwhm: float) -> Flux:
     """Do the work of `measure_flux` on an image whose blank pixels are NaN."""
-    x, y = pixel_position(image.shape, position)
+    x, y = map(float, to_xy(*position, image.shape))
     rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
-    distance = np.hypot(columns - x, rows - y)
+    distance = np.hypot(columns - x, rows - y).round(9)
     used = (distance < max(FIT_RADIUS * fwhm, 2.0)) & np.isfinite(image)
     if used.sum() < 5 or distance[used].min() > 1.2:
         return Flux(math.nan, x, y)
@@ -155,10 +148,10 @@ def _fit_gaussian(image: np.ndarray, position: tuple[float, float], fwhm: float)
     scale = np.abs(image[used]).max() or 1.0
     values = image[used] / scale
 
-    def shape(p: np.ndarray) -> np.ndarray:
+    def shape(p: Array) -> Array:
         return np.exp(-((dx - p[1]) ** 2 + (dy - p[2]) ** 2) / (2 * p[3] ** 2))
 
-    def jacobian(p: np.ndarray) -> np.ndarray:
+    def jacobian(p: Array) -> Array:
         u, v = (dx - p[1]) / p[3], (dy - p[2]) / p[3]
         slope = p[0] / p[3]
         factors = np.array([np.ones_like(u), slope * u, slope * v, slope * (u * u + v * v)])
@@ -180,14 +173,14 @@ def _fit_gaussian(image: np.ndarray, position: tuple[float, float], fwhm: float)
 
 @lru_cache(maxsize=128)
 def _apertures(
-    shape: tuple[int, ...], separation: float, angle: float, fwhm: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    shape: Shape, separation: float, angle: float, fwhm: float
+) -> tuple[Array, Array, Array, Array]:
     """Return the references' (x, y), and the rows, columns and overlaps of their 2 x 2 pixels.
 
     Each array starts with the axes (set, position). Pixels beyond the frame have no weight.
     """
     angles = angle + reference_angles(separation, fwhm)
-    points = np.array([pixel_position(shape, (separation, a)) for a in angles.ravel()])
+    points = np.column_stack(to_xy(separation, angles.ravel(), shape))
     rows, columns = np.zeros((2, angles.size, 4), dtype=int)
     weights = np.zeros((angles.size, 4))
     masks = CircularAperture(points, APERTURE_RADIUS).to_mask() if angles.size else []
@@ -206,7 +199,7 @@ def _apertures(
     )
 
 
-def _aperture_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _aperture_sums(values: Array, weights: Array) -> Array:
     """Sum over apertures, scaled up for blank pixels; NaN where under half of one has data."""
     known = np.isfinite(values)
     covered = (weights * known).sum(axis=-1) / (math.pi * APERTURE_RADIUS**2)

@@ -1,0 +1,68 @@
+"""The PynPoint module that scores sources by their false positive fraction."""
+
+import numpy as np
+
+from ..api import checks
+from ..api.checks import Positions
+from ..api.fpf import COLUMNS, score_fpf
+from .base import HSRModule
+from .ports import PortFrames, attribute, read_pixscale
+
+
+class FPFModule(HSRModule):
+    """Score sources in any residual images by -log10 of their false positive fraction (FPF).
+
+    The score of a two-stage HSR estimate is not a significance; `HSRDetectionModule` gives one.
+
+    Parameters
+    ----------
+    name_in
+        Unique name of the module.
+    image_in_tag
+        Derotated images with PIXSCALE, such as the ``res_mean_tag`` of HSR or of PCA.
+    psf_in_tag
+        An image or cube of the star, which gives the FWHM.
+    fpf_out_tag
+        A row per image and position, the first image first: x, y, separation, angle, S/N, FPF,
+        and the mean, least and greatest -log10 FPF over the reference sets.
+    positions
+        (separation in arcsec, position angle in degrees) of each source. All are left out of
+        each other's noise.
+    """
+
+    def __init__(
+        self,
+        name_in: str,
+        image_in_tag: str,
+        psf_in_tag: str,
+        fpf_out_tag: str,
+        positions: Positions,
+    ) -> None:
+        super().__init__(name_in)
+        self._images = self._input(image_in_tag)
+        self._psf = self._input(psf_in_tag)
+        self._table = self._output(fpf_out_tag)
+        checks.positions(positions, 1.0)
+        self._positions = positions
+
+    def _process(self) -> None:
+        result = score_fpf(
+            PortFrames(self._images),
+            self._psf.get_all(),
+            self._positions,
+            pixscale=read_pixscale(self._images),
+        )
+        two_stage = attribute(self._images, "HSR_TWO_STAGE") == 1
+        if two_stage:
+            checks.notify(
+                f"'{self._images.tag}' is a two-stage estimate, so its score is not a "
+                "significance: noise alone can score above 5 sigma. To test whether a source is "
+                "real, use HSRDetectionModule."
+            )
+        attributes = {
+            "HSR_COLUMNS": np.array(COLUMNS, dtype=bytes),
+            "HSR_FWHM": result.fwhm,
+            "HSR_TWO_STAGE": int(two_stage),
+        }
+        history = f"{result.score.shape[1]} position(s)"
+        self._write(self._table, result.table, self._images, history, attributes)
