@@ -1,0 +1,87 @@
+"""The diagnostic maps. The frames are not derotated, so the axes are the detector's x and y."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..api import checks
+from ..api.checks import Scalar
+from ..api.diagnostics import Pair, check_pixel
+from ..kernels.geometry import center
+from ..kernels.types import Array
+from .style import MARK, as_image, new_figure, show_sky
+
+
+def plot_coefficients(
+    image: Any,
+    pixel: Pair,
+    *,
+    pixscale: Scalar = 1.0,
+    title: str = "Coefficients",
+    axes: Axes | None = None,
+) -> Figure:
+    """Draw a `coefficient_map`, with a cross on the target and a ring on its mirror image.
+
+    Parameters
+    ----------
+    image
+        The map, as (y, x) or (1, y, x).
+    pixel
+        The target's (x, y).
+    pixscale
+        Arcsec per pixel. At 1, the axes are in pixels.
+    title
+        Plain text above the panel.
+    axes
+        A panel to draw in. None: a new figure.
+    """
+    image, panel = as_image(image), axes or new_figure()[1][0]
+    image /= np.nanmax(np.abs(image), initial=0) or 1.0
+    label = "Coefficient / largest"
+    show_sky(panel, image, pixscale, title=title, label=label, limits=(-1, 1), derotated=False)
+    _mark_target(panel, image, pixel, pixscale)
+    return _figure(panel)
+
+
+def plot_correlations(
+    image: Any,
+    pixel: Pair,
+    *,
+    pixscale: Scalar = 1.0,
+    title: str = "Correlations",
+    axes: Axes | None = None,
+) -> Figure:
+    """Draw a `correlation_map`. The arguments and marks are those of `plot_coefficients`."""
+    image, panel = as_image(image), axes or new_figure()[1][0]
+    label = "Correlation with the target"
+    show_sky(panel, image, pixscale, title=title, label=label, limits=(-1, 1), derotated=False)
+    _mark_target(panel, image, pixel, pixscale)
+    return _figure(panel)
+
+
+def plot_clusters(
+    image: Any, *, pixscale: Scalar = 1.0, title: str = "Clusters", axes: Axes | None = None
+) -> Figure:
+    """Draw a `cluster_map`, one colour a cluster. The arguments are as in `plot_coefficients`."""
+    image, panel = as_image(image), axes or new_figure()[1][0]
+    count = int(np.nanmax(image, initial=0)) + 1
+    cmap = mpl.colormaps["tab10"] if count <= 10 else mpl.colormaps["turbo"].resampled(count)
+    limits = (-0.5, cmap.N - 0.5)
+    show_sky(
+        panel, image, pixscale, title=title, label=None, cmap=cmap, limits=limits, derotated=False
+    )
+    return _figure(panel)
+
+
+def _figure(axes: Axes) -> Figure:
+    return axes.figure.figure  # The second step leaves a subfigure.
+
+
+def _mark_target(axes: Axes, image: Array, pixel: Pair, pixscale: Scalar) -> None:
+    offset = np.subtract(check_pixel(pixel, image.shape), center(image.shape)[::-1])
+    x, y = offset * checks.pixel_scale(pixscale)
+    axes.plot(x, y, "x", color=MARK, markersize=8, markeredgewidth=2)
+    axes.plot(-x, -y, "o", color=MARK, markersize=24, markerfacecolor="none", markeredgewidth=1.3)
