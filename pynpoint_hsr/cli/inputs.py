@@ -13,8 +13,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.time import Time
 
-from pynpoint_hsr.cli.fits_in import FitsImage
-from pynpoint_hsr.cli.lazy import LazyCube, float_type, recenter
+from .fits_in import FitsImage
+from .lazy import LazyCube, float_type, recenter
 
 _FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts)(\.(gz|bz2|xz|fz|z))?", re.IGNORECASE)
 _DATABASE_NAME = "PynPoint_database.hdf5"
@@ -155,7 +155,7 @@ class _DatabaseCube(LazyCube):
                     "wavelength is reduced at a time. Save one as (frame, y, x) and run on that: "
                     f"astropy.io.fits.writeto('one.fits', pipeline.get_data({tag!r})[0])"
                 )
-            self.shape = (math.prod(data.shape[:-2]), *data.shape[-2:])
+            self.shape = (math.prod(data.shape[:-2]), data.shape[-2], data.shape[-1])
             self.dtype = float_type(data.dtype)
             header = database.get(f"header_{tag}", {})
             if "PARANG" in header:

@@ -9,6 +9,8 @@ import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pipelines import run
+from pynpoint import FitsReadingModule, ParangReadingModule
 
 from pynpoint_hsr.cli.inputs import open_cube, read_psf
 
@@ -240,3 +242,27 @@ def test_wrong_folder_or_tag_is_named(tmp_path, database):
     save(tmp_path / "b.fits", CUBE[:, 1:])
     with pytest.raises(ValueError, match="a.fits has 18 x 15 pixels but b.fits has 18 x 14"):
         open_cube(tmp_path)
+
+
+def test_real_cube_is_centred_by_a_crop(data_dir, betapic):
+    cube = open_cube(data_dir / "betapic" / "naco_betapic_cube.fits", center=(51, 51))
+    np.testing.assert_array_equal(cube, betapic.cube)
+    assert (cube.offset, cube.times) == ((2, 2), None)
+
+
+def test_real_frames_have_the_times_of_their_headers(data_dir):
+    cube = open_cube(data_dir / "naco-frames")
+    files = sorted((data_dir / "naco-frames").iterdir())
+    np.testing.assert_array_equal(cube, [np.squeeze(fits.getdata(file)) for file in files])
+    starts = [fits.getval(file, "MJD-OBS") for file in files]
+    assert cube.times == pytest.approx(starts, abs=1 / 86400)
+
+
+def test_database_written_by_pynpoint(pipeline, tmp_path):
+    save(tmp_path / "a.fits")
+    np.savetxt(tmp_path / "angles.txt", np.arange(12.0))
+    run(pipeline, FitsReadingModule("read", image_tag="science", check=False))
+    run(pipeline, ParangReadingModule("angles", "science", "angles.txt"))
+    cube = open_cube(tmp_path, tag="science")
+    np.testing.assert_array_equal(cube, CUBE)
+    assert (cube.pixscale, list(cube.parang)) == (0.027, list(range(12)))
