@@ -154,7 +154,7 @@ def _dot(a: Array, b: Array) -> float:
 
 @numba.njit(inline="always", cache=True)
 def _subtract(row: Array, work: Array, factors: Array, count: int) -> None:
-    """Take the first ``count`` rows of ``work`` off ``row``; four at a time saves memory traffic."""
+    """Take the first ``count`` rows of ``work`` off ``row``, four at a time for speed."""
     for i in range(0, count - 3, 4):
         a, b, c, d = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
         for t in range(len(row)):

@@ -96,7 +96,8 @@ def add_planet(
 
 
 @numba.njit(inline="always", cache=True)
-def _value(table: Array, factor: int, dy: float, dx: float) -> float:
+def read_table(table: Array, factor: int, dy: float, dx: float) -> float:
+    """Interpolate a `Template`'s table at one offset, for use in compiled code."""
     last = table.shape[0] - 1
     y, x = dy * factor + last / 2, dx * factor + last / 2
     if not (0 <= y < last and 0 <= x < last):
@@ -112,7 +113,7 @@ def _value(table: Array, factor: int, dy: float, dx: float) -> float:
 def _read(table: Array, factor: int, dy: Array, dx: Array) -> Array:
     values = np.empty(len(dy))
     for k in range(len(dy)):
-        values[k] = _value(table, factor, dy[k], dx[k])
+        values[k] = read_table(table, factor, dy[k], dx[k])
     return values
 
 
@@ -123,7 +124,7 @@ def _crossings(table: Array, factor: int, y: Array, x: Array, cos: Array, sin: A
         for k in range(len(cos)):
             planet_y = y[p] * cos[k] + x[p] * sin[k]
             planet_x = x[p] * cos[k] - y[p] * sin[k]
-            values[p, k] = _value(table, factor, y[p] - planet_y, x[p] - planet_x)
+            values[p, k] = read_table(table, factor, y[p] - planet_y, x[p] - planet_x)
     return values
 
 
@@ -133,4 +134,4 @@ def _stamp(frames: Array, table: Array, factor: int, y: Array, x: Array, peak: f
     for t in range(len(frames)):
         for i in range(max(0, int(y[t] - reach)), min(frames.shape[1], int(y[t] + reach) + 1)):
             for j in range(max(0, int(x[t] - reach)), min(frames.shape[2], int(x[t] + reach) + 1)):
-                frames[t, i, j] += peak * _value(table, factor, i - y[t], j - x[t])
+                frames[t, i, j] += peak * read_table(table, factor, i - y[t], j - x[t])

@@ -40,16 +40,22 @@ class AngleBins:
         self.hats: sparse.csr_array = hat_basis(parang, knots)
         self.totals = self.hats.sum(axis=0)
         overlap = self.hats.T @ self.hats
-        self._diagonal, self._beside = overlap.diagonal(), overlap.diagonal(1)
+        self.diagonal, self.beside = overlap.diagonal(), overlap.diagonal(1)
 
     def squares(self, curves: Array) -> Array:
         """Return the sum over frames of each curve's square."""
-        return curves**2 @ self._diagonal + 2 * (curves[..., 1:] * curves[..., :-1]) @ self._beside
+        return curves**2 @ self.diagonal + 2 * (curves[..., 1:] * curves[..., :-1]) @ self.beside
 
     def similarity(self, curves: Array, sums: Array, norms: Array) -> Array:
         """Return the cosine similarity of curves with summarised residuals; NaN for no model."""
         size = np.sqrt(self.squares(curves)) * norms
         return np.einsum("...b,...b->...", curves, sums) / np.where(size == 0, np.inf, size)
+
+    def with_sums(self, series: Array, sums: Array) -> Array:
+        """Return the (k, frames) series closest to ``series`` that has the given binned sums."""
+        overlap = np.diag(self.diagonal) + np.diag(self.beside, 1) + np.diag(self.beside, -1)
+        change = (sums - series.astype(float) @ self.hats) @ np.linalg.pinv(overlap, 1e-8, True)
+        return series + change @ self.hats.T
 
     def choose(self, curves: Array, sums: Array, norms: Array) -> tuple[Array, Array]:
         """Return each pixel's best model (0 is vanilla, h + 1 hypothesis h) and its hypothesis."""

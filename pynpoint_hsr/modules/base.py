@@ -88,7 +88,7 @@ class HSRModule(ProcessingModule):
         history: str,
         attributes: Mapping[str, Any] | None = None,
     ) -> None:
-        """Replace a tag by an array, or by blocks of frames, with the attributes of ``source``.
+        """Replace a tag by an array, or by blocks of its rows, with the attributes of ``source``.
 
         In ``attributes``, a scalar or string is stored as a static attribute, a dict or tuple as
         static JSON text, and an array or list as a non-static one. None removes an attribute.
@@ -101,7 +101,7 @@ class HSRModule(ProcessingModule):
             port.set_table(data)
         else:
             for block in data:
-                port.append(block, data_dim=3)
+                port.append(block, data_dim=block.ndim)
         port.copy_attributes(source)
         inherited = [
             *source.get_all_static_attributes(),

@@ -91,3 +91,15 @@ def _read_conditions(port: InputPort) -> Any:
         return table
     labels = [name.decode() if isinstance(name, bytes) else str(name) for name in np.ravel(names)]
     return dict(zip(labels, table.T, strict=True))
+
+
+def read_candidate_positions(port: InputPort, extra_rot: float) -> Array:
+    """Return the (separation, angle) of a candidate table, in an image with this ``extra_rot``."""
+    table = port.get_all()
+    if table.ndim != 2 or table.shape[1] < 4:
+        raise ValueError(
+            f"The tag '{port.tag}' has shape {table.shape}, and is no table of x, y, separation "
+            "and angle. Give HSRDetectionModule's candidates_out_tag."
+        )
+    theirs = attribute(port, "HSR_EXTRA_ROT")
+    return table[:, 2:4] + [0.0, 0.0 if theirs is None else theirs - extra_rot]

@@ -1,0 +1,92 @@
+"""The stored form of stage 1's result. The manual's page on the format describes it."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pynpoint.core.dataio import InputPort
+
+from ..api.resources import require_memory
+from ..api.stage1 import Stage1Result
+from ..kernels.types import Array
+from .base import FORMAT_VERSION
+from .ports import attribute, read_pixscale
+
+_ROWS = 256
+_REQUIRED = ("PARANG", "HSR_REGION", "HSR_HYPOTHESIS", "HSR_KNOTS", "HSR_PSF", "HSR_SETTINGS")
+
+
+def product_rows(result: Stage1Result) -> Iterator[Array]:
+    """Yield the dataset, which has a row for each pixel, in blocks."""
+    parts = [result.vanilla]
+    if len(result.signal_times):
+        parts += [result.best, result.norms, result.sums.reshape(len(result.sums), -1)]
+    for start in range(0, len(result.vanilla), _ROWS):
+        yield np.hstack([part[start : start + _ROWS] for part in parts])
+
+
+def product_attributes(result: Stage1Result) -> dict[str, Any]:
+    """Return the attributes that complete the dataset."""
+    return {
+        "HSR_PRODUCT": "stage1",
+        "HSR_SETTINGS": result.settings,
+        "HSR_MODE": result.settings["mode"],
+        "HSR_SOLVER": result.settings["solver"],
+        "HSR_FWHM": result.fwhm,
+        "HSR_CONDITIONS": result.conditions,
+        "HSR_NOTICES": result.notices,
+        "PARANG": result.parang,
+        "HSR_REGION": result.region.astype(np.uint8),
+        "HSR_SIGNAL_TIMES": result.signal_times,
+        "HSR_HYPOTHESIS": result.hypothesis,
+        "HSR_KNOTS": result.knots,
+        "HSR_PSF": result.psf,
+    }
+
+
+def read_product(port: InputPort) -> Stage1Result:
+    """Read what `HSRStage1Module` wrote."""
+    if attribute(port, "HSR_PRODUCT") != "stage1":
+        raise ValueError(
+            f"The tag '{port.tag}' is not a product of stage 1. Give HSRStage1Module's hsr_out_tag."
+        )
+    version = attribute(port, "HSR_FORMAT")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise ValueError(
+            f"The tag '{port.tag}' has format version {version}, which is newer than the "
+            f"{FORMAT_VERSION} that this release reads. Upgrade pynpoint-hsr, or run stage 1 again."
+        )
+    stored = {name: attribute(port, name) for name in _REQUIRED}
+    times = attribute(port, "HSR_SIGNAL_TIMES")
+    times = np.empty(0, dtype=int) if times is None else times
+    incomplete = ValueError(
+        f"The product '{port.tag}' is incomplete or was altered. Run stage 1 again; to move a "
+        "product, use Hdf5WritingModule and Hdf5ReadingModule, since FITS drops its attributes."
+    )
+    if any(value is None for value in stored.values()):
+        raise incomplete
+    region, n_frames = stored["HSR_REGION"].astype(bool), len(stored["PARANG"])
+    n_times, n_knots = len(times), len(stored["HSR_KNOTS"])
+    edges = np.cumsum([n_frames, n_frames * bool(n_times), n_times, n_times * n_knots])
+    if tuple(port.get_shape()) != (region.sum(), edges[-1]):
+        raise incomplete
+    require_memory(8.0 * region.sum() * edges[-1], "Stage 2")
+    vanilla, best, norms, sums = np.split(port.get_all(), edges[:-1], axis=1)
+    return Stage1Result(
+        region=region,
+        parang=stored["PARANG"],
+        signal_times=times,
+        vanilla=vanilla,
+        best=best if n_times else vanilla,
+        hypothesis=stored["HSR_HYPOTHESIS"],
+        knots=stored["HSR_KNOTS"],
+        sums=np.ascontiguousarray(sums).reshape(len(sums), n_times, n_knots),
+        norms=np.ascontiguousarray(norms),
+        psf=stored["HSR_PSF"],
+        fwhm=attribute(port, "HSR_FWHM"),
+        pixscale=read_pixscale(port),
+        settings=json.loads(stored["HSR_SETTINGS"]),
+        conditions=tuple(json.loads(attribute(port, "HSR_CONDITIONS"))),
+        notices=tuple(json.loads(attribute(port, "HSR_NOTICES"))),
+    )

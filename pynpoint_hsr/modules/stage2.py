@@ -1,0 +1,111 @@
+"""PynPoint module for stage 2."""
+
+from typing import Any
+
+from ..api import checks
+from ..api.checks import Scalar
+from ..api.resources import require_disk
+from ..api.stage2 import run_stage2
+from .base import HSRModule
+from .ports import read_candidate_positions
+from .product import read_product
+
+
+class HSRStage2Module(HSRModule):
+    """Select the planets' arcs in a product of stage 1, and make the signal estimate."""
+
+    def __init__(
+        self,
+        name_in: str,
+        hsr_in_tag: str,
+        res_mean_tag: str,
+        *,
+        res_stack_tag: str | None = None,
+        hypothesis_out_tag: str | None = None,
+        match_out_tag: str | None = None,
+        polar_out_tag: str | None = None,
+        correlation_out_tag: str | None = None,
+        mask_out_tag: str | None = None,
+        mask_in_tag: str | None = None,
+        candidates_in_tag: str | None = None,
+        extra_rot: Scalar = 0.0,
+        cluster: Any = None,
+    ) -> None:
+        """Set up stage 2. A tag left at None is not written.
+
+        Parameters
+        ----------
+        name_in
+            Unique name of the module.
+        hsr_in_tag
+            The product of `HSRStage1Module`.
+        res_mean_tag
+            (1, y, x) signal estimate in input units, 0 outside the region. Its score is no
+            evidence of a planet; `HSRDetectionModule` gives that.
+        res_stack_tag
+            (frames, y, x) chosen residuals before derotation, with PARANG.
+        hypothesis_out_tag
+            (1, y, x) frame index of the best signal time, NaN where there is none.
+        match_out_tag
+            (1, y, x) match fraction.
+        polar_out_tag, correlation_out_tag
+            (1, separation, angle) weighted match fraction, and its correlation with an arc.
+        mask_out_tag
+            (1, y, x) selection mask of 0 and 1.
+        mask_in_tag
+            A selection mask of your own, in place of the automatic one.
+        candidates_in_tag
+            The candidates of `HSRDetectionModule`, whose paths are selected instead.
+        extra_rot
+            Further rotation of the estimate, in degrees.
+        cluster
+            A ``dask.distributed`` client or scheduler address to work on.
+        """
+        super().__init__(name_in, cluster)
+        if mask_in_tag is not None and candidates_in_tag is not None:
+            raise ValueError("Give either mask_in_tag or candidates_in_tag, not both.")
+        self._product = self._input(hsr_in_tag)
+        self._mask = self._optional_input(mask_in_tag)
+        self._candidates = self._optional_input(candidates_in_tag)
+        self._estimate, self._stack = self._output(res_mean_tag), self._output(res_stack_tag)
+        self._maps = {
+            "hypothesis": self._output(hypothesis_out_tag),
+            "match_fraction": self._output(match_out_tag),
+            "polar": self._output(polar_out_tag),
+            "correlation": self._output(correlation_out_tag),
+            "mask": self._output(mask_out_tag),
+        }
+        self._extra_rot = checks.degrees(extra_rot, "extra_rot")
+
+    def _process(self) -> None:
+        stage1, execution = read_product(self._product), self._execution()
+        n_frames = len(stage1.parang)
+        if self._stack is not None:
+            require_disk(4.0 * n_frames * stage1.region.size, self._working_folder(), "The stack")
+        positions = None
+        if self._candidates is not None:
+            positions = read_candidate_positions(self._candidates, self._extra_rot)
+        result = run_stage2(
+            stage1,
+            extra_rot=self._extra_rot,
+            mask=None if self._mask is None else self._mask.get_all(),
+            positions=positions,
+            execution=execution,
+        )
+        n_selected = int(result.mask.sum())
+        history = f"{n_selected} pixels selected" if n_selected else "vanilla estimate"
+        print(f"{history} (no planet selected)" if not n_selected else history)
+        attributes = {
+            "HSR_SETTINGS": stage1.settings,
+            "HSR_FWHM": stage1.fwhm,
+            "HSR_EXTRA_ROT": self._extra_rot,
+            "HSR_NOTICES": result.notices,
+        }
+        biased = {**attributes, "HSR_TWO_STAGE": int(n_selected > 0)}
+        self._write(self._estimate, result.estimate[None], self._product, history, biased)
+        step = min(execution.block, 1000)
+        blocks = (result.residual_stack(slice(i, i + step)) for i in range(0, n_frames, step))
+        self._write(self._stack, blocks, self._product, history, biased)
+        for name, port in self._maps.items():
+            image = getattr(result, name).astype(float)
+            self._write(port, image[None], self._product, history, attributes)
