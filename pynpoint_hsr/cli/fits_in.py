@@ -7,7 +7,7 @@ import math
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -37,8 +37,8 @@ class FitsImage:
         Frames, rows and columns; a 2D image is one frame.
     dtype : numpy.dtype
         The type of the frames that `read` returns.
-    header : astropy.io.fits.Header
-        The HDU's cards, followed by those of the primary header.
+    header : dict
+        The values in the primary header and in the HDU's own, with the frames as NAXIS3.
     """
 
     def __init__(self, path: Path, hdu: int | str | None = None) -> None:
@@ -60,8 +60,7 @@ class FitsImage:
             chosen = hdus[self._index]
             self._tiled = isinstance(chosen, fits.CompImageHDU)
             self._axes = tuple(chosen.shape)
-            self.header = chosen.header.copy()
-            self.header.extend(hdus[0].header, unique=True)
+            self.header = _values(hdus[0].header) | _values(chosen.header)
             self._stored = np.dtype(_STORED_TYPES[chosen.header["BITPIX"]])
             self._scale = chosen.header.get("BSCALE", 1)
             self._zero = chosen.header.get("BZERO", 0)
@@ -69,6 +68,7 @@ class FitsImage:
         self._start = spans[self._index][0]
         self.dtype = float_type(self._stored)
         self.shape = (math.prod(self._axes[:-2]), *self._axes[-2:])
+        self.header["NAXIS3"] = self.shape[0]
         if sum(length > 1 for length in self._axes[:-2]) > 1:
             raise ValueError(
                 f"{path} is a {len(self._axes)}D cube of shape {self._axes}, but one wavelength is "
@@ -119,6 +119,15 @@ class FitsImage:
         key = tuple(slice(start, stop) if n > 1 else slice(None) for n in self._axes[:-2])
         with fits.open(self.path, do_not_scale_image_data=True) as hdus:
             return hdus[self._index].section[(*key, slice(None), slice(None))]
+
+
+def _values(header: fits.Header) -> dict[str, Any]:
+    """Return the values of the cards that can be parsed."""
+    values = {}
+    for card in header.cards:
+        with suppress(fits.VerifyError):
+            values[card.keyword] = card.value
+    return values
 
 
 def _opener_for(path: Path) -> Callable[..., Any]:

@@ -2,23 +2,20 @@
 
 import math
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from astropy.io import fits
-from astropy.time import Time
 
+from ..api.conditions.headers import read_exposures
 from .fits_in import FitsImage
 from .lazy import LazyCube, float_type, recenter
 
 _FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts)(\.(gz|bz2|xz|fz|z))?", re.IGNORECASE)
 _DATABASE_NAME = "PynPoint_database.hdf5"
-_DIT_KEYS = ("ESO DET SEQ1 DIT", "ESO DET DIT", "DIT")
 
 
 def open_cube(
@@ -118,7 +115,8 @@ class _FitsCube(LazyCube):
         self._edges = np.cumsum([0, *(image.shape[0] for image in images)])
         self.shape = (int(self._edges[-1]), first.shape[1], first.shape[2])
         self.dtype = np.result_type(*{image.dtype for image in images})
-        self.times = _known(np.concatenate([_header_times(i.header, i.shape[0]) for i in images]))
+        self.headers = tuple(image.header for image in images)
+        self.times = _header_times(self.headers)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Gather the frames from the files that hold them."""
@@ -194,53 +192,24 @@ def _number(value: Any) -> float:
         return math.nan
 
 
-def _mjd(date: Any) -> float:
-    """Return an ISO date with a time of day as an MJD, or else NaN."""
-    text = date.decode(errors="replace") if isinstance(date, bytes) else str(date)
-    if ":" not in text:
-        return math.nan
+def _header_times(headers: Sequence[Mapping[str, Any]]) -> np.ndarray | None:
+    """Return the middle of each exposure, or None if a header does not tell."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Leap seconds of far years are unknown.
-            return float(Time(text.strip().replace(" ", "T"), format="isot").mjd)
+        return np.concatenate([exposure.frame_mjd() for exposure in read_exposures(headers)])
     except ValueError:
-        return math.nan
-
-
-def _known(times: np.ndarray) -> np.ndarray | None:
-    return times if np.isfinite(times).all() else None
-
-
-def _header_times(header: fits.Header, n_frames: int) -> np.ndarray:
-    """Return the middle of each exposure in one file, leaving out the time between exposures."""
-
-    def card(key: str) -> Any:
-        try:
-            return header.get(key)
-        except fits.VerifyError:
-            return None
-
-    # MJD-OBS is often rounded to a second or worse, so the date comes first.
-    starts = [
-        _mjd(card("DATE-OBS")),
-        _mjd(f"{card('DATE-OBS')}T{card('TIME-OBS') or card('UTC')}"),
-        _number(card("MJD-OBS")),
-    ]
-    # In a cube, EXPTIME may be that of a frame or of them all.
-    keys = ("EXPTIME", *_DIT_KEYS) if n_frames == 1 else _DIT_KEYS
-    durations = [_number(card(key)) for key in keys]
-    start = next((value for value in starts if value > 0), math.nan)
-    duration = next((value for value in durations if value > 0), 0 if n_frames == 1 else math.nan)
-    return start + (np.arange(n_frames) + 0.5) * duration / 86400
+        return None
 
 
 def _database_times(header: Any, dit: float, n_frames: int) -> np.ndarray | None:
-    """Return the middle of each exposure, if the tag still has every frame that was read in."""
-    if not (dit > 0 and all(key in header for key in ("DATE", "NFRAMES", "INDEX"))):
+    """Return the stored times, or else those of a tag that still has every frame as read in."""
+    if "FRAME_MJD" in header and header["FRAME_MJD"].size == n_frames:
+        return np.ravel(header["FRAME_MJD"])
+    if not all(key in header for key in ("DATE", "NFRAMES", "INDEX")):
         return None
     dates, counts, index = (np.ravel(header[key]) for key in ("DATE", "NFRAMES", "INDEX"))
     whole = counts.min() > 0 and counts.sum() == n_frames and len(dates) == len(counts)
     if not (whole and np.array_equal(index, np.arange(n_frames))):
         return None
-    middles = [(np.arange(count) + 0.5) * dit / 86400 for count in counts]
-    return _known(np.concatenate([_mjd(d) + m for d, m in zip(dates, middles, strict=True)]))
+    texts = [date.decode(errors="replace") if isinstance(date, bytes) else date for date in dates]
+    pairs = zip(texts, counts, strict=True)
+    return _header_times([{"DATE-OBS": date, "NAXIS3": n, "DIT": dit} for date, n in pairs])

@@ -31,6 +31,8 @@ class LazyCube(ABC):
         Arcsec per pixel, where the source stores it.
     times : ndarray or None
         The middle of each exposure as an MJD, where the headers allow.
+    headers : tuple of dict
+        The header of each FITS file, in order; none for a database.
     offset : (float, float)
         Added to an (x, y) in this cube, it gives the (x, y) in the files.
     """
@@ -41,6 +43,7 @@ class LazyCube(ABC):
     parang: np.ndarray | None = None
     pixscale: float | None = None
     times: np.ndarray | None = None
+    headers: tuple[dict[str, Any], ...] = ()
     offset: tuple[float, float] = (0.0, 0.0)
 
     @abstractmethod
@@ -120,7 +123,7 @@ class _Recentered(LazyCube):
         columns, dx = _axis_window(x, source.shape[2])
         self._source, self._window, self._shift = source, (rows, columns), (-dy, -dx)
         self.shape = (len(source), rows.stop - rows.start, columns.stop - columns.start)
-        self.dtype = source.dtype
+        self.dtype, self.headers = source.dtype, source.headers
         self.parang, self.pixscale, self.times = source.parang, source.pixscale, source.times
         self.offset = (source.offset[0] + columns.start + dx, source.offset[1] + rows.start + dy)
 

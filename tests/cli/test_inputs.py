@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.time import Time
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pipelines import run
@@ -110,6 +111,15 @@ def test_database_is_read_and_left_unchanged(database):
     with h5py.File(database, "a") as file:
         file["header_science/INDEX"][-1] = 20
     assert open_cube(database, tag="science").times is None
+    with h5py.File(database, "a") as file:
+        file["header_science/FRAME_MJD"] = cube.times + 1
+    np.testing.assert_array_equal(open_cube(database, tag="science").times, cube.times + 1)
+
+
+def test_a_malformed_card_does_no_harm(tmp_path):
+    path = save(tmp_path / "a.fits", OBJECT="beta Pic")
+    path.write_bytes(path.read_bytes().replace(b"'beta Pic'", b" beta Pic "))
+    np.testing.assert_array_equal(open_cube(path), CUBE)
 
 
 def test_database_in_use_is_named(database):
@@ -132,9 +142,9 @@ def test_psf_is_an_image_or_a_cube(tmp_path, database):
 def test_times_are_the_middles_of_the_exposures(tmp_path):
     save(tmp_path / "1.fits", CUBE[:2], DATE_OBS="2013-02-01T00:00:10", DIT=2.0, EXPTIME=4.0)
     save(tmp_path / "2.fits", CUBE[2], DATE_OBS="2013-02-01", TIME_OBS="00:01:00", EXPTIME=30)
-    save(tmp_path / "3.fits", CUBE[3], MJD_OBS=MJD_OF_2013_02_01 + 0.5)
+    save(tmp_path / "3.fits", CUBE[3], MJD_OBS=MJD_OF_2013_02_01 + 0.5, DIT=4)
     seconds = (open_cube(tmp_path).times - MJD_OF_2013_02_01) * 86400
-    assert seconds == pytest.approx([11, 13, 75, 43200], abs=1e-4)
+    assert seconds == pytest.approx([11, 13, 75, 43202], abs=1e-4)
     save(tmp_path / "4.fits", CUBE[4], DATE_OBS="2013-02-01")
     assert open_cube(tmp_path).times is None
 
@@ -254,8 +264,10 @@ def test_real_frames_have_the_times_of_their_headers(data_dir):
     cube = open_cube(data_dir / "naco-frames")
     files = sorted((data_dir / "naco-frames").iterdir())
     np.testing.assert_array_equal(cube, [np.squeeze(fits.getdata(file)) for file in files])
-    starts = [fits.getval(file, "MJD-OBS") for file in files]
-    assert cube.times == pytest.approx(starts, abs=1 / 86400)
+    # Each header is that of a whole cube, which ran from DATE-OBS to DATE.
+    ends = Time([[fits.getval(file, key) for key in ("DATE-OBS", "DATE")] for file in files])
+    assert cube.times == pytest.approx(ends.mjd.mean(axis=1), abs=0.1 / 86400)
+    assert cube.headers[0]["ESO DET NDIT"] * cube.headers[0]["ESO DET DIT"] == pytest.approx(30)
 
 
 def test_database_written_by_pynpoint(pipeline, tmp_path):
