@@ -61,7 +61,7 @@ def _as_columns(table: Table) -> Table:
         raise ValueError(f"{table.name} holds no numbers. Give a file with one angle per frame.")
     if len(table.rows) == 1 and len(set(table.titles)) == 1 and len(table.titles) > 2:
         row, title = table.rows[0], table.titles[0]
-        if re.match(r"[^\W\d]{2}", row[0]) and row[0].lower() != "nan":
+        if re.fullmatch(r"(?!nan|inf|null)[a-z]{2}\D*", row[0], re.IGNORECASE):
             row, title = row[1:], row[0]
         rows = tuple((cell,) for cell in row)
         return replace(table, titles=(title,), rows=rows, places=table.places * len(rows))
@@ -78,9 +78,9 @@ def _angle_column(table: Table) -> int:
         if len(named) == 1:
             return named[0]
     numeric = [i for i in range(len(words)) if table.is_numeric(i)]
-    if len(words) == 1:
+    if len(words) == 1 and not (words[0] and re.fullmatch(_COUNTERS, words[0])):
         return 0
-    if len(numeric) > 1:
+    if len(numeric) > 1 or any(words):
         numeric = [
             i
             for i in numeric
@@ -90,6 +90,6 @@ def _angle_column(table: Table) -> int:
         return numeric[0]
     shown = ", ".join(repr(title) for title in table.titles[:12]) if any(words) else "no titles"
     raise ValueError(
-        f"{table.name} has {len(words)} columns ({shown}), and does not show which holds the "
+        f"{table.name} has {len(words)} column(s) ({shown}), and does not show which holds the "
         "angles. Title that column 'parang', or save it alone."
     )

@@ -114,10 +114,10 @@ def _calendar_days(text: str) -> dict[str, date]:
     parts = re.findall(rf"\d+|{_MONTH}", text)
     if len(parts) == 1:
         parts = [text[:4], text[4:6], text[6:]]
-    if len(parts[0]) > 2:
-        orders = ["ymd"]
-    elif not parts[0].isdigit():
+    if not parts[0].isdigit():
         orders = ["mdy"]
+    elif len(parts[0]) > 2:
+        orders = ["ymd"]
     elif not parts[1].isdigit() or "." in text:
         orders = ["dmy"]
     else:

@@ -90,9 +90,11 @@ def write_naco_files(
     step = checks.count(frames_per_cube, "frames_per_cube")
     folder, night = Path(folder), Weather(simulation.seed)
     (folder / "raw").mkdir(parents=True, exist_ok=True)
-    for stale in (folder / "raw").glob("cube_*.fits"):
+    earlier = sorted((folder / "raw").glob("cube_*.fits"))
+    for stale in earlier:
         if fits.getheader(stale).get("ORIGIN") != "pynpoint-hsr":
             raise ValueError(f"{stale} is not a simulated cube. Choose another folder.")
+    for stale in earlier:
         stale.unlink()
 
     cubes = []

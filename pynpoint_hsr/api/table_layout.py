@@ -15,6 +15,9 @@ _RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*")
 _UNIT = re.compile(
     r"|\[.*\]|\(.*\)|[-%\"]|°[CF]?|deg(rees?|_?C)?|rad|arcsec|hPa|mbar|K|C|m?s|m/s|d|UTC?", re.I
 )
+# A mistyped or missing number must be reported, not passed over as a title or a footer.
+_FAULTY = re.compile(r"[-+(~<>]?(\d\S*|inf(inity)?|nan|n/?a|null)|#\S+[!A]", re.I)
+_SUMMARY = re.compile(r"(total|sum|mean|average|median|min|max|std)s?:?", re.I)
 _SAMPLE = 200
 
 
@@ -50,6 +53,10 @@ def find_layout(text: str) -> tuple[tuple[str, ...], list[Row], tuple[str, ...]]
     data = [row for row in rows[first:last] if _trimmed(row.cells) not in repeated]
     commented = [row.cells for row in _split_each(comments, delimiter) if row.line < data[0].line]
     titles = _find_titles(above, commented, data, delimiter)
+    if not titles and above and delimiter == _BLANKS:
+        # In aligned columns, a title may hold single blanks.
+        aligned = re.split(r"\s{2,}", dict(lines)[rows[first - 1].line].strip())
+        titles = aligned if len(aligned) == len(data[0].cells) else []
     return (*_align(titles, data, delimiter), tuple(remarks))
 
 
@@ -142,15 +149,10 @@ def _has_decimal_commas(lines: list[tuple[int, str]], comments: list[tuple[int, 
 
 def _find_data(rows: list[Row]) -> tuple[int, int]:
     """The range of rows between the text above the data and the text below it."""
-
-    def count(row: Row) -> int:
-        # A mistyped or missing number must be reported, not passed over as a title or a footer.
-        return sum(
-            bool(_is_value(cell) or re.fullmatch(r"[-+]?(\d\S*|inf|nan)|#\S+[!A]", cell, re.I))
-            for cell in row.cells
-        )
-
-    counts = [count(row) for row in rows]
+    counts = [sum(_is_value(c) or bool(_FAULTY.fullmatch(c)) for c in row.cells) for row in rows]
+    for i, row in enumerate(rows):
+        if _SUMMARY.fullmatch(next(filter(None, row.cells), "")):
+            counts[i] = 0
     filled = [i for i, n in enumerate(counts) if n]
     if not filled:
         return len(rows), len(rows)
@@ -159,9 +161,12 @@ def _find_data(rows: list[Row]) -> tuple[int, int]:
     width = Counter(len(rows[i].cells) for i in full).most_common(1)[0][0]
 
     def is_data(i: int) -> bool:
-        words = [c for c in rows[i].cells if not cells.is_missing(c)]
-        opens_like_data = bool(words) and (_is_value(words[0]) or len(rows[i].cells) == width)
-        return counts[i] > 0 and (counts[i] == len(words) or opens_like_data)
+        words = [cell for cell in rows[i].cells if cell]
+        if counts[i] == 0:
+            return False
+        if width == 1 and len(words) == 2 and cells.decimal_mark(words[1]):
+            return True
+        return counts[i] == len(words) or _is_value(words[0]) or len(rows[i].cells) == width
 
     full = [i for i in full if is_data(i)] or full
     first, last = full[0], full[-1] + 1
@@ -177,9 +182,13 @@ def _find_titles(
 ) -> list[str]:
     widths = Counter(len(_trimmed(row.cells)) for row in data)
     width = widths.most_common(1)[0][0]
-    if len(above) > 1 and len(above[-1]) > 1 and all(map(_UNIT.fullmatch, above[-1])):
-        units = [unit.strip("[]()") for unit in above[-1]] + [""] * len(above[-2])
-        return [f"{t} [{u}]" if u else t for t, u in zip(above[-2], units, strict=False)]
+    if len(above) > 1 and len(above[-1]) >= min(width, 2) and all(map(_UNIT.fullmatch, above[-1])):
+        units = [unit.strip("[]()").removeprefix("-") for unit in above[-1]]
+        titles = [" ".join(above[-2])] if width == 1 else above[-2]
+        return [
+            f"{title} [{unit}]" if unit and not title.endswith(("]", ")")) else title
+            for title, unit in zip(titles, units + [""] * len(titles), strict=False)
+        ]
     if delimiter == _BLANKS:
         # Blanks cannot tell a header from a sentence, except by the number of words.
         joined = sum("\n" in cell for cell in data[0].cells)
@@ -213,5 +222,7 @@ def _align(titles: list[str], data: list[Row], delimiter: str) -> tuple[tuple[st
     titles = titles + [""] * (width - len(titles))
     padded = [row + [""] * (width - len(row)) for _, row in data]
     kept = [i for i in range(width) if titles[i] or any(row[i] for row in padded)]
+    if len(data) == 1:
+        kept = list(range(kept[0], kept[-1] + 1))
     rows = [Row(old.line, [row[i] for i in kept]) for old, row in zip(data, padded, strict=True)]
     return tuple(titles[i] for i in kept), rows

@@ -83,7 +83,9 @@ def _is_whole(port: InputPort) -> bool:
     frames = read_frames(port)
     if any(re.search("Stack|Remove|Select|Combine", module) for module in frames.history):
         return False
-    return frames.per_file is not None and frames.per_file.sum() == frames.n_frames
+    if frames.per_file is None or frames.per_file.sum() != frames.n_frames:
+        return False
+    return frames.index is None or np.array_equal(frames.index, np.arange(frames.n_frames))
 
 
 def _stored_header(name: str, storage: DataStorage) -> dict[str, str]:

@@ -79,8 +79,8 @@ CATALOGUE = {
 # Spellings that astropy does not know, or takes for something else (C is the coulomb).
 _UNITS = {
     r'"+|\'\'|″|as|arc ?sec(ond)?s?': "arcsec",
-    r"(\W|º|â°|deg(rees?)?[ _]?)?c(elsius)?|℃": "deg_C",
-    r"(\W|º|â°|deg(rees?)?[ _]?)?f(ahrenheit)?": "deg_F",
+    r"([^ -~]{1,2} ?|deg(rees?)?[ _]?)?c(elsius)?|℃": "deg_C",
+    r"([^ -~]{1,2} ?|deg(rees?)?[ _]?)?f(ahrenheit)?": "deg_F",
     r"k|kelvin": "K",
     r"hpa|mbar|mb": "hPa",
     r"pa": "Pa",

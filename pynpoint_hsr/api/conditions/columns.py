@@ -47,8 +47,8 @@ def check_complete(table: Table) -> None:
         )
     if not any(table.titles):
         raise ValueError(
-            f"{table.name} has no header. Add a line that names each column, such as "
-            "'time,seeing', above the data."
+            f"{table.name} has no header with one title per column. Add a line such as "
+            "'time,seeing' above the data."
         )
 
 
@@ -138,7 +138,7 @@ def read_columns(table: Table, named: Mapping[str, str], clock: tuple[int, ...])
             f"{', '.join(map(repr, table.titles[:12]))}. Name the one to use, as in "
             "columns={'seeing': 'title'}, or leave the file out."
         )
-    return [columns[name] for name in sorted(columns, key=lambda name: taken[name])]
+    return list(columns.values())
 
 
 def _is_bookkeeping(title: str) -> bool:

@@ -13,7 +13,7 @@ from .. import checks
 from .headers import Exposure
 from .time_column import PLAUSIBLE_MJD
 
-_SUBSETS, _CUBES, _COMBINED = "StackAndSubsetModule", "StackCubesModule", "CombineTagsModule"
+_SUBSETS, _COMBINED = "StackAndSubsetModule", "CombineTagsModule"
 _SAME_ANGLE = 1e-4
 _UNKNOWN = "The frame times cannot be known: "
 _LAST_RESORT = "or give the times as the attribute FRAME_MJD."
@@ -88,12 +88,10 @@ def recover_times(
             return times, f"{origin} and INDEX"
         raw_times = None if raw is None else _by_index(raw, exposures)
 
+    if own := _stacked_files(frames, exposures):
+        return _by_cube(own, raw_times), f"{origin}, one frame per file"
     if raw is not None and raw_times is not None and (place := _places(frames, raw)) is not None:
         return raw_times[place], f"{origin} and INDEX"
-    if _CUBES in frames.history and _SUBSETS not in frames.history:
-        times = _by_cube(frames, raw, raw_times, exposures)
-        if times is not None:
-            return times, f"{origin}, one frame per file"
     lost = f"{_UNKNOWN}the frames of '{frames.tag}' were stacked or renumbered"
     if raw is None or raw_times is None or raw.parang is None:
         state = "" if raw is None else f", and '{raw.tag}' "
@@ -124,7 +122,7 @@ def _is_renumbered(frames: Frames, since: Frames | None = None) -> bool:
         if frames.parang is None:
             return True
         return not _is_steady(np.unwrap(frames.parang[np.argsort(frames.index)], period=360))
-    return bool(steps & {_SUBSETS, _CUBES})
+    return _SUBSETS in steps
 
 
 def _places(frames: Frames, raw: Frames) -> Array | None:
@@ -144,7 +142,7 @@ def _places(frames: Frames, raw: Frames) -> Array | None:
 
 def _by_index(frames: Frames, exposures: Sequence[Exposure]) -> Array | None:
     """Return the times of frames that are still single frames of the files."""
-    if {_SUBSETS, _CUBES} & set(frames.history):
+    if _SUBSETS in frames.history:
         return None
     times = np.concatenate([exposure.frame_mjd() for exposure in exposures])
     counts = [exposure.n_frames for exposure in exposures]
@@ -166,18 +164,23 @@ def _by_index(frames: Frames, exposures: Sequence[Exposure]) -> Array | None:
     return None
 
 
-def _by_cube(
-    frames: Frames, raw: Frames | None, raw_times: Array | None, exposures: Sequence[Exposure]
-) -> Array | None:
-    """Return the times of frames that are each the mean of one file."""
-    if len(exposures) == frames.n_frames:
-        own = list(exposures)
-    elif frames.index is not None and frames.index.max() < len(exposures):
-        own = [exposures[i] for i in frames.index]
-    else:
-        return None
+def _stacked_files(frames: Frames, exposures: Sequence[Exposure]) -> list[Exposure]:
+    """Return each frame's file if it is the mean of one. StackCubesModule leaves no history."""
+    if frames.per_file is None or frames.index is None or frames.per_file.max() > 1:
+        return []
+    if all(exposure.n_frames == 1 for exposure in exposures):
+        return []
+    if not np.array_equal(frames.index, np.flatnonzero(frames.per_file)):
+        return []
+    if len(exposures) == len(frames.per_file):
+        return [exposures[i] for i in frames.index]
+    return list(exposures) if len(exposures) == frames.n_frames else []
+
+
+def _by_cube(own: Sequence[Exposure], raw_times: Array | None) -> Array:
+    """Return the mean time of the raw frames in each file, or else its middle."""
     times = np.array([(exposure.start + exposure.end) / 2 for exposure in own])
-    if raw is None or raw_times is None:
+    if raw_times is None:
         return times
     for i, exposure in enumerate(own):
         inside = (raw_times >= exposure.start) & (raw_times <= exposure.end)

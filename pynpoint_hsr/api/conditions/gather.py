@@ -53,7 +53,7 @@ def interpolate_conditions(
         The primary FITS header of each raw file.
     conditions
         The names of the conditions to return, in this order. By default, all that the sources
-        hold: the paper's in alphabetical order, then any others.
+        hold: the paper's and then any others, each in alphabetical order.
     columns
         Titles of columns that are not recognised, as in ``{"seeing": "FWHM", "time": "Zeit"}``.
     max_gap
@@ -255,7 +255,7 @@ def _select(held: Iterable[str], names: Sequence[str] | None) -> list[str]:
             "holds any. Give a saved reply of ESO's archive or a table of your own."
         )
     if names is None:
-        return [n for n in CATALOGUE if n in held] + [n for n in held if n not in CATALOGUE]
+        return [n for n in CATALOGUE if n in held] + sorted(set(held) - set(CATALOGUE))
     names = [name if name in held else to_name(name.replace("_", " ")) for name in names]
     if missing := [name for name in names if name not in held]:
         raise ValueError(

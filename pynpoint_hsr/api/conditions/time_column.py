@@ -9,11 +9,11 @@ from ...kernels.types import Array
 from .. import cells
 from ..tables import Table, split_title
 
-#: 1950 to 2100.
-PLAUSIBLE_MJD = (33282.0, 88069.0)
+#: 1980 to 2100.
+PLAUSIBLE_MJD = (44239.0, 88069.0)
 
 _TITLE = re.compile(
-    r"((frame|obs|start|mid|end|utc?) ?)?(m?jd|time|date|date ?time|time ?stamp|utc?|epoch|t)"
+    r"((frame|obs|start|mid|end|utc?) ?)?(m?jd|time|date|date ?time|time ?stamp|utc?|epoch|night|t)"
     r"( ?(obs|utc?|m?jd|start|mid|end))*|(modified )?julian (date|day)|unix( ?time)?"
 )
 _OTHER_SCALE = re.compile(
@@ -56,8 +56,8 @@ def is_time_title(title: str) -> bool:
 def read_times(table: Table, columns: tuple[int, ...], near: Array | None = None) -> Array:
     """Return each row's time.
 
-    Where the column can be read in several ways, as 01/02/2013 can, the one reading that falls
-    within a day of the times ``near`` is taken. If there is no such reading, that is an error.
+    Where the column can be read in several ways, as 01/02/2013 can, the reading with the most rows
+    within a day of the times ``near`` is taken. If that does not decide, it is an error.
     """
     index = columns[0]
     if len(columns) == 2:
@@ -78,13 +78,10 @@ def read_times(table: Table, columns: tuple[int, ...], near: Array | None = None
     if all(np.array_equal(first, times) for times in readings.values()):
         return first
     if near is not None:
-        fitting = [
-            times
-            for times in readings.values()
-            if np.any((times > near.min() - 1) & (times < near.max() + 1))
-        ]
-        if len(fitting) == 1:
-            return fitting[0]
+        distinct = np.unique(list(readings.values()), axis=0)
+        close = np.sum((distinct > near.min() - 1) & (distinct < near.max() + 1), axis=1)
+        if np.sum(close == close.max()) == 1:
+            return distinct[np.argmax(close)]
     raise table.error(
         0, index, f"is ambiguous ({' or '.join(readings)}); write it as 2013-02-01T01:23:45"
     )
