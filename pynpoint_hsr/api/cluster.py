@@ -22,7 +22,7 @@ def run_on_cluster(
 ) -> None:
     """Call ``finish(index, function(shared, job))`` here for every job, as the workers finish."""
     try:
-        import distributed  # noqa: PLC0415 (optional)
+        import distributed
     except ImportError:
         raise ValueError(
             "Running on a cluster needs dask.distributed. Install this package with its "

@@ -101,9 +101,10 @@ def _fit_exact(task: _Task, tiles: Sequence[Array], bins: AngleBins) -> tuple[Ar
     banned = task.banned(signals)
     if settings.regressor is None:
         used, row_of = _columns([pixels, *predictors], observation.usable.size)
+        rows_of = [row_of[own] for own in predictors]
+        series, model = task.series(used), task.model
         residuals = exact_residuals(
-            *(task.series(used), row_of[pixels], [row_of[own] for own in predictors]),
-            *(signals, banned, task.model, stop_if_cancelled),
+            series, row_of[pixels], rows_of, signals, banned, model, stop_if_cancelled
         )
     else:
         from ..kernels.any_regressor import regressor_residuals

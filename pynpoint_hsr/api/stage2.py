@@ -105,7 +105,7 @@ def run_stage2(
         crossing = _as_map(region, np.append(evidence.peak_angles, np.nan)[stage1.hypothesis])
         found = select_arcs(match, crossing, evidence.template, stage1.knots)
         if companions is not None:
-            chosen, residuals = _along_paths(stage1, evidence, companions + [0, rotation])
+            chosen, residuals = _along_paths(stage1, evidence, companions + np.array([0, rotation]))
         else:
             chosen = (found.mask if user_mask is None else user_mask) & np.isfinite(crossing)
             residuals = np.where(chosen[region][:, None], stage1.best, stage1.vanilla)

@@ -1,4 +1,4 @@
-"""The match fraction: do the other pixels on a supposed planet's path agree with it?"""
+"""The match fraction: how well the other pixels on a supposed planet's path agree with it."""
 
 from dataclasses import dataclass
 

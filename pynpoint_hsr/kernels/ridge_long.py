@@ -130,9 +130,7 @@ def _fit_tile(
 def _fit_fold(moments: _Moments, fold: int, tile: Tile, model: Model) -> tuple[Array, Array]:
     """Return each model's residual as weights of the tile's columns and an offset."""
     k, n_conditions = len(tile.targets), tile.banned.shape[2]
-    n, x, xx, h, hx, hh = (
-        sum(part[f] for f in range(model.n_splits) if f != fold) for part in vars(moments).values()
-    )
+    n, x, xx, h, hx, hh = (np.delete(part, fold, 0).sum(0) for part in vars(moments).values())
     mean = x / n
     covariance, h_x = xx - np.outer(x, mean), hx - np.outer(h, mean)
     scale = inverse_scale(np.diag(covariance)[k:] / n, 1e-13 * np.diag(xx)[k:] / n)

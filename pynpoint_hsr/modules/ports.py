@@ -102,4 +102,4 @@ def read_candidate_positions(port: InputPort, extra_rot: float) -> Array:
             "and angle. Give HSRDetectionModule's candidates_out_tag."
         )
     theirs = attribute(port, "HSR_EXTRA_ROT")
-    return table[:, 2:4] + [0.0, 0.0 if theirs is None else theirs - extra_rot]
+    return table[:, 2:4] + np.array([0.0, 0.0 if theirs is None else theirs - extra_rot])

@@ -94,7 +94,7 @@ class HSRStage2Module(HSRModule):
         )
         n_selected = int(result.mask.sum())
         history = f"{n_selected} pixels selected" if n_selected else "vanilla estimate"
-        print(f"{history} (no planet selected)" if not n_selected else history)
+        print(history if n_selected else "No planet selected: this is the vanilla estimate.")
         attributes = {
             "HSR_SETTINGS": stage1.settings,
             "HSR_FWHM": stage1.fwhm,
