@@ -1,0 +1,134 @@
+"""Half-sibling regression in its dual form, for one tile of a channel at a time.
+
+The predictors' Gram matrix K estimates how the noise of a time series y is correlated between
+frames. With c = (K + αI)⁻¹ y, the product sᵀc is proportional to the amplitude that a ridge
+regression gives to any light curve s, so one solve serves every trajectory.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .geometry import center
+from .masks import group_by
+from .types import Array, Shape
+
+# The share of a channel's Gram matrix that is the mean over all channels.
+_POOLING = 0.5
+# The penalty, in units of the geometric mean of the pooled matrix's eigenvalues.
+_PENALTY = 0.4
+# Keeps a single-precision Gram matrix positive definite, in units of its mean eigenvalue.
+_JITTER = 1e-5
+_PREDICTORS_PER_FWHM = 2.2
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Targets that share their predictors, as pixels of a channel.
+
+    Attributes
+    ----------
+    weights
+        Of each predictor, falling with its distance; their squares add up to 1.
+    """
+
+    targets: Array
+    predictors: Array
+    weights: Array
+
+
+def lay_tiles(
+    wanted: Array,
+    usable: Array,
+    shape: Shape,
+    fwhm: float,
+    size: float,
+    radius: float,
+    exclusion: float,
+) -> list[Tile]:
+    """Return the tiles that hold a ``wanted`` pixel; both masks are folded like a channel.
+
+    Predictors lie within ``radius`` of a tile's centre or its mirror image, and at least
+    ``exclusion`` from every target. The grid depends on the star, not on the masks.
+    """
+    pixels = np.flatnonzero(usable)
+    offsets = np.column_stack(np.divmod(pixels, shape[1])) - center(shape)
+    cells = np.floor(offsets).astype(int)
+    # A band-passed image is smooth, so a coarser grid holds all that it has to say.
+    on_grid = (cells % max(1, round(fwhm / _PREDICTORS_PER_FWHM)) == 0).all(axis=1)
+    grid, places = pixels[on_grid], offsets[on_grid]
+    tree = KDTree(places)
+    side = max(1, round(size))
+    tiles = []
+    for members in group_by((cells + np.array([side - 1, side // 2])) // side):
+        if not wanted[pixels[members]].any():
+            continue
+        own = offsets[members]
+        middle = own.mean(axis=0)
+        near = np.union1d(*tree.query_ball_point([middle, -middle], radius)).astype(int)
+        both = np.array([places[near], -places[near]])
+        if exclusion > 0:
+            gap = np.maximum(np.maximum(own.min(axis=0) - both, both - own.max(axis=0)), 0)
+            outside = np.linalg.norm(gap, axis=2).min(axis=0) >= exclusion
+            near, both = near[outside], both[:, outside]
+        weights = 1 / (1 + np.sum((both - middle) ** 2, axis=2).min(axis=0) / fwhm**2)
+        weights = np.sqrt(weights / weights.sum()).astype(np.float32)
+        tiles.append(Tile(pixels[members], grid[near], weights))
+    return tiles
+
+
+def unpredictable_scatter(channels: Array, scatter: Array, tile: Tile) -> Array:
+    """Return the (channels, targets) scatter that a rough, pooled regression leaves.
+
+    Predictors are best scaled by this, since their total ``scatter`` says little about how well
+    they show the weaker modes of the noise.
+    """
+    pooled = _gram(channels, scatter, tile).mean(axis=0)
+    inverse = np.linalg.inv(pooled / _typical_eigenvalue(pooled) + _PENALTY * np.eye(len(pooled)))
+    series = channels[:, tile.targets]
+    left = np.einsum("cpt,cpt->cp", series @ inverse.astype(np.float32), series)
+    return np.sqrt(np.maximum(left, 0) / len(pooled))
+
+
+def dual_coefficients(
+    channels: Array, scatter: Array, tile: Tile, conditions: Array, model: Array | None = None
+) -> Array:
+    """Return c / cᵀy for the targets of a tile: (1, channels, targets, frames).
+
+    ``conditions`` is (conditions, frames), z-scored; each counts as one average predictor. The
+    channels of a ``model`` go through the same linear filter, and make a second entry.
+    """
+    gram = _gram(channels, scatter, tile)
+    pooled = gram.mean(axis=0)
+    unit = _typical_eigenvalue(pooled)
+    common = _POOLING / unit * pooled + _PENALTY * np.eye(len(pooled))
+    common += conditions.T @ conditions / max(len(tile.predictors), 1)
+    gram *= (1 - _POOLING) / unit
+    gram += common
+
+    series = channels[:, tile.targets]
+    sides = series if model is None else np.concatenate([series, model[:, tile.targets]], axis=1)
+    solved = np.linalg.solve(gram, sides.transpose(0, 2, 1)).transpose(0, 2, 1)
+    parts = np.array(np.split(solved, sides.shape[1] // series.shape[1], axis=1))
+    energy = np.einsum("cpt,cpt->cp", parts[0], series)
+    return (parts * _reciprocal(energy)[..., None]).astype(np.float32)
+
+
+def _gram(channels: Array, scatter: Array, tile: Tile) -> Array:
+    factors = tile.weights * _reciprocal(scatter[:, tile.predictors])
+    predictors = channels[:, tile.predictors] * factors[..., None]
+    return (predictors.transpose(0, 2, 1) @ predictors).astype(float)
+
+
+def _typical_eigenvalue(gram: Array) -> float:
+    """Return the geometric mean, which a few strong modes or bad frames hardly move."""
+    jitter = _JITTER * np.trace(gram) / len(gram)
+    if jitter == 0:
+        return 1.0
+    return float(np.exp(np.linalg.slogdet(gram + jitter * np.eye(len(gram)))[1] / len(gram)))
+
+
+def _reciprocal(values: Array) -> Array:
+    """Return 1 / values, and 0 for what is rounding error in channels of about unit variance."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 1e-12)
