@@ -14,7 +14,7 @@ from .checks import Scalar
 from .execution import Execution, one_blas_thread
 from .observation import Observation
 from .settings import Settings, takes_settings
-from .sources import Survey, fit_sources, source_at, survey
+from .sources import Survey, fit_sources, require_tests, source_at, survey
 from .statistic import Search, Source, prepare_search
 
 _SETTINGS_USED = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation")
@@ -158,11 +158,7 @@ def detect_planets(
         search = Search(observation, execution)
         found = survey(search)
         sigma = _shown(found.sigma, observation)
-        if np.isnan(sigma).all():
-            raise ValueError(
-                "No position in the region can be tested: each is too close to the star, moves too "
-                "little or has too few neighbours with data. Widen roi, or use larger frames."
-            )
+        require_tests(sigma)
         candidates = _candidates(search, found, limit, scaling)
         null_sigma = null_peak = None
         if null_check:

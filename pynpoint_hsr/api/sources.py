@@ -4,10 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..kernels.geometry import to_polar, to_xy
-from ..kernels.significance import GUARD, gaussian_sigma, peaks, ring_noise, robust_noise
+from ..kernels.significance import (
+    GUARD,
+    gaussian_sigma,
+    leftover_noise,
+    peaks,
+    ring_noise,
+    robust_noise,
+)
 from ..kernels.trajectories import STENCIL, newton_step
 from ..kernels.types import Array
 from .execution import stop_if_cancelled
@@ -16,11 +22,12 @@ from .statistic import Filtered, Scales, Search, Source
 # A peak this many times the noise is fitted and subtracted before the noise is measured again.
 _SUBTRACT_FROM = 4.5
 _MOST_ROUNDS = 10
-# The share of a subtracted source that may be left, since its PSF is never quite the template.
-_LEFT_OVER = 0.05
+#: A source that would stand this many times above the noise is scored from a dimmed copy, since
+#: the regression learns a bright source as noise and its statistic stops growing.
+LINEAR_UP_TO = 15.0
 _MOST_STEPS = 8
 # A fit ends once a step changes the statistic by less than this.
-_SETTLED = 0.5
+_SETTLED = 1.0
 
 # Lengths in FWHM.
 _RINGS_APART = 3.0
@@ -67,15 +74,14 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
     statistic = cleaned = search.statistic(filtered.frames, filtered.variance, where)
     sources: list[Source] = []
     doubts: list[float] = []  # What brighter sources may have left at each source's place.
-    left_over = np.zeros(search.shape)
+    echo = left_over = np.zeros(search.shape)
     tried = np.zeros(search.shape, dtype=bool)
+    counted = np.ones(search.shape, dtype=bool)
+    noise, dof = ring_noise(cleaned, counted, search.fwhm)
 
     for number in range(2, _MOST_ROUNDS + 2):
-        counted = ~_near(search, sources, GUARD)
-        noise = ring_noise(cleaned, counted, search.fwhm)[0]
-        noise = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
-        ratio = cleaned / np.hypot(noise, left_over)
-        new = _outstanding(search, ratio, counted & ~tried)
+        least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
+        new = _outstanding(search, cleaned / np.hypot(least, left_over), counted & ~tried)
         if not new:
             break
         tried |= _near(search, new, GUARD)
@@ -89,18 +95,27 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
         model = search.model(sources)
         frames = search.frames - model
         filtered = search.filter(frames, model=model, label=f"{label} pass {number}")
+        assert filtered.model is not None
         cleaned = search.statistic(filtered.frames, filtered.variance, where)
-        left_over = _left_over(search, filtered, where)
+        echo = search.statistic(filtered.model, filtered.variance, where)
+        counted = ~_near(search, sources, GUARD)
+        noise, dof = ring_noise(cleaned, counted, search.fwhm)
+        left_over = leftover_noise(cleaned, echo, noise, ~counted, search.fwhm)
 
-    noise, dof = ring_noise(cleaned, ~_near(search, sources, GUARD), search.fwhm)
     background = cleaned / np.hypot(noise, left_over)
     ratio = background.copy()
+    heights = [np.nan_to_num((echo / noise)[_pixel(search, source)]) for source in sources]
+    gains = np.maximum(np.array(heights) / LINEAR_UP_TO, 1.0)
     for group in _on_separate_rings(sources, search.fwhm):
-        own = [sources[k] for k in group]
-        alone = statistic if len(own) == len(sources) else _alone(search, frames, own, where)
+        if len(group) == len(sources) and gains.max() == 1:
+            alone = statistic
+        else:
+            dimmed = [sources[k]._replace(flux=sources[k].flux / gains[k]) for k in group]
+            alone = _alone(search, frames, dimmed, where)
         for k in group:
+            own = (cleaned + gains[k] * (alone - cleaned)) / np.hypot(noise, doubts[k])
             core = _near(search, [sources[k]], 1.0)
-            ratio[core] = np.maximum(ratio, alone / np.hypot(noise, doubts[k]))[core]
+            ratio[core] = np.maximum(ratio, own)[core]
     sigma = gaussian_sigma(ratio, dof)
     noise = np.hypot(noise, left_over)
     return Survey(statistic, sigma, background, noise, dof, tuple(sources), frames, filtered)
@@ -135,6 +150,15 @@ def fit_sources(
             if max(changes) < _SETTLED:
                 unsettled.remove(g)
     return sources
+
+
+def require_tests(sigma: Array) -> None:
+    """Refuse a significance map in which no position has a value."""
+    if np.isnan(sigma).all():
+        raise ValueError(
+            "No position in the region can be tested: each is too close to the star, moves too "
+            "little or has too few neighbours with data. Widen roi, or use larger frames."
+        )
 
 
 def source_at(search: Search, row: int, column: int) -> Source:
@@ -190,13 +214,6 @@ def _alone(search: Search, cleaned: Array, sources: Sequence[Source], where: Arr
     filtered = search.filter(cleaned + search.model(sources), tiles=search.tiles_along(sources))
     near = where & _near(search, sources, 1.0)
     return search.statistic(filtered.frames, filtered.variance, near)
-
-
-def _left_over(search: Search, filtered: Filtered, where: Array) -> Array:
-    """Return how much the subtracted sources may still add to the statistic of each place."""
-    assert filtered.model is not None
-    echo = np.nan_to_num(np.abs(search.statistic(filtered.model, filtered.variance, where)))
-    return _LEFT_OVER * ndimage.maximum_filter(echo, 2 * round(search.fwhm / 2) + 1)
 
 
 def _near(search: Search, sources: Sequence[Source], radius_in_fwhm: float) -> Array:

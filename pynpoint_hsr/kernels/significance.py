@@ -55,6 +55,18 @@ def robust_noise(statistic: Array, counted: Array, fwhm: float) -> Array:
     return _MEDIAN_TO_SIGMA * trend * np.interp(radius, rings, medians)
 
 
+def leftover_noise(cleaned: Array, echo: Array, noise: Array, cores: Array, fwhm: float) -> Array:
+    """Return how much subtracted sources may still add to the statistic of each place.
+
+    A source is never quite its template. The share of their ``echo``, the statistic of the
+    subtracted model, that is left in their ``cores`` is taken to be left everywhere.
+    """
+    cores = cores & np.isfinite(noise)
+    excess = np.sum(cleaned[cores] ** 2 - noise[cores] ** 2)
+    share = np.sqrt(excess / np.sum(echo[cores] ** 2)) if excess > 0 else 0.0
+    return share * ndimage.maximum_filter(np.nan_to_num(np.abs(echo)), 2 * round(fwhm / 2) + 1)
+
+
 def gaussian_sigma(t: Array, dof: Array) -> Array:
     """Return the Gaussian deviate with the same tail as Student's ``t``."""
     return -np.sign(t) * special.ndtri_exp(log_survival(np.abs(t), dof))

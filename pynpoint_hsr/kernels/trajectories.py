@@ -63,7 +63,8 @@ def newton_step(residual: Array, response: Array, flux: float) -> tuple[float, A
     xx, yy = (response[4 - k] + response[4 + k] - 2 * response[4] for k in (1, 3))
     if better <= 0 or xx >= 0 or xx * yy <= xy**2:
         return better, np.zeros(2)
-    slope = np.array([residual[5] - residual[3], residual[7] - residual[1]]) / 2
+    left = residual - (better - flux) * response
+    slope = np.array([left[5] - left[3], left[7] - left[1]]) / 2
     return better, -np.linalg.solve([[xx, xy], [xy, yy]], slope) / better
 
 
