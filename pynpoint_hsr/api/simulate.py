@@ -61,6 +61,8 @@ class Simulation:
         The paper's twelve observing conditions at those times.
     seed
         The seed that it was made with.
+    lone_pixels
+        With ``lone_drift``, the (row, column) of the pixel that follows each condition.
     """
 
     cube: Array
@@ -73,6 +75,7 @@ class Simulation:
     frame_mjd: Array
     conditions: Conditions
     seed: int
+    lone_pixels: dict[str, tuple[int, int]]
 
 
 def simulate_sequence(
@@ -86,6 +89,7 @@ def simulate_sequence(
     seed: checks.Count = 0,
     weather: checks.Scalar = 0.0,
     pixel_drift: checks.Scalar = 0.0,
+    lone_drift: checks.Scalar = 0.0,
 ) -> Simulation:
     """Simulate a coronagraphic sequence taken in pupil-tracking mode.
 
@@ -117,6 +121,9 @@ def simulate_sequence(
     pixel_drift
         How strongly each pixel responds, with random gains of its own, to the detector's
         temperature, the humidity and the vertical wind, in units of the background noise.
+    lone_drift
+        For each condition, one pixel follows it by this many times the background noise. No
+        other pixel shows that signal, so only the condition can predict it.
 
     Returns
     -------
@@ -126,10 +133,9 @@ def simulate_sequence(
     n_frames, size = checks.count(n_frames, "n_frames"), checks.count(size, "size", 3)
     fwhm, pixscale = checks.positive(fwhm, "fwhm", u.pix), checks.pixel_scale(pixscale)
     rotation, seed = checks.degrees(rotation, "rotation"), checks.count(seed, "seed", 0)
-    weather, pixel_drift = (
-        checks.number(weather, "weather"),
-        checks.number(pixel_drift, "pixel_drift"),
-    )
+    weather = checks.number(weather, "weather")
+    pixel_drift = checks.number(pixel_drift, "pixel_drift")
+    lone_drift = checks.number(lone_drift, "lone_drift")
     _check_size(n_frames, size, fwhm)
     listed = _check_planets(planets, (size - 1) / 2 * pixscale)
     sources = [(r / pixscale, angle, 10 ** (-mag / 2.5)) for r, angle, mag in listed]
@@ -148,7 +154,9 @@ def simulate_sequence(
     night = Weather(seed)
     frame_mjd = night.frame_mjd(n_frames)
     conditions = night.conditions(frame_mjd)
-    effects = _Effects(night.anomalies(frame_mjd), telescope.n_samples, size, root.spawn(1)[0])
+    anomalies = night.anomalies(frame_mjd)
+    background = np.sqrt(_BACKGROUND_VARIANCE * n_frames / 100)
+    effects = _Effects(anomalies, telescope.n_samples, size, root.spawn(1)[0])
 
     cube = np.empty((n_frames, size, size), np.float32)
     for start in range(0, n_frames, _BLOCK):
@@ -162,13 +170,26 @@ def simulate_sequence(
         variance = (_BACKGROUND_VARIANCE + _PHOTON_VARIANCE * star) * (n_frames / 100)
         noise = np.sqrt(variance) * detector.standard_normal(star.shape, dtype=np.float32)
         if pixel_drift:
-            background = np.sqrt(_BACKGROUND_VARIANCE * n_frames / 100)
             noise += pixel_drift * background * effects.pixels(block)
         cube[block] = star + noise + _STAR_PEAK * planet_images(telescope, parang[block], sources)
 
+    lone_pixels = effects.lone_pixels if lone_drift else {}
+    for name, (y, x) in lone_pixels.items():
+        cube[:, y, x] += lone_drift * background * anomalies[name]
+
     psf = telescope.point_sources(np.zeros(1), np.zeros(1))[0].astype(np.float64)
     return Simulation(
-        cube, parang, psf, _STAR_PEAK, pixscale, fwhm, listed, frame_mjd, conditions, seed
+        cube,
+        parang,
+        psf,
+        _STAR_PEAK,
+        pixscale,
+        fwhm,
+        listed,
+        frame_mjd,
+        conditions,
+        seed,
+        lone_pixels,
     )
 
 
@@ -184,6 +205,10 @@ class _Effects:
         }
         gains = rng.standard_normal((len(_LOCAL_DRIVERS), size, size))
         self._gains = dict(zip(_LOCAL_DRIVERS, gains / np.sqrt(len(gains)), strict=True))
+        radius = np.hypot(*(np.indices((size, size)) - (size - 1) / 2))
+        ring = np.argwhere(np.abs(radius - 0.3 * size) <= max(0.1 * size, 1.0))
+        places = ring[rng.permutation(len(ring))].tolist()
+        self.lone_pixels = {name: (y, x) for name, (y, x) in zip(anomalies, places, strict=False)}
         axis = np.arange(size) - (size - 1) / 2
         elongation = (axis + 1j * axis[:, None]) ** 2 / (axis**2 + axis[:, None] ** 2 + 1)
         self._halo = {

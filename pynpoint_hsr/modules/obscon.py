@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -91,15 +92,17 @@ class ObsConInterpolationModule(HSRModule):
         raw = None if self._raw is None else read_frames(self._raw)
         timed = frames.mjd is not None or (raw is not None and raw.mjd is not None)
         exposures, notices = self._exposures(timed)
-        frame_mjd, method = recover_times(frames, raw, exposures)
+        times = recover_times(frames, raw, exposures)
         if self._url is not None:
             cache = self._working_folder() / _CACHE_FOLDER
-            tables += query_archive(frame_mjd, self._names, cache, self._url, self._timeout)
+            tables += query_archive(times.mjd, self._names, cache, self._url, self._timeout)
         result = gather(
-            frame_mjd, tables, exposures, self._names, self._columns, self._max_gap, notices
+            times.mjd, tables, exposures, self._names, self._columns, self._max_gap, notices
         )
+        frame_mjd = times.average(times.mjd)
+        result = replace(result, table=times.average(result.table), frame_mjd=frame_mjd)
 
-        print(f"Frame times: {span(frame_mjd)}, from {method}")
+        print(f"Frame times: {span(frame_mjd)}, from {times.method}")
         for name, unit, source in zip(result.names, result.units, result.sources, strict=True):
             label = f"{name} [{unit}]" if unit else name
             print(f"  {label:<32} from {source.encode('ascii', 'replace').decode()}")

@@ -72,6 +72,16 @@ def test_pixel_drift_follows_the_conditions_and_is_unrelated_between_pixels():
     assert abs(np.corrcoef(drift[:, 1:].ravel(), drift[:, :-1].ravel())[0, 1]) < 0.1
 
 
+def test_each_condition_drives_one_lone_pixel():
+    plain, drifting = (simulate_sequence(100, 25, lone_drift=d) for d in (0, 20))
+    drift = drifting.cube.astype(float) - plain.cube
+    changed = {tuple(pixel) for pixel in np.argwhere(drift.any(0)).tolist()}
+    assert changed == set(drifting.lone_pixels.values())
+    assert len(changed) == 12
+    for name, (y, x) in drifting.lone_pixels.items():
+        assert np.corrcoef(drift[:, y, x], plain.conditions[name])[0, 1] > 0.9999
+
+
 def test_interval_means_of_the_weather_are_means():
     night, middle = Weather(4), np.array([56324.003])
     fine = night.conditions(middle + np.linspace(-30, 30, 2001) / 86400).table.mean(0)

@@ -103,6 +103,14 @@ def test_times_after_stacking(night, reduction, raw):
     assert_times(fewer, np.delete(expected, [2, 5]), tolerance)
 
 
+def test_a_stack_gets_the_mean_conditions_of_its_frames(night, reduction):
+    files = night[1].ambient
+    single = interpolate(reduction, "selected", ambient_files=files).table
+    result = interpolate(reduction, "stacked", ambient_files=files, raw_in_tag="selected")
+    expected = [single[i : i + 3].mean(0) for i in range(0, len(single), 3)]
+    np.testing.assert_allclose(result.table, expected, rtol=1e-10)
+
+
 def test_times_after_stacking_each_cube(night, reduction):
     times = night[0].frame_mjd.reshape(20, 6)
     run(reduction, pp.RemoveStartFramesModule("start", "frames", "later", 2))

@@ -44,6 +44,32 @@ class Frames:
     history: Mapping[str, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class FrameTimes:
+    """When the frames were taken.
+
+    Attributes
+    ----------
+    mjd
+        The times (MJD, UTC) of the exposures in each frame, one frame after the other.
+    method
+        How they were found.
+    counts
+        How many of them belong to each frame; None for one each.
+    """
+
+    mjd: Array
+    method: str
+    counts: Array | None = None
+
+    def average(self, values: Array) -> Array:
+        """Return the mean over each frame of values that follow ``mjd`` along their first axis."""
+        if self.counts is None:
+            return values
+        sums = np.add.reduceat(values - values[0], np.cumsum(self.counts) - self.counts)
+        return values[0] + (sums.T / self.counts).T
+
+
 def check_times(value: Any, name: str) -> Array:
     """Return times given as modified Julian dates or as astropy times, as the former."""
     if isinstance(value, Time):
@@ -62,16 +88,14 @@ def check_times(value: Any, name: str) -> Array:
     return mjd
 
 
-def recover_times(
-    frames: Frames, raw: Frames | None, exposures: Sequence[Exposure]
-) -> tuple[Array, str]:
-    """Return each frame's time (MJD, UTC), and how it was found.
+def recover_times(frames: Frames, raw: Frames | None, exposures: Sequence[Exposure]) -> FrameTimes:
+    """Return when the frames were taken.
 
     ``raw`` is an earlier tag from which the frames descend, and ``exposures`` are the files that
     were read, in PynPoint's order.
     """
     if frames.mjd is not None:
-        return frames.mjd, "FRAME_MJD"
+        return FrameTimes(frames.mjd, "FRAME_MJD")
     if raw is not None and raw.mjd is not None:
         raw_times: Array | None = raw.mjd
         origin = f"FRAME_MJD of '{raw.tag}'"
@@ -85,13 +109,13 @@ def recover_times(
         origin = "the headers"
         times = _by_index(frames, exposures)
         if times is not None:
-            return times, f"{origin} and INDEX"
+            return FrameTimes(times, f"{origin} and INDEX")
         raw_times = None if raw is None else _by_index(raw, exposures)
 
     if own := _stacked_files(frames, exposures):
-        return _by_cube(own, raw_times), f"{origin}, one frame per file"
+        return _stacked([_during(file, raw_times) for file in own], origin)
     if raw is not None and raw_times is not None and (place := _places(frames, raw)) is not None:
-        return raw_times[place], f"{origin} and INDEX"
+        return FrameTimes(raw_times[place], f"{origin} and INDEX")
     lost = f"{_UNKNOWN}the frames of '{frames.tag}' were stacked or renumbered"
     if raw is None or raw_times is None or raw.parang is None:
         state = "" if raw is None else f", and '{raw.tag}' "
@@ -103,13 +127,12 @@ def recover_times(
         )
     if frames.parang is None:
         raise ValueError(f"{lost}, and have no PARANG. Add the angles first, {_LAST_RESORT}")
-    times = _by_stacking(frames, raw.parang, raw_times)
-    if times is not None:
-        return times, f"{origin}, averaged over each stack"
+    if stacks := _by_stacking(frames, raw.parang, raw_times):
+        return _stacked(stacks, origin)
     # A file's closing mean frame is out of order in time, and is left out of the curve.
     in_order = ~np.isin(raw_times, _mean_frame_times(exposures))
     times = _by_angle(frames, raw.tag, raw.parang[in_order], raw_times[in_order])
-    return times, f"{origin} and PARANG"
+    return FrameTimes(times, f"{origin} and PARANG")
 
 
 def _is_renumbered(frames: Frames, since: Frames | None = None) -> bool:
@@ -177,20 +200,22 @@ def _stacked_files(frames: Frames, exposures: Sequence[Exposure]) -> list[Exposu
     return list(exposures) if len(exposures) == frames.n_frames else []
 
 
-def _by_cube(own: Sequence[Exposure], raw_times: Array | None) -> Array:
-    """Return the mean time of the raw frames in each file, or else its middle."""
-    times = np.array([(exposure.start + exposure.end) / 2 for exposure in own])
-    if raw_times is None:
-        return times
-    for i, exposure in enumerate(own):
+def _during(exposure: Exposure, raw_times: Array | None) -> Array:
+    """Return the times of the raw frames that belong to a file, or else of all its frames."""
+    if raw_times is not None:
         inside = (raw_times >= exposure.start) & (raw_times <= exposure.end)
         if inside.any():
-            times[i] = raw_times[inside].mean()
-    return times
+            return raw_times[inside]
+    return exposure.frame_mjd()
 
 
-def _by_stacking(frames: Frames, parang: Array, times: Array) -> Array | None:
-    """Return the mean time of each stack, if stacking the raw angles gives the frames' own."""
+def _stacked(stacks: Sequence[Array], origin: str) -> FrameTimes:
+    counts = np.array([len(stack) for stack in stacks])
+    return FrameTimes(np.concatenate(stacks), f"{origin}, averaged over each stack", counts)
+
+
+def _by_stacking(frames: Frames, parang: Array, times: Array) -> list[Array] | None:
+    """Return the times in each stack, if stacking the raw angles gives the frames' own."""
     size = re.search(r"stacking = (\d+)", frames.history.get(_SUBSETS, ""))
     if size is None or frames.index is None or frames.parang is None:
         return None
@@ -200,7 +225,8 @@ def _by_stacking(frames: Frames, parang: Array, times: Array) -> Array | None:
     angles = np.angle(np.add.reduceat(np.exp(1j * np.radians(parang)), first), deg=True)
     if np.abs(_wrapped(angles[frames.index] - frames.parang)).max() > _SAME_ANGLE:
         return None
-    return (np.add.reduceat(times, first) / np.diff(first, append=len(times)))[frames.index]
+    stacks = np.split(times, first[1:])
+    return [stacks[i] for i in frames.index]
 
 
 def _by_angle(frames: Frames, raw_tag: str, parang: Array, times: Array) -> Array:

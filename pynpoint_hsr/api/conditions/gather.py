@@ -14,17 +14,12 @@ from ..tables import Table, read_table, split_title
 from . import curves
 from .catalogue import CATALOGUE, own_name, to_name
 from .columns import (
-    check_complete,
     find_column,
-    is_archive_reply,
-    read_columns,
     read_series,
-    time_columns,
 )
 from .frame_times import check_times
 from .headers import Exposure, Header, header_series, read_exposures
 from .result import KINDS, Conditions, Series, span
-from .time_column import read_times
 
 File: TypeAlias = str | os.PathLike[str]
 MAX_GAP = 1200.0
@@ -76,50 +71,6 @@ def interpolate_conditions(
     )
 
 
-def read_conditions(
-    path: File,
-    n_frames: checks.Count,
-    frame_mjd: Any = None,
-    *,
-    conditions: str | Sequence[str] | None = None,
-) -> Conditions:
-    """Return the observing conditions of each frame from one file.
-
-    Parameters
-    ----------
-    path
-        A table (CSV or FITS) with a titled column per condition. With a time column and
-        ``frame_mjd``, it is interpolated. Otherwise it must have one row per frame.
-    n_frames
-        The number of frames.
-    frame_mjd, conditions
-        As for `interpolate_conditions`.
-
-    Returns
-    -------
-    Conditions
-        The values (frame, condition), with their names, units and sources.
-    """
-    n_frames, names = checks.count(n_frames, "n_frames"), check_names(conditions)
-    times = None if frame_mjd is None else check_times(frame_mjd, "frame_mjd")
-    if times is not None and len(times) != n_frames:
-        raise ValueError(f"There are {n_frames} frames but {len(times)} times. Give one per frame.")
-    table = read_table(path)
-    check_complete(table)
-    clock = time_columns(table, {})
-    if clock and times is not None:
-        return gather(times, [table], [], names, {}, MAX_GAP)
-    if len(table.rows) != n_frames or is_archive_reply(table):
-        remedy = (
-            "give the frames' times" if clock else "add a time column and give the frames' times"
-        )
-        raise ValueError(
-            f"{table.name} has {len(table.rows)} rows{' of the archive' * is_archive_reply(table)} "
-            f"for {n_frames} frames. Give a table with one row per frame, or {remedy}."
-        )
-    return _row_by_row(table, clock, times, names)
-
-
 def gather(
     frame_mjd: Array,
     tables: Sequence[Table],
@@ -136,7 +87,7 @@ def gather(
     series = [one for table in tables for one in _timely(table, columns, frame_mjd, max_gap)]
     candidates, remarks = _candidates(series + header_series(exposures))
     chosen, shown = [], []
-    for name in _select(candidates, names):
+    for name in select_names(candidates, names):
         cover = [curves.coverage(one, frame_mjd) for one in candidates[name]]
         usable = [i for i, c in enumerate(cover) if c.distance.max() <= max_gap]
         for i in range(usable[0] if usable else len(cover)):
@@ -246,7 +197,7 @@ def _candidates(series: Sequence[Series]) -> tuple[dict[str, list[Series]], dict
     return candidates, remarks
 
 
-def _select(held: Iterable[str], names: Sequence[str] | None) -> list[str]:
+def select_names(held: Iterable[str], names: Sequence[str] | None) -> list[str]:
     """Return the conditions to take, in their order."""
     held = list(held)
     if not held:
@@ -288,38 +239,3 @@ def _origin(series: Series) -> str:
 
 def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
-
-
-def _row_by_row(
-    table: Table, clock: tuple[int, ...], times: Array | None, names: Sequence[str] | None
-) -> Conditions:
-    """Return a table with one row per frame. Its times, if readable, only show its order."""
-    try:
-        own = read_times(table, clock) if clock else np.zeros(1)
-    except ValueError:
-        own = np.zeros(1)
-    if np.any(np.diff(own) < 0):
-        raise ValueError(
-            f"The rows of {table.name} are not in order of time. Sort them like the frames and "
-            "remove the time column, or give the frames' times."
-        )
-    held = {column.name: column for column in read_columns(table, {}, clock)}
-    chosen = [held[name] for name in _select(held, names)]
-    frame = np.arange(len(table.rows))
-    values, notices = [], []
-    for column in chosen:
-        ok = np.isfinite(column.values)
-        values.append(np.interp(frame, frame[ok], column.values[ok]))
-        if not ok.all():
-            notices.append(
-                f"{column.name}: {np.sum(~ok)} rows of {table.name} have no valid value, and get "
-                "one from their neighbours."
-            )
-    return Conditions(
-        table=np.column_stack(values),
-        names=tuple(column.name for column in chosen),
-        units=tuple(column.unit for column in chosen),
-        sources=tuple(column.source for column in chosen),
-        frame_mjd=times,
-        notices=tuple(map(checks.notify, notices)),
-    )
