@@ -87,7 +87,7 @@ def pixels(value: Any, name: str, pixscale: float) -> float:
 
 def items(value: Any, name: str, length: int, meaning: str) -> list[Any]:
     """Return the ``length`` items of a tuple, list or array."""
-    if not _is_sequence(value) or len(value) != length:
+    if not is_sequence(value) or len(value) != length:
         raise ValueError(f"{name} must be {meaning}, not {value!r}.")
     return list(value)
 
@@ -95,9 +95,9 @@ def items(value: Any, name: str, length: int, meaning: str) -> list[Any]:
 def positions(value: Any, pixscale: float, name: str = "positions") -> Array:
     """Return (n, 2) separations in pixels and angles in degrees. One bare pair is accepted."""
     meaning = "(separation, position angle)"
-    if not _is_sequence(value) or len(value) == 0:
+    if not is_sequence(value) or len(value) == 0:
         raise ValueError(f"{name} must be a list of at least one {meaning}, not {value!r}.")
-    rows = value if _is_sequence(value[0]) else [value]
+    rows = value if is_sequence(value[0]) else [value]
     pairs = [items(row, f"Each of {name}", 2, meaning) for row in rows]
     return np.array(
         [(pixels(r, "A separation", pixscale), degrees(a, "A position angle")) for r, a in pairs]
@@ -116,7 +116,7 @@ def angles(value: Any, n_frames: int) -> Array:
     """Return one angle per frame in degrees, unwrapped so that it runs on past 180 or 360."""
     if value is None:
         raise ValueError("The parallactic angles are missing. Give one per frame, in degrees.")
-    if _is_sequence(value) and len(value) and isinstance(value[0], u.Quantity):
+    if is_sequence(value) and len(value) and isinstance(value[0], u.Quantity):
         value = u.Quantity(value)
         if not value.unit.is_equivalent(u.deg):
             raise ValueError(f"The angles are in {value.unit}. Give them in degrees.")
@@ -137,7 +137,8 @@ def angles(value: Any, n_frames: int) -> Array:
     return np.unwrap(parang, period=360)
 
 
-def _is_sequence(value: Any) -> bool:
+def is_sequence(value: Any) -> bool:
+    """Return whether a value is a list, tuple, range or array of at least one dimension."""
     return isinstance(value, list | tuple | range) or (
         isinstance(value, np.ndarray) and value.ndim > 0
     )

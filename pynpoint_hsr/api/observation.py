@@ -31,6 +31,8 @@ class Observation:
         They are float32 where that loses nothing.
     parang
         Unwrapped angle of each frame, less ``extra_rot``.
+    exposures
+        The same before binning, and the frame that each of those exposures went into.
     usable
         (y, x) mask of the pixels that hold data. The others are zero in ``frames``.
     region
@@ -43,6 +45,7 @@ class Observation:
 
     frames: Array
     parang: Array
+    exposures: tuple[Array, Array]
     template: Template
     usable: Array
     region: Array
@@ -69,7 +72,8 @@ class Observation:
 
     def with_planet(self, separation: float, angle: float, flux: float) -> "Observation":
         """Return a copy with ``flux`` times the PSF added at a derotated position."""
-        frames = add_planet(self.frames, self.template, self.parang, separation, angle, flux)
+        parang, bins = self.exposures
+        frames = add_planet(self.frames, self.template, parang, separation, angle, flux, bins)
         frames[:, ~self.usable] = 0
         return replace(self, frames=frames)
 
@@ -116,6 +120,7 @@ def prepare(
     return Observation(
         frames=frames.data,
         parang=frames.bin(angles) - rotation,
+        exposures=(angles[frames.bins >= 0] - rotation, frames.bins[frames.bins >= 0]),
         template=template,
         usable=frames.usable,
         region=region,

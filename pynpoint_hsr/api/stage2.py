@@ -89,42 +89,60 @@ def run_stage2(
     """
     if not isinstance(stage1, Stage1Result):
         raise ValueError(f"Stage 2 takes the result of run_stage1, not a {type(stage1).__name__}.")
-    region, rotation = stage1.region, checks.degrees(extra_rot, "extra_rot")
+    rotation = checks.degrees(extra_rot, "extra_rot")
     user_mask, companions = _check_selection(stage1, mask, positions)
     with one_blas_thread():
-        evidence = Evidence(
-            region=region,
-            template=Template.from_image(stage1.psf, stage1.fwhm),
-            bins=AngleBins(stage1.parang, stage1.knots),
-            peak_angles=stage1.parang[stage1.signal_times],
-            hypothesis=stage1.hypothesis,
-            sums=stage1.sums,
-            norms=stage1.norms,
-        )
-        match = _as_map(region, _match_fractions(evidence, execution or Execution()))
-        crossing = _as_map(region, np.append(evidence.peak_angles, np.nan)[stage1.hypothesis])
-        found = select_arcs(match, crossing, evidence.template, stage1.knots)
-        if companions is not None:
-            chosen, residuals = _along_paths(stage1, evidence, companions + np.array([0, rotation]))
-        else:
-            chosen = (found.mask if user_mask is None else user_mask) & np.isfinite(crossing)
-            residuals = np.where(chosen[region][:, None], stage1.best, stage1.vanilla)
-        estimate = derotated_mean(residuals.T, region, stage1.parang - rotation) * region
-    notices = stage1.notices
-    if len(stage1.signal_times) and not chosen.any():
+        evidence = evidence_of(stage1, Template.from_image(stage1.psf, stage1.fwhm))
+        match = match_all(evidence, execution or Execution())
+        result = combine(stage1, evidence, match, rotation, user_mask, companions)
+    if len(stage1.signal_times) and not result.mask.any():
         cause = "No planet was found" if user_mask is None else "The mask selects no pixel"
-        notices += (checks.notify(f"{cause}, so this is the vanilla estimate."),)
+        notice = checks.notify(f"{cause}, so this is the vanilla estimate.")
+        return replace(result, notices=(*result.notices, notice))
+    return result
+
+
+def evidence_of(stage1: Stage1Result, template: Template) -> Evidence:
+    """Return the part of stage 1's result that the match fraction needs."""
+    return Evidence(
+        region=stage1.region,
+        template=template,
+        bins=AngleBins(stage1.parang, stage1.knots),
+        peak_angles=stage1.parang[stage1.signal_times],
+        hypothesis=stage1.hypothesis,
+        sums=stage1.sums,
+        norms=stage1.norms,
+    )
+
+
+def combine(
+    stage1: Stage1Result,
+    evidence: Evidence,
+    match: Array,
+    rotation: float = 0.0,
+    user_mask: Array | None = None,
+    companions: Array | None = None,
+) -> Stage2Result:
+    """Do all that follows the match fraction, which is given for each pixel of the region."""
+    region, match_map = stage1.region, _as_map(stage1.region, match)
+    crossing = _as_map(region, np.append(evidence.peak_angles, np.nan)[stage1.hypothesis])
+    found = select_arcs(match_map, crossing, evidence.template, stage1.knots)
+    if companions is not None:
+        chosen, residuals = _along_paths(stage1, evidence, companions + np.array([0, rotation]))
+    else:
+        chosen = (found.mask if user_mask is None else user_mask) & np.isfinite(crossing)
+        residuals = np.where(chosen[region][:, None], stage1.best, stage1.vanilla)
     return Stage2Result(
-        estimate=estimate + 0.0,
+        estimate=np.where(region, derotated_mean(residuals.T, region, stage1.parang - rotation), 0),
         hypothesis=_as_map(region, np.append(stage1.signal_times, np.nan)[stage1.hypothesis]),
-        match_fraction=match,
+        match_fraction=match_map,
         polar=found.polar,
         correlation=found.correlation,
         mask=chosen,
         region=region,
         residuals=residuals,
         pixscale=stage1.pixscale,
-        notices=notices,
+        notices=stage1.notices,
     )
 
 
@@ -163,7 +181,8 @@ def _as_map(region: Array, values: Array) -> Array:
     return image
 
 
-def _match_fractions(evidence: Evidence, execution: Execution) -> Array:
+def match_all(evidence: Evidence, execution: Execution) -> Array:
+    """Return the match fraction of every pixel of the region."""
     n_pixels = len(evidence.hypothesis)
     if len(evidence.peak_angles) == 0:
         return np.full(n_pixels, np.nan)

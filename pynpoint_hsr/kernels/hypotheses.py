@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .geometry import polar_grid
 from .signal import Template, light_curves, planet_series
 from .types import Array, Shape
 
@@ -50,17 +51,35 @@ class KnownCompanion:
 
     def curves(self, pixels: Array, parang: Array) -> Array:
         """Return (pixels, 1, angles) light curves, each scaled to a peak of 1."""
-        flux = self.flux(pixels, parang)
-        return (flux / np.maximum(flux.max(axis=1, keepdims=True), 1e-12))[:, None]
+        return _one_hypothesis(self.flux(pixels, parang))
 
-    def path(self, region: Array, parang: Array, level: float = PATH_LEVEL) -> Array:
-        """Return the mask of the pixels of ``region`` that reach ``level`` of the peak."""
-        y, x = np.indices(self.shape)
-        radius = np.hypot(y - (self.shape[0] - 1) / 2, x - (self.shape[1] - 1) / 2)
+    def path(self, region: Array, parang: Array) -> Array:
+        """Return the mask of the pixels of ``region`` that reach `PATH_LEVEL` of the peak."""
+        radius = polar_grid(self.shape)[0]
         near = np.flatnonzero(region & (np.abs(radius - self.separation) < 2 * self.template.fwhm))
         mask = np.zeros(self.shape, dtype=bool)
-        mask.flat[near] = self.flux(near, parang).max(axis=1, initial=0) >= level
+        mask.flat[near] = self.flux(near, parang).max(axis=1, initial=0) >= PATH_LEVEL
         return mask
 
 
-Hypotheses = BlindSearch | KnownCompanion
+@dataclass(frozen=True)
+class CompanionGroup:
+    """One hypothesis for each pixel: companions of known brightness, whose paths may cross."""
+
+    members: tuple[KnownCompanion, ...]
+    fluxes: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return 1
+
+    def curves(self, pixels: Array, parang: Array) -> Array:
+        """Return (pixels, 1, angles) light curves, each scaled to a peak of 1."""
+        each = [member.flux(pixels, parang) for member in self.members]
+        return _one_hypothesis(np.average(each, axis=0, weights=self.fluxes))
+
+
+Hypotheses = BlindSearch | KnownCompanion | CompanionGroup
+
+
+def _one_hypothesis(flux: Array) -> Array:
+    return (flux / np.maximum(np.abs(flux).max(axis=1, keepdims=True), 1e-12))[:, None]

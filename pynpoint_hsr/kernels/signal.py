@@ -86,12 +86,23 @@ def planet_series(
 
 
 def add_planet(
-    frames: Array, template: Template, parang: Array, separation: float, angle: float, flux: float
+    frames: Array,
+    template: Template,
+    parang: Array,
+    separation: float,
+    angle: float,
+    flux: float,
+    bins: Array | None = None,
 ) -> Array:
-    """Return a copy of ``frames`` with ``flux`` times the PSF at a derotated position."""
+    """Return a copy of ``frames`` with ``flux`` times the PSF at a derotated position.
+
+    If the frames are means of exposures, ``parang`` is theirs and ``bins`` the frame of each.
+    """
     result = np.array(frames, dtype=np.result_type(frames.dtype, np.float32), order="C")
+    bins = np.arange(len(parang)) if bins is None else bins
     x, y = to_xy(separation, angle - parang, frames.shape[1:])
-    _stamp(result, template.table, template.factor, y, x, flux * template.peak)
+    peaks = flux * template.peak / np.bincount(bins)[bins]
+    _stamp(result, bins, template.table, template.factor, y, x, peaks)
     return result
 
 
@@ -129,9 +140,11 @@ def _crossings(table: Array, factor: int, y: Array, x: Array, cos: Array, sin: A
 
 
 @numba.njit(nogil=True, cache=True)
-def _stamp(frames: Array, table: Array, factor: int, y: Array, x: Array, peak: float) -> None:
+def _stamp(
+    frames: Array, bins: Array, table: Array, factor: int, y: Array, x: Array, peaks: Array
+) -> None:
     reach = table.shape[0] / (2 * factor) + 1
-    for t in range(len(frames)):
+    for t in range(len(bins)):
         for i in range(max(0, int(y[t] - reach)), min(frames.shape[1], int(y[t] + reach) + 1)):
             for j in range(max(0, int(x[t] - reach)), min(frames.shape[2], int(x[t] + reach) + 1)):
-                frames[t, i, j] += peak * read_table(table, factor, i - y[t], j - x[t])
+                frames[bins[t], i, j] += peaks[t] * read_table(table, factor, i - y[t], j - x[t])

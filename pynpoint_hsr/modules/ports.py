@@ -103,3 +103,15 @@ def read_candidate_positions(port: InputPort, extra_rot: float) -> Array:
         )
     theirs = attribute(port, "HSR_EXTRA_ROT")
     return table[:, 2:4] + np.array([0.0, 0.0 if theirs is None else theirs - extra_rot])
+
+
+def read_companions(port: InputPort, extra_rot: float) -> Array:
+    """Return (separation, angle, contrast) of the measured rows of a photometry table."""
+    positions, table = read_candidate_positions(port, extra_rot), port.get_all()
+    if table.shape[1] != 8:
+        raise ValueError(
+            f"The tag '{port.tag}' has {table.shape[1]} columns, and is no photometry table. "
+            "Give HSRPhotometryModule's phot_out_tag, or a list of (separation, angle, contrast)."
+        )
+    rows = np.column_stack([positions, table[:, 4]])
+    return rows[np.isfinite(rows).all(axis=1)]

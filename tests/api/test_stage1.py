@@ -131,14 +131,17 @@ def test_auto_is_exact_for_small_jobs_and_fast_for_large_ones():
 
 @pytest.mark.parametrize("solver", ["exact", "fast"])
 def test_conditions_that_drive_single_pixels_lower_the_residuals(solver):
-    simulation = scene(150, 33, planets=(), pixel_drift=2.0)
-    # With many predictors, their own responses would reveal the conditions.
-    options = {"roi": (12, 14), "solver": solver, "mode": "vanilla"}
-    options |= {"predictor_radius": 0, "mirror_radius": 1, "exclusion_radius": 6}
-    without = stage1(simulation, **options).vanilla.std()
-    with_them = stage1(simulation, conditions=simulation.conditions, **options).vanilla.std()
+    simulation = scene(300, 33, planets=())
+    options = {"roi": (12, 12.01), "solver": solver, "mode": "vanilla", **SMALL}
+    conditions = {name: simulation.conditions[name] for name in ("seeing", "wind_speed_w")}
+    cube = simulation.cube.copy()
+    for (row, column), values in zip([(4, 16), (16, 4)], conditions.values(), strict=True):
+        cube[:, row, column] += 20 * (values - values.mean()) / values.std()
+    data = cube, simulation.parang, simulation.psf
+    without = run_stage1(*data, **options).vanilla[:2].std(axis=1)
+    with_them = run_stage1(*data, conditions=conditions, **options).vanilla[:2].std(axis=1)
     print(solver, with_them / without)
-    assert with_them < 0.9 * without
+    assert np.all(with_them < 0.7 * without)
 
 
 @pytest.mark.parametrize("mode", ["signal_fitting", "signal_masking"])

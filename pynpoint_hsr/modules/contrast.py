@@ -1,0 +1,133 @@
+"""PynPoint module for detection limits."""
+
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
+
+from ..api import checks
+from ..api.checks import Count, Positions, Scalar
+from ..api.contrast import Method, compute_contrast_curve
+from ..api.contrast_options import magnitude_grid, steps
+from ..api.injection import check_companions
+from ..api.settings import Settings, check_settings, choice, takes_settings
+from .base import HSRModule
+from .ports import read_companions, read_sequence
+
+
+class HSRContrastCurveModule(HSRModule):
+    """Find detection limits by injecting planets one at a time and recovering them."""
+
+    @takes_settings
+    def __init__(
+        self,
+        name_in: str,
+        image_in_tag: str,
+        psf_in_tag: str,
+        contrast_out_tag: str,
+        separation: Positions,
+        *,
+        angle: Positions = (0.0, 360.0, 60.0),
+        method: Method = "detection",
+        psf_scaling: Scalar = 1.0,
+        obscon_in_tag: str | None = None,
+        extra_rot: Scalar = 0.0,
+        threshold: Scalar = 5.0,
+        magnitudes: ArrayLike | None = None,
+        throughput_out_tag: str | None = None,
+        fpf_out_tag: str | None = None,
+        companions: Positions | str | None = None,
+        transmission: Positions | None = None,
+        pca_number: Count = 20,
+        cluster: Any = None,
+        **settings: Unpack[Settings],
+    ) -> None:
+        """Set up the contrast curve. An interrupted run goes on where it stopped.
+
+        Parameters
+        ----------
+        name_in, image_in_tag, psf_in_tag, obscon_in_tag, cluster
+            As for `HSRStage1Module`.
+        contrast_out_tag
+            A row for each separation: separation (arcsec), mean limit (mag), its variance round
+            the ring, the threshold's false positive fraction, and the worst azimuth's limit.
+        separation, angle
+            (start, stop, step) in arcsec and degrees; the stop is not included.
+        method
+            "detection" gives the calibrated limit of `HSRDetectionModule`. "two_stage" (the
+            paper's) and "pca" (PynPoint's) score an estimate by its false positive fraction.
+        psf_scaling
+            Brings the PSF to the star's flux in a frame.
+        extra_rot
+            Further rotation of the derotated image, in degrees.
+        threshold
+            In Gaussian σ.
+        magnitudes
+            Contrasts to try everywhere. None searches for each limit, which is faster.
+        throughput_out_tag, fpf_out_tag
+            With ``magnitudes``: (magnitudes, separations) recovered share of the flux, and
+            -log10 FPF.
+        companions
+            (separation, position angle, contrast) of companions to subtract first, or the tag of
+            `HSRPhotometryModule`'s table.
+        transmission
+            Rows of (separation, share of the light) that a coronagraph lets through.
+        pca_number
+            Number of principal components for "pca".
+        """
+        super().__init__(name_in, cluster)
+        if magnitudes is None and (throughput_out_tag or fpf_out_tag):
+            raise ValueError("The throughput and FPF tables need a grid. Give magnitudes=.")
+        self._images, self._psf = self._input(image_in_tag), self._input(psf_in_tag)
+        self._conditions = self._optional_input(obscon_in_tag)
+        self._known = self._input(companions) if isinstance(companions, str) else None
+        self._curve = self._output(contrast_out_tag)
+        self._throughput, self._score = self._output(throughput_out_tag), self._output(fpf_out_tag)
+        checks.items(separation, "separation", 3, "(start, stop, step)")
+        steps(angle, "angle", checks.degrees)
+        if self._known is None:
+            check_companions(companions, 1.0)
+        self._keywords = {
+            "separation": separation,
+            "angle": angle,
+            "method": choice(method, "method", Method),
+            "psf_scaling": checks.positive(psf_scaling, "psf_scaling"),
+            "extra_rot": checks.degrees(extra_rot, "extra_rot"),
+            "threshold": checks.positive(threshold, "threshold"),
+            "magnitudes": magnitude_grid(magnitudes),
+            "companions": companions,
+            "transmission": transmission,
+            "pca_number": checks.count(pca_number, "pca_number"),
+            **check_settings(settings),
+        }
+
+    def _process(self) -> None:
+        keywords = self._keywords | read_sequence(self._images, self._psf, self._conditions)
+        if self._known is not None:
+            keywords["companions"] = read_companions(self._known, keywords["extra_rot"])
+        curve = compute_contrast_curve(**keywords, execution=self._execution())
+        corrected = curve.transmission is not None
+        if not corrected:
+            print("No transmission was given: the limits take no coronagraph into account.")
+        history = f"method = {curve.method}, threshold = {curve.threshold:g} sigma"
+        attributes = {
+            "HSR_METHOD": curve.method,
+            "HSR_THRESHOLD": curve.threshold,
+            "HSR_PSF_SCALING": keywords["psf_scaling"],
+            "HSR_PCA_NUMBER": keywords["pca_number"] if curve.method == "pca" else None,
+            "HSR_TRANSMISSION": "applied" if corrected else "none",
+            "HSR_TRANSMISSION_VALUES": curve.transmission,
+            "HSR_SETTINGS": curve.settings,
+            "HSR_NOTICES": curve.notices,
+            "HSR_SEPARATIONS": curve.separation,
+            "HSR_ANGLES": curve.angle,
+            "HSR_MAGNITUDES": curve.magnitudes,
+            "HSR_LIMITS": curve.limits,
+        }
+        outputs = (
+            (self._curve, curve.table),
+            (self._throughput, curve.throughput),
+            (self._score, curve.score),
+        )
+        for port, table in outputs:
+            if table is not None:
+                self._write(port, table, self._images, history, attributes)

@@ -1,0 +1,100 @@
+"""PynPoint module for the position and contrast of known companions."""
+
+from typing import Any, Unpack
+
+from ..api import checks
+from ..api.checks import Count, Positions, Scalar
+from ..api.photometry import check_photometry_mode, measure_photometry
+from ..api.settings import Settings, check_settings, takes_settings
+from .base import HSRModule
+from .ports import read_candidate_positions, read_sequence
+
+
+class HSRPhotometryModule(HSRModule):
+    """Measure companions whose rough positions are known, with errors from injected planets.
+
+    A wrong hypothesis can draw a planet that is not there: use it on detections only.
+    """
+
+    @takes_settings
+    def __init__(
+        self,
+        name_in: str,
+        image_in_tag: str,
+        psf_in_tag: str,
+        phot_out_tag: str,
+        positions: Positions | str,
+        *,
+        psf_scaling: Scalar = 1.0,
+        res_mean_tag: str | None = None,
+        obscon_in_tag: str | None = None,
+        extra_rot: Scalar = 0.0,
+        n_injections: Count = 16,
+        cluster: Any = None,
+        **settings: Unpack[Settings],
+    ) -> None:
+        """Set up the photometry. ``solver="auto"`` is the fast one here.
+
+        Parameters
+        ----------
+        name_in, image_in_tag, psf_in_tag, obscon_in_tag, cluster
+            As for `HSRStage1Module`.
+        phot_out_tag
+            A row for each position: x, y, separation (arcsec), angle (deg), contrast (mag), and
+            the 1σ errors of the last three.
+        positions
+            (separation, position angle) of each companion in the derotated image, to half a FWHM;
+            or the tag of `HSRDetectionModule`'s candidates.
+        psf_scaling
+            Brings the PSF to the star's flux in a frame.
+        res_mean_tag
+            (1, y, x) signal estimate under the hypothesis.
+        extra_rot
+            Further rotation of the derotated image, in degrees.
+        n_injections
+            Planets injected round each companion's ring, for its errors and bias.
+        """
+        super().__init__(name_in, cluster)
+        self._images, self._psf = self._input(image_in_tag), self._input(psf_in_tag)
+        self._conditions = self._optional_input(obscon_in_tag)
+        self._candidates = self._input(positions) if isinstance(positions, str) else None
+        self._table, self._estimate = self._output(phot_out_tag), self._output(res_mean_tag)
+        if self._candidates is None and not (checks.is_sequence(positions) and not len(positions)):
+            checks.positions(positions, 1.0)
+        check_photometry_mode(settings)
+        self._positions: Any = positions
+        self._keywords = {
+            "psf_scaling": checks.positive(psf_scaling, "psf_scaling"),
+            "extra_rot": checks.degrees(extra_rot, "extra_rot"),
+            "n_injections": checks.count(n_injections, "n_injections", 3),
+            **check_settings(settings),
+        }
+
+    def _process(self) -> None:
+        positions, extra_rot = self._positions, self._keywords["extra_rot"]
+        if self._candidates is not None:
+            positions = read_candidate_positions(self._candidates, extra_rot)
+        result = measure_photometry(
+            **read_sequence(self._images, self._psf, self._conditions),
+            positions=positions,
+            with_estimate=self._estimate is not None,
+            execution=self._execution(),
+            **self._keywords,
+        )
+        for _, _, separation, angle, contrast, *errors in result.table:
+            print(
+                f"{separation:.4f} +/- {errors[0]:.4f} arcsec, {angle:.2f} +/- {errors[1]:.2f} deg, "
+                f"{contrast:.2f} +/- {errors[2]:.2f} mag"
+            )
+        history = f"mode = {result.settings['mode']}"
+        attributes = {
+            "HSR_SETTINGS": result.settings,
+            "HSR_EXTRA_ROT": extra_rot,
+            "HSR_PSF_SCALING": self._keywords["psf_scaling"],
+            "HSR_NOTICES": result.notices,
+        }
+        bias = {"HSR_CONTRAST_BIAS": result.contrast_bias}
+        self._write(self._table, result.table, self._images, history, attributes | bias)
+        if result.estimate is not None:
+            biased = attributes | {"HSR_TWO_STAGE": 1}
+            self._write(self._estimate, result.estimate[None], self._images, history, biased)
