@@ -34,6 +34,11 @@ def new_figure(n_panels: int = 1, n_columns: int | None = None) -> tuple[Figure,
     return figure, [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(n_panels)]
 
 
+def length_unit(pixscale: float) -> str:
+    """Return the unit of lengths at a pixel scale."""
+    return "pixels" if pixscale == 1 else "arcsec"
+
+
 def as_image(image: Any) -> Array:
     """Return a (y, x) copy of an image, which may come as PynPoint's (1, y, x)."""
     array = checks.real_array(image, "The image")
@@ -100,7 +105,7 @@ def show_sky(
         half_width, half_height = min(half_width, reach), min(half_height, reach)
     axes.set(xlim=(-sign * half_width, sign * half_width), ylim=(-half_height, half_height))
     axes.plot(0, 0, marker="*", markersize=8, color="white", markeredgecolor="black", mew=0.6)
-    unit = "pixels" if scale == 1 else "arcsec"
+    unit = length_unit(scale)
     names = ("RA", "Dec") if derotated else ("x", "y")
     axes.set(xlabel=f"{names[0]} offset ({unit})", ylabel=f"{names[1]} offset ({unit})")
     for axis in (axes.xaxis, axes.yaxis):
