@@ -201,8 +201,12 @@ def _candidates(
 ) -> tuple[Candidate, ...]:
     observation = search.observation
     region = annulus(search.shape, *observation.settings.roi)
-    places = [p for p in map(tuple, peaks(found.sigma, threshold, search.fwhm)) if region[p]]
-    known = [_subtracted_at(search, found, *place) for place in places]
+    places, known = [], []
+    for place in map(tuple, peaks(found.sigma, threshold, search.fwhm)):
+        source = _subtracted_at(search, found, *place)
+        if region[place] and (source is None or source not in known):
+            places.append(place)
+            known.append(source)
     starts = [source_at(search, *p) for p, source in zip(places, known, strict=True) if not source]
     fitted = iter(fit_sources(search, found.frames, starts, found.filtered.scales))
     sigmas = np.array([found.sigma[place] for place in places])
@@ -230,6 +234,6 @@ def _subtracted_at(search: Search, found: Survey, row: int, column: int) -> Sour
     """Return the subtracted source that a peak belongs to, if there is one."""
     for source in found.sources:
         x, y = to_xy(source.separation, source.angle, search.shape)
-        if np.hypot(x - column, y - row) < search.fwhm / 2:
+        if np.hypot(x - column, y - row) < search.fwhm:
             return source
     return None

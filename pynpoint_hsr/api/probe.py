@@ -8,11 +8,12 @@ from ..kernels.significance import gaussian_sigma
 from ..kernels.types import Array
 from .execution import SERIAL, Execution, one_blas_thread
 from .observation import Observation
-from .sources import LINEAR_UP_TO, Survey, require_tests, survey
+from .sources import FIT_EXCLUSION, LEAST_LINEARITY, Survey, require_tests, survey
 from .statistic import Search, Source
 
 # Neighbours on a spiral with this turn, in degrees, lie far apart and never mirror each other.
 _GOLDEN_ANGLE = 137.5
+_TYPICAL_SNR = 6.0
 
 
 class Probe:
@@ -35,12 +36,12 @@ class Probe:
         self.sources = found.sources
         self._search = search.variant(found.frames, search.parang, SERIAL)
         self._scales = found.filtered.scales
-        self._noise, self._dof = found.noise, found.dof
+        self._noise, self._dof, self._background = found.noise, found.dof, found.background
         self._radii, self._log_flux = _flux_at_noise(search, found)
 
     def typical_flux(self, separation: float) -> float:
         """Return a flux that gives some 4 to 6σ at a separation: the start for finding a limit."""
-        return LINEAR_UP_TO * float(np.exp(np.interp(separation, self._radii, self._log_flux)))
+        return _TYPICAL_SNR * float(np.exp(np.interp(separation, self._radii, self._log_flux)))
 
     @one_blas_thread()
     def sigma(self, separation: float, angle: float, flux: float) -> float:
@@ -49,34 +50,55 @@ class Probe:
         The regression is learnt anew, with the planet in the frames, but only along its path. The
         result is NaN where the search has no test.
         """
-        gain = max(flux / self.typical_flux(separation), 1.0)
-        search, planet = self._search, [Source(separation, angle, flux / gain)]
+        search, planet = self._search, [Source(separation, angle, flux)]
         x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
         noise, dof = (_read(image, x, y) for image in (self._noise, self._dof))
         if np.isnan(noise[0]):
             return np.nan
         frames = search.frames + search.model(planet)
         filtered = search.filter(frames, tiles=search.tiles_along(planet), scales=self._scales)
-        statistic = search.statistic_at(filtered.frames, filtered.variance, x, y)
-        return float(gaussian_sigma(gain * statistic / noise, dof)[0])
+        ratio = search.statistic_at(filtered.frames, filtered.variance, x, y) / noise
+        linear = _read(self._background, x, y) + _TYPICAL_SNR * flux / self.typical_flux(separation)
+        # The typical flux is too rough to overrule a planet near the detection limit.
+        if linear[0] > 3 * _TYPICAL_SNR:
+            ratio = np.maximum(ratio, LEAST_LINEARITY * linear)
+        return float(gaussian_sigma(ratio, dof)[0])
+
+    @one_blas_thread()
+    def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
+        """Return `sigma`, and the share of ``flux`` by which the flux fitted there rises."""
+        sigma = self.sigma(separation, angle, flux)
+        if np.isnan(sigma):
+            return sigma, np.nan
+        search, planet = self._search, [Source(separation, angle, flux)]
+        x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
+        model, tiles = search.model(planet), search.tiles_along(planet, FIT_EXCLUSION * search.fwhm)
+        shares = []
+        for frames in (search.frames, search.frames + model):
+            filtered = search.filter(frames, model=model, tiles=tiles, scales=self._scales)
+            assert filtered.model is not None
+            found, whole = (
+                search.statistic_at(part, filtered.variance, x, y)[0]
+                for part in (filtered.frames, filtered.model)
+            )
+            shares.append(found / whole)
+        return sigma, float(shares[1] - shares[0])
 
 
 def _flux_at_noise(search: Search, found: Survey) -> tuple[Array, Array]:
-    """Return separations, and the log of the flux at which the filter's output equals the noise."""
+    """Return separations, and the log of the flux that raises the statistic by its noise."""
     tested = np.unique(search.radius[np.isfinite(found.noise)])
     steps = np.arange(tested[0], tested[-1] + 1e-9, search.fwhm)
     radii = tested[np.minimum(np.searchsorted(tested, steps), len(tested) - 1)]
     angles = _GOLDEN_ANGLE * np.arange(len(radii)) % 360
     x, y = to_xy(radii, angles, search.shape)
-    # Fluxes that follow the frames' scatter keep the inner sources from drowning the outer ones.
-    flat = found.filtered.scales.flat
+    blind = found.filtered
+    fluxes = np.array([search.faint_flux(radius, blind.scales) for radius in radii])
+    frames = found.frames + search.model(map(Source, radii, angles, fluxes))
+    filtered = search.filter(frames, scales=blind.scales)
+    response = search.statistic_at(filtered.frames, filtered.variance, x, y)
+    response -= search.statistic_at(blind.frames, blind.variance, x, y)
     rings = [np.abs(search.radius - radius) < 1 for radius in radii]
-    scatter = [1 / flat[ring].max() for ring in rings]
-    fluxes = np.array(scatter) * search.unit / search.observation.template.peak
-    model = search.model(map(Source, radii, angles, fluxes))
-    filtered = search.filter(found.frames, model=model, scales=found.filtered.scales)
-    assert filtered.model is not None
-    response = search.statistic_at(filtered.model, filtered.variance, x, y)
     noise = [np.nanmedian(found.noise[ring]) for ring in rings]
     known = response > 0
     return radii[known], np.log((fluxes * noise)[known] / response[known])

@@ -22,16 +22,16 @@ from .statistic import Filtered, Scales, Search, Source
 # A peak this many times the noise is fitted and subtracted before the noise is measured again.
 _SUBTRACT_FROM = 4.5
 _MOST_ROUNDS = 10
-#: A source that would stand this many times above the noise is scored from a dimmed copy, since
-#: the regression learns a bright source as noise and its statistic stops growing.
-LINEAR_UP_TO = 15.0
+#: The regression learns a bright source as noise, so its statistic stops growing. It is never
+#: scored below this share of what it would have if it grew as a faint one does.
+LEAST_LINEARITY = 0.7
 _MOST_STEPS = 8
 # A fit ends once a step changes the statistic by less than this.
-_SETTLED = 1.0
+_SETTLED = 0.4
 
 # Lengths in FWHM.
 _RINGS_APART = 3.0
-_FIT_EXCLUSION = 1.5
+FIT_EXCLUSION = 1.5
 _STENCIL_STEP = 0.1
 _LARGEST_STEP = 0.3
 _LARGEST_DRIFT = 0.75
@@ -74,7 +74,7 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
     statistic = cleaned = search.statistic(filtered.frames, filtered.variance, where)
     sources: list[Source] = []
     doubts: list[float] = []  # What brighter sources may have left at each source's place.
-    echo = left_over = np.zeros(search.shape)
+    left_over = np.zeros(search.shape)
     tried = np.zeros(search.shape, dtype=bool)
     counted = np.ones(search.shape, dtype=bool)
     noise, dof = ring_noise(cleaned, counted, search.fwhm)
@@ -88,7 +88,7 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
         new = [s for s in fit_sources(search, frames, new, filtered.scales) if s.flux > 0]
         if not new:
             continue
-        doubts += [float(left_over[_pixel(search, source)]) for source in new]
+        doubts += [float(left_over[_nearest(search, source, where)]) for source in new]
         sources += new
         if len(sources) > len(new):
             sources = fit_sources(search, search.frames, sources, filtered.scales)
@@ -103,20 +103,21 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
         left_over = leftover_noise(cleaned, echo, noise, ~counted, search.fwhm)
 
     background = cleaned / np.hypot(noise, left_over)
-    ratio = background.copy()
-    heights = [np.nan_to_num((echo / noise)[_pixel(search, source)]) for source in sources]
-    gains = np.maximum(np.array(heights) / LINEAR_UP_TO, 1.0)
+    sigma = gaussian_sigma(background, dof)
     for group in _on_separate_rings(sources, search.fwhm):
-        if len(group) == len(sources) and gains.max() == 1:
-            alone = statistic
-        else:
-            dimmed = [sources[k]._replace(flux=sources[k].flux / gains[k]) for k in group]
-            alone = _alone(search, frames, dimmed, where)
-        for k in group:
-            own = (cleaned + gains[k] * (alone - cleaned)) / np.hypot(noise, doubts[k])
-            core = _near(search, [sources[k]], 1.0)
-            ratio[core] = np.maximum(ratio, own)[core]
-    sigma = gaussian_sigma(ratio, dof)
+        own = [sources[k] for k in group]
+        near = where & _near(search, own, 1.0)
+        alone = statistic if len(own) == len(sources) else _alone(search, frames, own, near)
+        faint = [s._replace(flux=search.faint_flux(s.separation, filtered.scales)) for s in own]
+        rise = _alone(search, frames, faint, near, filtered.scales) - cleaned
+        for k, dimmed in zip(group, faint, strict=True):
+            least = LEAST_LINEARITY * (cleaned + rise * sources[k].flux / dimmed.flux)
+            core = _near(search, [sources[k]], 1.0) & np.isfinite(sigma)
+            if core.any():
+                # One noise for the whole core, or the peak would slide to where samples are more.
+                middle = _nearest(search, sources[k], core)
+                ratio = np.maximum(alone, least)[core] / np.hypot(noise[middle], doubts[k])
+                sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
     noise = np.hypot(noise, left_over)
     return Survey(statistic, sigma, background, noise, dof, tuple(sources), frames, filtered)
 
@@ -131,7 +132,7 @@ def fit_sources(
     sources = list(starts)
     groups = _on_separate_rings(sources, search.fwhm)
     tiles = [
-        search.tiles_along([starts[k] for k in group], _FIT_EXCLUSION * search.fwhm)
+        search.tiles_along([starts[k] for k in group], FIT_EXCLUSION * search.fwhm)
         for group in groups
     ]
     unsettled = set(range(len(groups)))
@@ -209,11 +210,17 @@ def _on_separate_rings(sources: Sequence[Source], fwhm: float) -> list[list[int]
     return groups
 
 
-def _alone(search: Search, cleaned: Array, sources: Sequence[Source], where: Array) -> Array:
-    """Return the statistic near ``sources`` once they are put back into the cleaned frames."""
-    filtered = search.filter(cleaned + search.model(sources), tiles=search.tiles_along(sources))
-    near = where & _near(search, sources, 1.0)
-    return search.statistic(filtered.frames, filtered.variance, near)
+def _alone(
+    search: Search,
+    cleaned: Array,
+    sources: Sequence[Source],
+    where: Array,
+    scales: Scales | None = None,
+) -> Array:
+    """Return the statistic near ``sources`` once they are put into the cleaned frames."""
+    frames = cleaned + search.model(sources)
+    filtered = search.filter(frames, tiles=search.tiles_along(sources), scales=scales)
+    return search.statistic(filtered.frames, filtered.variance, where)
 
 
 def _near(search: Search, sources: Sequence[Source], radius_in_fwhm: float) -> Array:
@@ -228,9 +235,11 @@ def _xy(search: Search, source: Source) -> Array:
     return np.array(to_xy(source.separation, source.angle, search.shape))
 
 
-def _pixel(search: Search, source: Source) -> tuple[int, int]:
-    row, column = np.clip(np.rint(_xy(search, source)[::-1]), 0, np.array(search.shape) - 1)
-    return int(row), int(column)
+def _nearest(search: Search, source: Source, mask: Array) -> tuple[int, int]:
+    rows, columns = np.nonzero(mask)
+    x, y = _xy(search, source)
+    k = np.argmin(np.hypot(columns - x, rows - y))
+    return int(rows[k]), int(columns[k])
 
 
 def _at_most(vector: Array, length: float) -> Array:

@@ -23,7 +23,7 @@ RADII_IN_FWHM = {"predictor_radius": 4.0, "mirror_radius": 4.0, "exclusion_radiu
 
 # Lengths in FWHM.
 _TILE, _ROUGH_TILE = 1.5, 3.0
-_FILTER_REACH = 1.7
+_FILTER_REACH = 2.2
 _NOISE_REACH = 1.5
 _LARGEST_SMEAR = 0.4
 _VARIANCE_BLUR = 0.5
@@ -31,6 +31,7 @@ _INNERMOST = 0.75
 _LEAST_MOTION = 0.2
 
 _LEAST_COVERAGE = 0.5
+_FAINT = 0.02
 _VALUES_PER_JOB = 1 << 18
 _TILES_PER_JOB = 16
 _COPIES_IN_MEMORY = 24
@@ -133,6 +134,12 @@ class Search:
                 frames, self.observation.template, self.parang, separation, angle, flux / self.unit
             )
         return frames
+
+    def faint_flux(self, separation: float, scales: Scales) -> float:
+        """Return a flux far below the frames' scatter at a separation, yet far above rounding."""
+        flat = scales.flat[np.abs(self.radius - separation) < self.fwhm]
+        scatter = np.median(1 / flat[flat > 0])
+        return float(_FAINT * scatter * self.unit / self.observation.template.peak)
 
     def filter(
         self,

@@ -67,11 +67,12 @@ def remove_spikes(departures: Array) -> Array:
     usual = _MAD_TO_SIGMA * ndimage.median_filter(np.median(roughness, axis=0), 5)
     t, y, x = np.nonzero(roughness > _SPIKE_SIGMA * usual)
     dy, dx = np.indices((3, 3)).reshape(2, 9, 1)
-    patch = padded[t, y + dy, x + dx]
-    level = np.median(patch, axis=0)
-    spread = np.median(np.abs(patch - level), axis=0)
-    height = np.abs(departures[t, y, x] - level)
-    spike = (height > _SPIKE_SHARPNESS * spread) & (height > (_SPIKE_SIGMA - 1) * usual[y, x])
-    mended = departures.copy()
-    mended[t[spike], y[spike], x[spike]] = level[spike]
-    return mended
+    # The weaker pixels of a spike that covers several are told only once its top has gone.
+    for _ in range(2):
+        patch = padded[t, y + dy, x + dx]
+        level = np.median(patch, axis=0)
+        heights = np.abs(patch - level)
+        spike = heights[4] > _SPIKE_SHARPNESS * np.median(heights, axis=0)
+        spike &= (heights[4] > (_SPIKE_SIGMA - 1) * usual[y, x]) & (heights[4] > heights.max(0) / 3)
+        padded[t[spike], y[spike] + 1, x[spike] + 1] = level[spike]
+    return padded[:, 1:-1, 1:-1].copy()
