@@ -1,1 +1,62 @@
 """The `pynpoint-hsr` command."""
+
+import errno
+import sys
+from collections.abc import Sequence
+
+from .console import complain
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. Every failure is one line on standard error."""
+    words = sys.argv[1:] if argv is None else [str(word) for word in argv]
+    try:
+        return _run(words)
+    except KeyboardInterrupt:
+        resumes = " Give the same command again to go on." if words[:1] == ["reduce"] else ""
+        complain("error", f"Interrupted.{resumes}")
+        return 130
+    except Exception as error:
+        if "--debug" in words:
+            raise
+        complain("error", _describe(error))
+        return 1
+
+
+def _run(words: list[str]) -> int:
+    # The imports take seconds, in which Ctrl-C must already be handled.
+    from .arguments import build_parser
+
+    try:
+        arguments = build_parser().parse_args(words)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if arguments.command == "demo":
+        from .demo import run_demo
+
+        run_demo(arguments.output)
+    else:
+        from .reduce import run_reduce
+
+        run_reduce(arguments, words)
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, ValueError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Raise --binning, or lower --roi or --cpu."
+    if isinstance(error, OSError):
+        where = f"{error.filename}: " if error.filename else ""
+        # NumPy and astropy report a full disk without its number.
+        text = str(error).lower()
+        if error.errno in (errno.ENOSPC, errno.EDQUOT) or "space" in text or " written" in text:
+            return f"{where}The disk is full. Free some space, and give the same command again."
+        return f"{where}{error.strerror or error}. Check the path and its permissions."
+    if isinstance(error, ImportError) and ("libGL" in str(error) or "libg" in str(error)):
+        return (
+            f"PynPoint's OpenCV cannot load ({error}). Run: pip uninstall -y opencv-python && "
+            "pip install opencv-python-headless"
+        )
+    return f"Unexpected {type(error).__name__}: {error}. Add --debug to see where it arose."

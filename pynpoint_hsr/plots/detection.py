@@ -13,55 +13,52 @@ from .style import mark_source, new_figure, show_sky
 _MAX_LABELS = 8
 
 
-def plot_detection(detection: Detection) -> Figure:
+def plot_detection(detection: Detection, *, axes: Axes | None = None) -> Figure:
     """Draw the significance map with its candidates, beside the null check on the same scale.
 
     Parameters
     ----------
     detection
         The result of `detect_planets`.
+    axes
+        A panel for the significance map alone. None: a new figure.
     """
     if not isinstance(detection, Detection):
         raise ValueError(f"Give the result of detect_planets, not a {type(detection).__name__}.")
-    figure, panels = new_figure(1 if detection.null_sigma is None else 2)
-    draw_detection(panels, detection)
-    return figure
-
-
-def draw_detection(panels: list[Axes], detection: Detection) -> None:
-    """Draw the significance map in the first panel, and the null check in a second one."""
-    draw_significance(
-        panels,
-        detection.sigma,
-        detection.null_sigma,
-        [(c.separation, c.angle, c.sigma) for c in detection.candidates],
-        detection.threshold,
-        detection.fwhm,
-        detection.pixscale,
-    )
+    panels = [axes] if axes else new_figure(1 if detection.null_sigma is None else 2)[1]
+    threshold, scale = detection.threshold, detection.pixscale
+    candidates = [(c.separation, c.angle, c.sigma) for c in detection.candidates]
+    draw_significance(panels[0], detection.sigma, threshold, scale, candidates, detection.fwhm)
+    if detection.null_sigma is not None and len(panels) > 1:
+        draw_null_check(panels[1], detection.null_sigma, threshold, scale)
+    return panels[0].figure.figure
 
 
 def draw_significance(
-    panels: list[Axes],
+    axes: Axes,
     sigma: Array,
-    null_sigma: Array | None,
-    candidates: Iterable[tuple[float, float, float]],
     threshold: float,
-    fwhm: float,
     pixscale: float,
+    candidates: Iterable[tuple[float, float, float]],
+    fwhm: float,
 ) -> None:
-    """Draw the same from plain arrays. Candidates are (separation, angle, σ)."""
-    maps = {"Significance": sigma}
-    if null_sigma is not None:
-        peak = np.fmax.reduce(null_sigma, axis=None)
-        maps[f"Null check (peak {peak:.1f}σ)"] = null_sigma
+    """Draw a significance map, and circle the (separation, angle, σ) of its candidates."""
+    _show(axes, sigma, threshold, pixscale, "Significance")
+    for k, (separation, angle, height) in enumerate(candidates):
+        label = f"#{k + 1}, {height:.1f}σ" if k < _MAX_LABELS else ""
+        mark_source(axes, separation, angle, fwhm * pixscale, label)
+
+
+def draw_null_check(axes: Axes, sigma: Array, threshold: float, pixscale: float) -> None:
+    """Draw the significance with the angles negated."""
+    peak = np.fmax.reduce(sigma, axis=None)
+    _show(axes, sigma, threshold, pixscale, f"Null check (peak {peak:.1f}σ)")
+
+
+def _show(axes: Axes, sigma: Array, threshold: float, pixscale: float, title: str) -> None:
     # The scale ends near the threshold, so that a bright companion does not hide a faint one.
     top = 1.4 * threshold
-    for axes, (title, image) in zip(panels, maps.items(), strict=False):
-        drawn = show_sky(axes, image, pixscale, title=title, label=None, limits=(-top, top))
-        bar = axes.figure.colorbar(drawn, ax=axes, pad=0.03, extend="both")
-        bar.set_label(f"σ (line: threshold of {threshold:g})")
-        bar.ax.axhline(threshold, color="black", linewidth=1.5)
-    for k, (separation, angle, height) in enumerate(candidates):
-        label = f"{k + 1}: {height:.1f}σ" if k < _MAX_LABELS else ""
-        mark_source(panels[0], separation, angle, fwhm * pixscale, label)
+    drawn = show_sky(axes, sigma, pixscale, title=title, label=None, limits=(-top, top))
+    bar = axes.figure.colorbar(drawn, ax=axes, pad=0.03, extend="both")
+    bar.set_label(f"σ (line: threshold of {threshold:g})")
+    bar.ax.axhline(threshold, color="black", linewidth=1.5)

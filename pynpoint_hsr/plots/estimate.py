@@ -1,9 +1,10 @@
 """Signal estimates side by side, with their scores."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..api import checks
@@ -19,6 +20,7 @@ def plot_estimates(
     *,
     pixscale: Scalar = 1.0,
     shared_scale: bool = False,
+    axes: Sequence[Axes] | None = None,
 ) -> Figure:
     """Draw one or several derotated images, and the -log10 FPF of the sources in them.
 
@@ -34,6 +36,8 @@ def plot_estimates(
         Arcsec per pixel. At 1, lengths are in pixels.
     shared_scale
         Give all panels the same colour scale, which shows how much flux each method keeps.
+    axes
+        A panel to draw in for each image. None: a new figure.
     """
     named = estimates if isinstance(estimates, Mapping) else {"": estimates}
     if not named:
@@ -46,16 +50,18 @@ def plot_estimates(
     images = [without_blanks(image) for image in named.values()]
     peak = max(float(np.nanmax(np.abs(image), initial=0)) for image in images) or 1.0
     limits = (-peak, peak) if shared_scale else None
-    figure, panels = new_figure(len(images))
-    for axes, title, image in zip(panels, named, images, strict=True):
-        show_sky(axes, image, scale, title=str(title), label="Flux (input units)", limits=limits)
+    panels = new_figure(len(images))[1] if axes is None else list(axes)
+    if len(panels) != len(images):
+        raise ValueError(f"There are {len(images)} images and {len(panels)} axes. Give one each.")
+    for panel, title, image in zip(panels, named, images, strict=True):
+        show_sky(panel, image, scale, title=str(title), label="Flux (input units)", limits=limits)
         if positions is not None:
             result = score_fpf(image, psf, positions, pixscale=scale)
             for r, angle, score in zip(
                 result.separation[0], result.angle[0], result.score[0], strict=True
             ):
-                mark_source(axes, r, angle, result.fwhm, f"{score:.1f}" if score >= 0 else "none")
+                mark_source(panel, r, angle, result.fwhm, f"{score:.1f}" if score >= 0 else "none")
             note = "Labels: −log₁₀ FPF"
             box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 2}
-            axes.text(0.02, 0.98, note, transform=axes.transAxes, va="top", fontsize=8, bbox=box)
-    return figure
+            panel.text(0.02, 0.98, note, transform=panel.transAxes, va="top", fontsize=8, bbox=box)
+    return panels[0].figure.figure

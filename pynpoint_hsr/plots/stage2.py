@@ -1,6 +1,5 @@
 """The steps from stage 1's hypotheses to the selection mask."""
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,6 +8,15 @@ from ..api.stage2 import Stage2Result
 from ..kernels.selection import ANGULAR_STEP, RADIAL_STEP
 from ..kernels.types import Array
 from .style import length_unit, new_figure, show_sky, without_blanks
+
+#: The title, the colour bar's label and the colours of each map.
+STEPS = {
+    "hypothesis": ("a. Hypothesis map", "Frame of crossing", "viridis"),
+    "match_fraction": ("b. Match fraction", "Match fraction", "magma"),
+    "polar": ("c. Polar projection", "Weighted match fraction", "magma"),
+    "correlation": ("d. Correlation with an arc", "Correlation", "magma"),
+    "mask": ("e. Selection mask (black)", None, "Greys"),
+}
 
 
 def plot_stage2(result: Stage2Result) -> Figure:
@@ -25,25 +33,34 @@ def plot_stage2(result: Stage2Result) -> Figure:
         raise ValueError(f"Give the result of run_stage2, not a {type(result).__name__}.")
     figure, panels = new_figure(6)
     figure.set_layout_engine("constrained")
-    scale, last_frame = result.pixscale, result.residuals.shape[1] - 1
-    mask = np.where(result.region, result.mask, np.nan)
-    for index, image, title, label, cmap, top in (
-        (0, result.hypothesis, "a. Hypothesis map", "Frame of crossing", "viridis", last_frame),
-        (1, result.match_fraction, "b. Match fraction", "Match fraction", "magma", 1),
-        (4, mask, "e. Selection mask (black)", None, "Greys", 1),
-    ):
-        axes, limits = panels[index], (0, top)
-        show_sky(
-            axes, image, scale, title=title, label=label, cmap=cmap, limits=limits, derotated=False
-        )
-    _show_polar(panels[2], result.polar, scale, "c. Polar projection", "Weighted match fraction")
-    _show_polar(panels[3], result.correlation, scale, "d. Correlation with an arc", "Correlation")
-    estimate = without_blanks(result.estimate)
-    show_sky(panels[5], estimate, scale, title="Signal estimate", label="Flux (input units)")
+    for axes, (name, image) in zip(panels, step_maps(result).items(), strict=False):
+        draw_step(axes, name, image, result.pixscale)
+    estimate, label = without_blanks(result.estimate), "Flux (input units)"
+    show_sky(panels[5], estimate, result.pixscale, title="Signal estimate", label=label)
     return figure
 
 
-def _show_polar(axes: Axes, image: Array, pixscale: float, title: str, label: str) -> None:
+def step_maps(result: Stage2Result) -> dict[str, Array]:
+    """Return the five maps by their names in `STEPS`."""
+    maps = {name: getattr(result, name) for name in STEPS}
+    return maps | {"mask": np.where(result.region, result.mask, np.nan)}
+
+
+def draw_step(axes: Axes, name: str, image: Array, pixscale: float) -> None:
+    """Draw the map of one of `STEPS`."""
+    title, label, cmap = STEPS[name]
+    if name in ("polar", "correlation"):
+        _show_polar(axes, image, pixscale, title, str(label), cmap)
+        return
+    limits = (0.0, float(np.nanmax(image, initial=1)))
+    show_sky(
+        axes, image, pixscale, title=title, label=label, cmap=cmap, limits=limits, derotated=False
+    )
+
+
+def _show_polar(
+    axes: Axes, image: Array, pixscale: float, title: str, label: str, cmap: str
+) -> None:
     angles = (np.array([0, image.shape[1]]) - 0.5) * ANGULAR_STEP
     separations = (np.array([0, image.shape[0]]) - 0.5) * RADIAL_STEP * pixscale
     drawn = axes.imshow(
@@ -51,7 +68,7 @@ def _show_polar(axes: Axes, image: Array, pixscale: float, title: str, label: st
         origin="lower",
         extent=(*angles, *separations),
         aspect="auto",
-        cmap=mpl.colormaps["magma"],
+        cmap=cmap,
         vmin=0,
         vmax=float(np.nanmax(image, initial=0)) or 1.0,
         interpolation="nearest",

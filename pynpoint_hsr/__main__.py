@@ -1,0 +1,8 @@
+"""``python -m pynpoint_hsr`` is the `pynpoint-hsr` command."""
+
+import sys
+
+from .cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

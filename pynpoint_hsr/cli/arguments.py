@@ -1,0 +1,139 @@
+"""The command's flags. Those of the settings are made from their one declaration."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, NoReturn, get_args, get_origin, get_type_hints
+
+from ..api.settings import DEFAULTS, DESCRIPTIONS, Settings
+from ..api.version import package_version
+from .console import PROGRAM, complain
+
+#: The label of each method of a contrast curve.
+METHODS = {"detection": "HSR detection", "two_stage": "HSR, two stages", "pca": "PCA"}
+_HINTS = {name: hint for name, hint in get_type_hints(Settings).items() if hint is not Any}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain("error", f"{message}. See '{self.prog} --help'.")
+        raise SystemExit(2)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of both commands."""
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Find and measure exoplanets by half-sibling regression.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {package_version()}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,reduce}")
+    for name, summary, add_flags in (
+        ("demo", "Run PCA and HSR in a PynPoint pipeline, on simulated data.", _add_output),
+        ("reduce", "Search a sequence, measure what is found, and write a report.", _add_reduce),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_flags(command)
+        command.add_argument("--debug", action="store_true", help="Show an error's traceback.")
+    return parser
+
+
+def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the settings for which a flag was given."""
+    return {name: value for name in _HINTS if (value := getattr(arguments, name)) is not None}
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text).expanduser()
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _positive(text: str) -> float:
+    if _number(text) <= 0:
+        raise argparse.ArgumentTypeError(f"{text} is not above zero")
+    return float(text)
+
+
+def _count(text: str) -> int:
+    if not _positive(text).is_integer():
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number")
+    return int(float(text))
+
+
+def _add_output(parser: Any) -> None:
+    text = "The folder for the results. It is created if need be."
+    parser.add_argument("--output", type=_path, required=True, metavar="DIR", help=text)
+
+
+def _add_reduce(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s CUBE --angles FILE --psf FILE --pixscale ARCSEC --output DIR [options]"
+    _add_inputs(parser.add_argument_group("input"))
+    results = parser.add_argument_group("results")
+    _add_output(results)
+    _add_results(results)
+    _add_settings(parser.add_argument_group("settings (lengths in arcsec)"))
+    add = parser.add_argument_group("execution").add_argument
+    add("--cpu", type=_count, metavar="N", help="Cores to use. Default: all.")
+    add("--cluster", metavar="ADDRESS", help="A dask scheduler to work on.")
+
+
+def _add_inputs(group: Any) -> None:
+    def add(name: str, metavar: Any, text: str, kind: Any = _path, **more: Any) -> None:
+        group.add_argument(name, metavar=metavar, help=text, type=kind, **more)
+
+    add("cube", "CUBE", "A FITS cube, a folder of them, or a PynPoint database with --tag.")
+    add("--angles", "FILE", "Parallactic angles in degrees: FITS, text or CSV. Default: the tag's.")
+    add("--psf", "FILE", "The unsaturated star: a FITS image or cube.")
+    add("--pixscale", "ARCSEC", "Arcsec per pixel. Default: the tag's.", _positive)
+    star = "The star's pixel, counted from 0. Default: (N - 1) / 2."
+    add("--center", ("X", "Y"), star, _number, nargs=2)
+    add("--extra-rot", "DEG", "Further rotation that turns north up.", _number, default=0.0)
+    scaling = "Brings the PSF to the star's flux in a frame. Contrasts depend on it."
+    add("--psf-scaling", "FACTOR", scaling, _positive)
+    add("--conditions", "FILE", "Observing conditions: a row per frame, or with a time column.")
+    add("--tag", "TAG", "The frames' tag in a database.", str)
+    add("--psf-tag", "TAG", "The PSF's tag in that database, or in the one given as --psf.", str)
+    add("--hdu", "HDU", "Number or name of the frames' HDU. Default: the first cube.", str)
+
+
+def _add_results(group: Any) -> None:
+    add = group.add_argument
+    add("--overwrite", action="store_true", help="Replace earlier results in that folder.")
+    text = "The significance from which a peak is a candidate. Default: 5."
+    add("--threshold", type=_positive, default=5.0, metavar="SIGMA", help=text)
+    text = "Components of the PCA for comparison. Default: 20, or a fifth of the frames if fewer."
+    add("--pca-number", type=_count, metavar="N", help=text)
+    text = "Also compute limits, at START STOP STEP. Without values: from 2 FWHM outward."
+    add("--contrast-curve", type=_positive, nargs="*", metavar="ARCSEC", help=text)
+    text = f"Of {', '.join(METHODS)}. Default: detection pca."
+    add("--contrast-methods", nargs="+", choices=METHODS, metavar="METHOD", help=text)
+    text = "For the limits: rows of separation and the share of light that a coronagraph passes."
+    add("--transmission", type=_path, metavar="FILE", help=text)
+
+
+def _add_settings(group: Any) -> None:
+    for name, hint in _HINTS.items():
+        form: dict[str, Any] = {"type": _number, "metavar": "VALUE"}
+        if get_origin(hint) is Literal:
+            form = {"choices": get_args(hint), "metavar": name.upper()}
+        elif int in get_args(hint):
+            form = {"type": _count, "metavar": "N"}
+        elif Sequence in map(get_origin, get_args(hint)):
+            form["nargs"] = "+"
+        if name == "roi":
+            form |= {"nargs": 2, "metavar": ("INNER", "OUTER")}
+        text = DESCRIPTIONS[name].replace("None:", "Default:").replace("%", "%%")
+        text += "" if DEFAULTS[name] is None else f" Default: {DEFAULTS[name]}."
+        group.add_argument(f"--{name.replace('_', '-')}", help=text, **form)

@@ -1,0 +1,228 @@
+"""``pynpoint-hsr demo``: PCA and HSR in one PynPoint pipeline, on simulated data."""
+
+import hashlib
+import io
+import json
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any
+from unittest import mock
+from urllib.error import URLError
+
+import joblib
+import numpy as np
+from astropy.io import fits
+from astropy.utils import data as astropy_data
+from astropy.utils import iers
+
+from ..api.simulate import Simulation, simulate_sequence
+from ..plots import plot_estimates
+from ..report.findings import PHOTOMETRY_CAUTION
+from .console import PROGRAM, say, tidy_warnings
+from .fits_out import write_image
+from .folder import existing, output_folder
+
+PLANET = (0.35, 60.0, 7.5)
+PCA_NUMBERS = (2, 5, 10, 20)
+RESULTS = (
+    "demo_cube.fits",
+    "demo_angles.fits",
+    "demo_psf.fits",
+    "demo_significance.fits",
+    "demo_hsr.fits",
+    "demo_pca.fits",
+    "demo.png",
+    "report.html",
+)
+#: Holds the digests of the files that the demo wrote, and may therefore replace.
+_MANIFEST = ".pynpoint-hsr-demo.json"
+_MAPS = ("hypothesis", "match", "polar", "correlation", "mask")
+
+
+def run_demo(output: Path) -> None:
+    """Simulate a sequence, reduce it in a database of its own, and write the results."""
+    with output_folder(output) as folder, tidy_warnings(_unless_expected), _offline():
+        earlier = _own_files(output)
+        say(f"Simulating a planet at {PLANET[0]} arcsec and {PLANET[1]:g} deg, of {PLANET[2]} mag.")
+        say("The first run takes longer, since it compiles the solvers.")
+        simulation = simulate_sequence(80, 57, planets=[PLANET])
+        pipeline = _run_pipeline(simulation, folder.staging)
+        try:
+            lines = _write_results(pipeline, simulation, folder.staging)
+        finally:
+            pipeline.m_data_storage.close_connection()
+        # The earlier digests stay valid, in case this run ends between two files.
+        digests = earlier | {_digest(folder.staging / name) for name in RESULTS}
+        manifest = json.dumps({"format": 1, "sha256": sorted(digests)})
+        (folder.staging / _MANIFEST).write_text(manifest)
+        folder.publish((_MANIFEST, *RESULTS))
+    cube, angles, psf = (str(output / name) for name in RESULTS[:3])
+    flags = ["--angles", angles, "--psf", psf, "--pixscale", f"{simulation.pixscale:g}"]
+    flags += ["--psf-scaling", f"{simulation.psf_scaling:g}", "--output", str(output / "reduced")]
+    for line in ("", *lines, ""):
+        say(line)
+    say(f"Picture: {output / 'demo.png'}")
+    say(f"Report: {output / 'report.html'}")
+    say("To reduce these frames as you would your own:")
+    say(f"  {shlex.join([PROGRAM, 'reduce', cube, *flags])}")
+
+
+def _own_files(folder: Path) -> set[str]:
+    """Return the digests of an earlier demo's files, and refuse to replace any other file."""
+    try:
+        known = set(json.loads((folder / _MANIFEST).read_text())["sha256"])
+    except (OSError, ValueError, KeyError, TypeError):
+        known = set()
+    found = {name: _digest(folder / name) for name in existing(folder, RESULTS)}
+    if foreign := [name for name, digest in found.items() if digest not in known]:
+        raise ValueError(
+            f"{folder} holds {', '.join(foreign)}, which the demo did not write as such. Give "
+            "another --output."
+        )
+    return set(found.values())
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _unless_expected(text: str) -> str | None:
+    """Drop the cautions that the demo's own output and its report give."""
+    expected = text.startswith(PHOTOMETRY_CAUTION) or "is a two-stage estimate" in text
+    return None if expected else text
+
+
+@contextmanager
+def _offline() -> Iterator[None]:
+    """Stop Pypeline's version check, which has no time-out, and astropy's downloads."""
+    with (
+        mock.patch("urllib.request.urlopen", side_effect=URLError("the demo needs no network")),
+        astropy_data.conf.set_temp("allow_internet", False),
+        iers.conf.set_temp("auto_download", False),
+    ):
+        yield
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
+def _run_pipeline(simulation: Simulation, folder: Path) -> Any:
+    from pynpoint import Pypeline
+
+    for name, data in zip(
+        RESULTS, (simulation.cube, simulation.parang, simulation.psf), strict=False
+    ):
+        fits.writeto(folder / name, data)
+    config = f"[header]\n[settings]\nPIXSCALE: {simulation.pixscale}\nMEMORY: 1000\nCPU: 1\n"
+    (folder / "PynPoint_config.ini").write_text(config)
+    with _quiet():
+        pipeline = Pypeline(*[str(folder.absolute())] * 3)
+    try:
+        for module in _modules(simulation, folder.absolute()):
+            say(f"{type(module).__name__} ({module.name}) ...")
+            with _quiet():
+                # PynPoint's PCA would start processes, which cost more than they gain here.
+                ours = type(module).__module__.startswith("pynpoint_hsr")
+                pipeline.set_attribute("config", "CPU", joblib.cpu_count() if ours else 1)
+                pipeline.add_module(module)
+                pipeline.run_module(module.name)
+    finally:
+        pipeline.m_data_storage.close_connection()
+    return pipeline
+
+
+def _modules(simulation: Simulation, folder: Path) -> list[Any]:
+    from pynpoint import FitsReadingModule, ParangReadingModule, PcaPsfSubtractionModule
+
+    from .. import (
+        FPFModule,
+        HSRDetectionModule,
+        HSRPhotometryModule,
+        HSRStage1Module,
+        HSRStage2Module,
+    )
+    from ..modules.report import HSRReportModule
+
+    cube, angles, psf = (str(folder / name) for name in RESULTS[:3])
+    scaling = simulation.psf_scaling
+    maps_out: dict[str, Any] = {f"{name}_out_tag": name for name in _MAPS}
+    maps_in: dict[str, Any] = {f"{name}_in_tag": name for name in _MAPS}
+    return [
+        FitsReadingModule("frames", image_tag="science", filenames=[cube], check=False),
+        FitsReadingModule("PSF", image_tag="psf", filenames=[psf], check=False),
+        ParangReadingModule("angles", data_tag="science", file_name=angles),
+        PcaPsfSubtractionModule(
+            "PCA", "science", "science", res_mean_tag="pca", pca_numbers=list(PCA_NUMBERS)
+        ),
+        HSRDetectionModule(
+            "search",
+            "science",
+            "psf",
+            "sigma",
+            candidates_out_tag="candidates",
+            null_out_tag="null",
+            psf_scaling=scaling,
+        ),
+        HSRStage1Module("stage 1", "science", "psf", "stage1"),
+        HSRStage2Module("stage 2", "stage1", "hsr", candidates_in_tag="candidates", **maps_out),
+        FPFModule("score of PCA", "pca", "psf", "pca_score", [PLANET[:2]]),
+        FPFModule("score of HSR", "hsr", "psf", "hsr_score", [PLANET[:2]]),
+        HSRPhotometryModule(
+            "photometry", "science", "psf", "photometry", "candidates", psf_scaling=scaling
+        ),
+        HSRReportModule(
+            "report",
+            sigma_in_tag="sigma",
+            candidates_in_tag="candidates",
+            null_in_tag="null",
+            estimate_in_tags={"HSR": "hsr", "PCA": "pca"},
+            psf_in_tag="psf",
+            phot_in_tag="photometry",
+            title=f"{PROGRAM} demo, a simulated planet at {PLANET[0]}″, {PLANET[1]:g}° and "
+            f"{PLANET[2]} mag",
+            **maps_in,
+        ),
+    ]
+
+
+def _write_results(pipeline: Any, simulation: Simulation, folder: Path) -> list[str]:
+    """Write the images and the picture, and return the lines that sum them up."""
+    hsr_score, pca_scores = (pipeline.get_data(tag)[:, 6] for tag in ("hsr_score", "pca_score"))
+    best, scale = int(np.nanargmax(pca_scores)), simulation.pixscale
+    hsr, pca = pipeline.get_data("hsr")[0], pipeline.get_data("pca")[best]
+    for name, image, description in (
+        ("significance", pipeline.get_data("sigma")[0], "Significance in Gaussian sigma"),
+        ("hsr", hsr, "HSR signal estimate, in input units"),
+        ("pca", pca, "PCA signal estimate, in input units"),
+    ):
+        if name == "pca":
+            settings = {"pca_number": PCA_NUMBERS[best]}
+        else:
+            tag = "hsr" if name == "hsr" else "sigma"
+            settings = json.loads(pipeline.get_attribute(tag, "HSR_SETTINGS"))
+        path = folder / f"demo_{name}.fits"
+        write_image(path, image, pixscale=scale, settings=settings, description=description)
+    title = f"PCA, {PCA_NUMBERS[best]} components"
+    figure = plot_estimates({"HSR": hsr, title: pca}, simulation.psf, [PLANET[:2]], pixscale=scale)
+    figure.savefig(folder / "demo.png")
+
+    tried = ", ".join(map(str, PCA_NUMBERS))
+    lines = [
+        "Score of the planet (-log10 FPF):",
+        f"  HSR: {hsr_score[0]:.1f} (two stages, so this score is no significance)",
+        f"  PCA: {pca_scores[best]:.1f} ({PCA_NUMBERS[best]} components, the best of {tried})",
+        "The blind search, which gives the significance:",
+    ]
+    for found, row in zip(*map(pipeline.get_data, ("candidates", "photometry")), strict=True):
+        lines.append(
+            f"  {found[4]:.1f} sigma at {row[2]:.3f} arcsec and {row[3]:.1f} deg, "
+            f"{row[4]:.2f} +/- {row[7]:.2f} mag"
+        )
+    peak = pipeline.get_attribute("sigma", "HSR_NULL_PEAK")
+    return [*lines, f"  Null check, with the angles negated: {peak:.1f} sigma at most"]

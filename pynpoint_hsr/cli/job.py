@@ -1,0 +1,144 @@
+"""From the flags of ``reduce`` to checked input, before any fit."""
+
+import argparse
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..api import checks
+from ..api.angle_files import read_angles
+from ..api.conditions import Conditions, read_conditions
+from ..api.contrast_options import separation_steps, transmission_at
+from ..api.psf import prepare_psf
+from ..api.settings import Resolved, resolve
+from ..api.tables import read_table
+from ..kernels.types import Array
+from .arguments import given_settings
+from .inputs import open_cube, read_psf
+from .lazy import LazyCube
+
+_PCA_NUMBER = 20
+_MAX_SEPARATIONS = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """All that a reduction needs. ``separations`` is (start, stop, step), or None for no limits."""
+
+    cube: LazyCube
+    parang: Array
+    psf: Array
+    pixscale: float
+    conditions: Conditions | None
+    settings: dict[str, Any]
+    extra_rot: float
+    psf_scaling: float
+    threshold: float
+    pca_number: int
+    separations: tuple[float, ...] | None
+    methods: tuple[str, ...]
+    transmission: Array | None
+
+
+def input_files(arguments: argparse.Namespace) -> dict[str, Path]:
+    """Return the paths that were given as input, by their flags' names."""
+    names = ("cube", "angles", "psf", "conditions", "transmission")
+    return {name: path for name in names if (path := getattr(arguments, name)) is not None}
+
+
+def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
+    """Open the input. ``exclude`` names further files in a folder that hold no frames."""
+    cube = open_cube(
+        arguments.cube,
+        tag=arguments.tag,
+        hdu=arguments.hdu,
+        center=arguments.center,
+        exclude=[*input_files(arguments).values(), *exclude],
+    )
+    pixscale = arguments.pixscale or cube.pixscale
+    lacking = {
+        "--angles FILE": arguments.angles is None and cube.parang is None,
+        "--psf FILE": arguments.psf is None and None in (arguments.psf_tag, arguments.tag),
+        "--pixscale ARCSEC": pixscale is None,
+    }
+    if pixscale is None or any(lacking.values()):
+        flags = " ".join(flag for flag, lacks in lacking.items() if lacks)
+        raise ValueError(f"These frames also need: {flags}")
+    parang = cube.parang if arguments.angles is None else read_angles(arguments.angles)
+    checks.angles(parang, len(cube))
+    psf = _read_psf(arguments)
+    settings, fwhm = given_settings(arguments), prepare_psf(psf).fwhm
+    resolved = resolve(settings, pixscale, fwhm, cube.shape[1:])
+    separations = _separations(arguments, resolved, fwhm, pixscale)
+    conditions = None
+    if arguments.conditions is not None:
+        conditions = read_conditions(arguments.conditions, len(cube), cube.times)
+    return Job(
+        cube=cube,
+        parang=np.asarray(parang),
+        psf=psf,
+        pixscale=pixscale,
+        conditions=conditions,
+        settings=settings,
+        extra_rot=arguments.extra_rot,
+        psf_scaling=arguments.psf_scaling or 1.0,
+        threshold=arguments.threshold,
+        pca_number=_pca_number(arguments.pca_number, math.ceil(len(cube) / resolved.binning)),
+        separations=separations,
+        methods=tuple(dict.fromkeys(arguments.contrast_methods or ("detection", "pca"))),
+        transmission=_transmission(arguments.transmission, separations, pixscale),
+    )
+
+
+def _read_psf(arguments: argparse.Namespace) -> Array:
+    path = arguments.psf or arguments.cube
+    if arguments.psf_tag is not None and path.is_dir():
+        path = path / "PynPoint_database.hdf5"
+    return read_psf(path, tag=arguments.psf_tag)
+
+
+def _pca_number(given: int | None, n_frames: int) -> int:
+    if given is not None and given > n_frames - 2:
+        raise ValueError(f"--pca-number is {given}, and there are {n_frames} frames. Lower it.")
+    return given or max(1, min(_PCA_NUMBER, n_frames // 5))
+
+
+def _separations(
+    arguments: argparse.Namespace, settings: Resolved, fwhm: float, pixscale: float
+) -> tuple[float, ...] | None:
+    values = arguments.contrast_curve
+    if values is None:
+        if arguments.contrast_methods or arguments.transmission:
+            raise ValueError("--contrast-methods and --transmission need --contrast-curve. Add it.")
+        return None
+    inner, outer = settings.roi
+    if not values:
+        start, last = max(2 * fwhm, inner + fwhm / 2), outer - fwhm
+        step = max(fwhm, (last - start) / (_MAX_SEPARATIONS - 1))
+        values = [round(v * pixscale, 4) for v in (start, max(last, start) + step / 100, step)]
+    if len(values) != 3:
+        raise ValueError("--contrast-curve takes START STOP STEP in arcsec, or no values.")
+    steps = separation_steps(values, pixscale)
+    if steps[0] < inner * pixscale or steps[-1] >= outer * pixscale:
+        raise ValueError(
+            f"--contrast-curve runs from {steps[0]:.4g} to {steps[-1]:.4g} arcsec, and the region "
+            f"from {inner * pixscale:.4g} to {outer * pixscale:.4g}. Give separations inside it."
+        )
+    return tuple(values)
+
+
+def _transmission(
+    path: Path | None, separations: tuple[float, ...] | None, pixscale: float
+) -> Array | None:
+    if path is None:
+        return None
+    table = read_table(path)
+    if len(table.titles) != 2:
+        raise ValueError(f"{path} must have two columns: separation in arcsec, and transmission.")
+    rows = np.column_stack([table.numbers(0), table.numbers(1)])
+    transmission_at(rows, separation_steps(separations, pixscale))
+    return rows

@@ -1,0 +1,203 @@
+"""``pynpoint-hsr reduce``: from files to images, tables and a report."""
+
+import argparse
+import csv
+import re
+import shlex
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+from ..api.checks import notify
+from ..api.execution import Execution
+from ..api.version import package_version
+from ..kernels.geometry import to_xy
+from ..plots.stage2 import step_maps
+from ..report.findings import OFF_CENTRE, PHOTOMETRY_CAUTION, Findings, Significance, Source
+from ..report.page import write_report
+from ..report.verdict import judge
+from .arguments import METHODS
+from .console import PROGRAM, plain, say, tidy_warnings
+from .fits_out import write_image
+from .folder import existing, output_folder
+from .job import Job, input_files, read_job
+from .steps import Reduction, run_steps
+
+#: The report comes last, so that it is there only when the others are.
+RESULTS = (
+    "significance.fits",
+    "null_check.fits",
+    "hsr.fits",
+    "pca.fits",
+    "candidates.csv",
+    "contrast_curves.csv",
+    "report.html",
+)
+_UNSCALED = (
+    "There is no --psf-scaling, so contrasts are relative to the PSF file as it is, and are the "
+    "star's only if that has the star's flux in a frame."
+)
+
+
+def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
+    """Reduce a sequence. ``words`` is the command line, for the record."""
+    _check_output(arguments)
+    offset = [0.0, 0.0]
+    with tidy_warnings(lambda text: _reword(text, offset)) as notices:
+        job = read_job(arguments, [arguments.output / name for name in RESULTS])
+        offset[:] = job.cube.offset
+        cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
+        execution = Execution(cluster=arguments.cluster, progress=sys.stderr.isatty(), **cores)
+        with output_folder(arguments.output) as folder:
+            _check_output(arguments)  # Another run may have finished meanwhile.
+            n_frames, height, width = job.cube.shape
+            say(f"{arguments.cube}: {n_frames} frames of {width} x {height} pixels")
+            if folder.checkpoints.exists():
+                say("Going on from the checkpoints of an earlier run.")
+            reduction = run_steps(job, execution, folder.checkpoints)
+            if arguments.psf_scaling is None:
+                notify(_UNSCALED)
+            say("Report ...")
+            record = _record(arguments, job)
+            findings = _findings(arguments, words, job, reduction, record, notices)
+            _write_images(folder.staging, job, reduction, record)
+            _write_tables(folder.staging, job, reduction)
+            write_report(folder.staging / "report.html", findings)
+            folder.publish(RESULTS)
+    _summarise(findings)
+    say(f"Report: {arguments.output / 'report.html'}")
+
+
+def _check_output(arguments: argparse.Namespace) -> None:
+    folder = arguments.output
+    taken = existing(folder, RESULTS)
+    for path in input_files(arguments).values():
+        if path.exists() and any(
+            (folder / n).exists() and path.samefile(folder / n) for n in taken
+        ):
+            raise ValueError(f"A result would replace the input {path}. Give another --output.")
+    if taken and not arguments.overwrite:
+        raise ValueError(
+            f"{folder} already holds {', '.join(taken)}. Give another --output, or add --overwrite."
+        )
+
+
+def _reword(text: str, offset: Sequence[float]) -> str | None:
+    """Fit the API's warnings to the command, which measures detections only and may recentre."""
+    if text.startswith(PHOTOMETRY_CAUTION):
+        return None
+    places = re.findall(r"x = (-?[\d.]*\d), y = (-?[\d.]*\d)", text)
+    if not text.startswith(OFF_CENTRE) or len(places) != 2:
+        return text
+    (x, y), (x0, y0) = ((float(x) + offset[0], float(y) + offset[1]) for x, y in places)
+    return (
+        f"{OFF_CENTRE}: its halo is symmetric about x = {x:g}, y = {y:g} (counting from 0), and it "
+        f"was taken to be at x = {x0:g}, y = {y0:g}. A wrong centre smears and moves every source. "
+        "Check where the star is (VIP and SPHERE put it at N / 2), and give --center X Y."
+    )
+
+
+def _record(arguments: argparse.Namespace, job: Job) -> dict[str, Any]:
+    """Return what all steps share, for the report and the headers."""
+    record: dict[str, Any] = {name: str(path) for name, path in input_files(arguments).items()}
+    record |= {name: getattr(arguments, name) for name in ("tag", "psf_tag", "hdu", "center")}
+    shared = ("pixscale", "extra_rot", "psf_scaling", "threshold", "pca_number")
+    record |= {name: getattr(job, name) for name in shared}
+    record |= {"n_frames": len(job.cube), "contrast_curve": job.separations}
+    return {name: value for name, value in record.items() if value is not None}
+
+
+def _findings(
+    arguments: argparse.Namespace,
+    words: Sequence[str],
+    job: Job,
+    reduction: Reduction,
+    record: dict[str, Any],
+    notices: Sequence[str],
+) -> Findings:
+    found, stage2 = reduction.detection, reduction.stage2
+    name = arguments.cube.absolute().name
+    return Findings(
+        title=name if arguments.tag is None else f"{arguments.tag} in {name}",
+        pixscale=job.pixscale,
+        significance=Significance(
+            found.sigma, found.null_sigma, found.null_peak, found.threshold, found.fwhm
+        ),
+        sources=reduction.sources,
+        estimates={
+            "HSR, two stages" if stage2.mask.any() else "HSR, vanilla": stage2.estimate,
+            f"PCA, {job.pca_number} components (not tuned)": reduction.pca,
+        },
+        psf=job.psf,
+        stage2={} if job.settings.get("mode") == "vanilla" else step_maps(stage2),
+        conditions=job.conditions,
+        curves={METHODS[method]: curve.table for method, curve in reduction.curves.items()},
+        transmission=job.transmission is not None,
+        calibrated=arguments.psf_scaling is not None,
+        notices=list(notices),
+        settings={"Input": record, **reduction.settings},
+        command=shlex.join([PROGRAM, *words]),
+    )
+
+
+def _write_images(folder: Path, job: Job, reduction: Reduction, record: dict[str, Any]) -> None:
+    found, two_stage = reduction.detection, reduction.settings["Stages 1 and 2"]
+    x_offset, y_offset = job.cube.offset
+    shared = record | {"version": package_version(), "x_offset": x_offset, "y_offset": y_offset}
+    search = found.settings | {"null_peak": found.null_peak}
+    pca = {name: two_stage[name] for name in ("roi", "binning")}
+    for name, image, settings, description in (
+        ("significance", found.sigma, search, "Significance in Gaussian sigma"),
+        ("null_check", found.null_sigma, search, "Significance with the angles negated"),
+        ("hsr", reduction.stage2.estimate, two_stage, "HSR signal estimate, in input units"),
+        ("pca", reduction.pca, pca, "PCA signal estimate, in input units"),
+    ):
+        if image is not None:
+            write_image(
+                folder / f"{name}.fits",
+                image,
+                pixscale=job.pixscale,
+                settings=shared | settings,
+                description=description,
+            )
+
+
+def _write_tables(folder: Path, job: Job, reduction: Reduction) -> None:
+    rows: list[Sequence[Any]] = []
+    for source in reduction.sources:
+        x, y = to_xy(source.separation / job.pixscale, source.angle, job.cube.shape[1:])
+        rows.append([*astuple(source), x + job.cube.offset[0], y + job.cube.offset[1]])
+    _write_csv(folder / "candidates.csv", [*(f.name for f in fields(Source)), "x", "y"], rows)
+    if reduction.curves:
+        titles = ["method", "separation", "contrast", "variance", "fpf", "worst"]
+        rows = [[name, *row] for name, curve in reduction.curves.items() for row in curve.table]
+        _write_csv(folder / "contrast_curves.csv", titles, rows)
+
+
+def _write_csv(path: Path, titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(titles)
+        writer.writerows([v if isinstance(v, str) else f"{v:.6g}" for v in row] for row in rows)
+
+
+def _summarise(findings: Findings) -> None:
+    verdict = judge(findings)
+    say()
+    say(plain(verdict.headline))
+    for number, source in enumerate(findings.candidates, 1):
+        error = f" +/- {source.contrast_error:.2f}" if source.measured else ""
+        say(
+            f"  #{number}: {source.separation:.3f} arcsec, {source.angle:.1f} deg, "
+            f"{source.sigma:.1f} sigma, {source.contrast:.2f}{error} mag"
+        )
+    for doubt in verdict.doubts:
+        say(
+            f"Caution: {OFF_CENTRE}; see above."
+            if OFF_CENTRE in doubt
+            else f"Caution: {plain(doubt)}"
+        )
+    for fact in verdict.facts:
+        say(plain(fact))

@@ -1,0 +1,117 @@
+"""What a report can show, whether it comes from arrays or from a database."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..api.conditions import Conditions
+from ..kernels.geometry import to_xy
+from ..kernels.types import Array
+
+#: How the API's notices begin that need more, or less, than a place in the list.
+OFF_CENTRE = "The star looks off-centre"
+PHOTOMETRY_CAUTION = "Photometry assumes that"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A candidate, a position with photometry, or both. NaN stands for what is not known."""
+
+    separation: float
+    angle: float
+    sigma: float = math.nan
+    contrast: float = math.nan
+    separation_error: float = math.nan
+    angle_error: float = math.nan
+    contrast_error: float = math.nan
+    false_alarm: float = math.nan
+
+    @property
+    def detected(self) -> bool:
+        """Whether the search found it."""
+        return not math.isnan(self.sigma)
+
+    @property
+    def measured(self) -> bool:
+        """Whether its values are the photometry's."""
+        return math.isfinite(self.contrast_error)
+
+
+@dataclass(frozen=True)
+class Significance:
+    """The maps of the blind search, with the FWHM in pixels."""
+
+    sigma: Array
+    null_sigma: Array | None
+    null_peak: float | None
+    threshold: float
+    fwhm: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """A reduction's results. What is left at its default is left out of the report.
+
+    Attributes
+    ----------
+    sources
+        The candidates, best first, and then other positions with photometry.
+    estimates
+        Derotated images by their titles. With ``psf``, the sources in them are scored.
+    stage2
+        Maps by their names in ``plots.stage2.STEPS``.
+    curves
+        Tables of limits by their labels.
+    transmission
+        Whether the limits allow for a coronagraph's transmission.
+    calibrated
+        Whether the PSF was scaled to the star's flux.
+    settings
+        For each step, the values that it used.
+    """
+
+    title: str
+    pixscale: float
+    significance: Significance | None = None
+    sources: Sequence[Source] = ()
+    estimates: Mapping[str, Array] = field(default_factory=dict)
+    psf: Array | None = None
+    stage2: Mapping[str, Array] = field(default_factory=dict)
+    conditions: Conditions | None = None
+    curves: Mapping[str, Array] = field(default_factory=dict)
+    transmission: bool = False
+    calibrated: bool = True
+    notices: Sequence[str] = ()
+    settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    command: str = ""
+
+    @property
+    def candidates(self) -> list[Source]:
+        """The sources that the search found."""
+        return [source for source in self.sources if source.detected]
+
+
+def with_photometry(candidates: Sequence[Source], table: Array, reach: float) -> list[Source]:
+    """Give each candidate the row of a photometry table that lies within ``reach`` arcsec of it.
+
+    The rows that belong to no candidate follow. Those without a measurement are dropped.
+    """
+    rows = [row[2:].tolist() for row in table if np.isfinite(row).all()]
+    others = [Source(r, a, math.nan, *rest) for r, a, *rest in rows]
+    merged = []
+    for candidate in candidates:
+        near = [other for other in others if _distance(other, candidate) < reach]
+        if near:
+            match = near[int(np.argmin([_distance(other, candidate) for other in near]))]
+            others.remove(match)
+            merged.append(replace(match, sigma=candidate.sigma, false_alarm=candidate.false_alarm))
+        else:
+            merged.append(candidate)
+    return merged + others
+
+
+def _distance(one: Source, other: Source) -> float:
+    return math.dist(*(map(float, to_xy(s.separation, s.angle, (1, 1))) for s in (one, other)))

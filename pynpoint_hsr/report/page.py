@@ -1,0 +1,86 @@
+"""Filling in the report's page."""
+
+import math
+import os
+import platform
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ..api.version import package_version
+from .findings import PHOTOMETRY_CAUTION, Findings
+from .pictures import draw_all
+from .verdict import judge
+
+FORMAT_VERSION = 1
+_PACKAGES = ("pynpoint", "numpy", "scipy", "numba", "scikit-learn", "scikit-image", "astropy")
+
+
+def render(findings: Findings) -> str:
+    """Return the page, which needs no other file and runs no script."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, chance=_chance, setting=_setting)
+    notices = dict.fromkeys(findings.notices)
+    return environment.get_template("page.html").render(
+        findings=findings,
+        verdict=judge(findings),
+        pictures=draw_all(findings),
+        measured=[(k, s) for k, s in enumerate(findings.sources, 1) if s.measured],
+        notices=[notice for notice in notices if not notice.startswith(PHOTOMETRY_CAUTION)],
+        versions=_versions(),
+        written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
+        format_version=FORMAT_VERSION,
+    )
+
+
+def write_report(path: Path, findings: Findings) -> None:
+    """Write the page. It appears whole or not at all."""
+    # A file name that is not UTF-8 reaches Python as lone surrogates.
+    content = render(findings).encode("utf-8", errors="backslashreplace")
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{value:.{digits}f}" if math.isfinite(value) else "–"
+
+
+def _chance(value: float) -> str:
+    """Round a false-alarm chance. Its far tail is an extrapolation, and gets no digits."""
+    if math.isnan(value):
+        return "–"
+    return "< 1e-9" if value < 1e-9 else f"{value:.1e}" if value < 0.01 else f"{value:.2f}"
+
+
+def _setting(value: Any) -> str:
+    if not isinstance(value, list | tuple):
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+    if len(value) > 4 and all(isinstance(item, float) and item > 0 for item in value):
+        even = np.geomspace(value[0], value[-1], len(value))
+        if np.allclose(value, even, rtol=1e-9, atol=0):
+            return f"{len(value)} values, log-spaced from {value[0]:g} to {value[-1]:g}"
+    return ", ".join(map(_setting, value))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"pynpoint-hsr": package_version(), "Python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "not installed"
+    return versions

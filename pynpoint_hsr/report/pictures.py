@@ -1,0 +1,94 @@
+"""The report's figures. Each panel is a PNG of its own, so that a narrow window can stack them."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+
+from ..api.checks import HSRWarning
+from ..api.fpf import score_fpf
+from ..kernels.types import Array
+from ..plots import plot_conditions, plot_contrast_curves, plot_estimates
+from ..plots.detection import draw_null_check, draw_significance
+from ..plots.stage2 import STEPS, draw_step
+from ..plots.style import new_figure
+from .findings import Findings, Source
+
+_MAX_SCORED = 8
+
+
+class Picture(NamedTuple):
+    """A PNG in base 64, and its description."""
+
+    data: str
+    alt: str
+
+
+def draw_all(findings: Findings) -> dict[str, list[Picture]]:
+    """Return the pictures of each section; there are none where there are no data."""
+    pictures: dict[str, list[Picture]] = {
+        "search": _search(findings),
+        "estimates": [_estimate(findings, title) for title in findings.estimates],
+        "stage2": [_step(findings, name) for name in STEPS if name in findings.stage2],
+    }
+    if findings.conditions:
+        figure = plot_conditions(findings.conditions)
+        pictures["conditions"] = [_encode(figure, "The observing conditions of each frame")]
+    if findings.curves:
+        figure = plot_contrast_curves(findings.curves)
+        pictures["limits"] = [_encode(figure, "Detection limits against separation")]
+    return pictures
+
+
+def scores(image: Array, psf: Array, sources: Sequence[Source], pixscale: float) -> list[float]:
+    """Return each source's -log10 FPF on its own, or -1 where it has none."""
+    found = []
+    for source in sources:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", HSRWarning)
+                place = (source.separation, source.angle)
+                found.append(score_fpf(image, psf, place, pixscale=pixscale).score.item())
+        except ValueError:  # too close to the star, or without data
+            found.append(-1.0)
+    return [score if score >= 0 else -1.0 for score in found]
+
+
+def _search(findings: Findings) -> list[Picture]:
+    search, scale = findings.significance, findings.pixscale
+    if search is None:
+        return []
+    figure, (axes,) = new_figure()
+    marks = [(c.separation, c.angle, c.sigma) for c in findings.candidates]
+    draw_significance(axes, search.sigma, search.threshold, scale, marks, search.fwhm)
+    pictures = [_encode(figure, "Significance map, with the candidates circled")]
+    if search.null_sigma is not None:
+        figure, (axes,) = new_figure()
+        draw_null_check(axes, search.null_sigma, search.threshold, scale)
+        pictures.append(_encode(figure, "Significance map with the angles negated"))
+    return pictures
+
+
+def _estimate(findings: Findings, title: str) -> Picture:
+    image, places = findings.estimates[title], []
+    if findings.psf is not None:
+        sources = findings.sources[:_MAX_SCORED]
+        own = scores(image, findings.psf, sources, findings.pixscale)
+        places = [(s.separation, s.angle) for s, n in zip(sources, own, strict=True) if n >= 0]
+    figure = plot_estimates({title: image}, findings.psf, places, pixscale=findings.pixscale)
+    return _encode(figure, f"Signal estimate: {title}")
+
+
+def _step(findings: Findings, name: str) -> Picture:
+    figure, (axes,) = new_figure()
+    draw_step(axes, name, findings.stage2[name], findings.pixscale)
+    return _encode(figure, STEPS[name][0])
+
+
+def _encode(figure: Figure, alt: str) -> Picture:
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=150, facecolor="white", metadata={"Software": None})
+    return Picture(base64.b64encode(stream.getvalue()).decode("ascii"), alt)
