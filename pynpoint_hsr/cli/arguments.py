@@ -130,7 +130,7 @@ def _add_settings(group: Any) -> None:
             form = {"choices": get_args(hint), "metavar": name.upper()}
         elif int in get_args(hint):
             form = {"type": _count, "metavar": "N"}
-        elif Sequence in map(get_origin, get_args(hint)):
+        elif any(get_origin(option) is Sequence for option in get_args(hint)):
             form["nargs"] = "+"
         if name == "roi":
             form |= {"nargs": 2, "metavar": ("INNER", "OUTER")}

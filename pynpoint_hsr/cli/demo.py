@@ -47,7 +47,7 @@ def run_demo(output: Path) -> None:
         earlier = _own_files(output)
         say(f"Simulating a planet at {PLANET[0]} arcsec and {PLANET[1]:g} deg, of {PLANET[2]} mag.")
         say("The first run takes longer, since it compiles the solvers.")
-        simulation = simulate_sequence(80, 57, planets=[PLANET])
+        simulation = simulate_sequence(60, 49, planets=[PLANET])
         pipeline = _run_pipeline(simulation, folder.staging)
         try:
             lines = _write_results(pipeline, simulation, folder.staging)
@@ -169,7 +169,7 @@ def _modules(simulation: Simulation, folder: Path) -> list[Any]:
             null_out_tag="null",
             psf_scaling=scaling,
         ),
-        HSRStage1Module("stage 1", "science", "psf", "stage1"),
+        HSRStage1Module("stage 1", "science", "psf", "stage1", solver="fast"),
         HSRStage2Module("stage 2", "stage1", "hsr", candidates_in_tag="candidates", **maps_out),
         FPFModule("score of PCA", "pca", "psf", "pca_score", [PLANET[:2]]),
         FPFModule("score of HSR", "hsr", "psf", "hsr_score", [PLANET[:2]]),

@@ -51,7 +51,7 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
     data = (np.asarray(job.cube) if small else job.cube, job.parang, job.psf)
     shared: dict[str, Any] = {"pixscale": job.pixscale, "conditions": job.conditions}
     shared |= job.settings
-    on_sky = shared | {"extra_rot": job.extra_rot, "psf_scaling": job.psf_scaling}
+    on_sky: dict[str, Any] = shared | {"extra_rot": job.extra_rot, "psf_scaling": job.psf_scaling}
 
     detection = detect_planets(
         *data, threshold=job.threshold, execution=begin("Detection"), **on_sky
@@ -78,7 +78,7 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
     sources = candidates
     if best:
         place = begin("Photometry")
-        keywords = on_sky | ({"mode": "signal_fitting"} if vanilla else {})
+        keywords: dict[str, Any] = on_sky | ({"mode": "signal_fitting"} if vanilla else {})
 
         def measure(sources: Sequence[Source]) -> Photometry:
             return measure_photometry(*data, _places(sources), execution=place, **keywords)
@@ -127,7 +127,8 @@ def _with_those_that_work(
     try:
         return step(sources)
     except ValueError:
-        result, kept = None, []
+        result = None
+        kept: list[Source] = []
         for number, source in enumerate(sources, 1):
             try:
                 result = step([*kept, source])

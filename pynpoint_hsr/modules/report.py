@@ -187,8 +187,8 @@ class HSRReportModule(WritingModule):
             table = _table(self._candidates, 6)
             chances = attribute(self._candidates, "HSR_FALSE_ALARM")
             chances = [math.nan] * len(table) if chances is None else chances
-            for (_, _, *values), chance in zip(table.tolist(), chances, strict=True):
-                candidates.append(Source(*values[:3], contrast=values[3], false_alarm=chance))
+            for (r, angle, sigma, contrast), chance in zip(table[:, 2:], chances, strict=True):
+                candidates.append(Source(r, angle, sigma, contrast, false_alarm=chance))
         if self._photometry is None:
             return candidates
         return with_photometry(candidates, _table(self._photometry, 8), reach)

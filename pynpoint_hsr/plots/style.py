@@ -123,8 +123,9 @@ def mark_source(axes: Axes, separation: float, angle: float, radius: float, text
     axes.add_patch(Circle((east, north), radius, fill=False, color=MARK, linewidth=1.2))
     if not text:
         return
-    # The label lies towards the middle of the panel, so that it stays inside.
-    side, width = (1 if north < 0 else -1), abs(axes.get_xlim()[0])
+    # The label lies away from the star, unless it would then leave the panel.
+    has_room = abs(north) + radius < 0.7 * axes.get_ylim()[1]
+    side, width = (1 if (north >= 0) == has_room else -1), abs(axes.get_xlim()[0])
     axes.annotate(
         text,
         (east, north + side * radius),

@@ -10,10 +10,11 @@ from astropy.io import fits
 from astropy.time import Time
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pipelines import run
 from pynpoint import FitsReadingModule, ParangReadingModule
 
 from pynpoint_hsr.cli.inputs import open_cube, read_psf
+
+from pipelines import run
 
 CUBE = np.random.default_rng(0).integers(1, 60000, (12, 15, 18)).astype(np.float32)
 MJD_OF_2013_02_01 = 56324

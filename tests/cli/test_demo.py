@@ -1,0 +1,49 @@
+"""``pynpoint-hsr demo``."""
+
+import re
+import shlex
+import urllib.request
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from matplotlib.image import imread
+
+from pynpoint_hsr.cli import demo, main
+from pynpoint_hsr.cli.arguments import build_parser
+from pynpoint_hsr.cli.job import read_job
+
+from scenes import fit_source
+
+
+def test_the_demo_replaces_only_its_own_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(urllib.request, "urlopen", lambda *_, **__: pytest.fail("went online"))
+    theirs = ("PynPoint_database.hdf5", "PynPoint_config.ini", "hsr.fits")
+    for name in theirs:
+        (tmp_path / name).write_text("theirs")
+    assert main(["demo", "--output", tmp_path]) == 0
+    out, err = capsys.readouterr()
+    assert err == ""
+    hsr, pca = (float(re.search(rf"  {name}: ([\d.]+)", out)[1]) for name in ("HSR", "PCA"))
+    assert hsr > pca > 6.5
+    for name in ("hsr", "pca", "significance"):
+        image = np.nan_to_num(fits.getdata(tmp_path / f"demo_{name}.fits"))
+        _, separation, angle = fit_source(image, 0.35 / 0.027, 60)
+        assert separation * 0.027 == pytest.approx(0.35, abs=0.015)
+        assert angle == pytest.approx(60, abs=2)
+    assert imread(tmp_path / "demo.png").std() > 0.05
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "1 candidate at 5σ or more" in page
+    assert page.count("<img") == 9
+    suggested = build_parser().parse_args(shlex.split(out.splitlines()[-1])[1:])
+    assert read_job(suggested, []).cube.shape == fits.getdata(tmp_path / "demo_cube.fits").shape
+
+    (tmp_path / "demo.png").unlink()
+    assert main(["demo", "--output", tmp_path]) == 0
+    found = {path.name for path in tmp_path.iterdir()}
+    assert found == {*theirs, *demo.RESULTS, ".pynpoint-hsr-demo.json"}
+
+    (tmp_path / "report.html").write_text("theirs")
+    assert main(["demo", "--output", tmp_path]) == 1
+    assert "holds report.html, which the demo did not write" in capsys.readouterr().err
+    assert {(tmp_path / name).read_text() for name in (*theirs, "report.html")} == {"theirs"}
