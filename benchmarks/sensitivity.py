@@ -21,6 +21,7 @@ from pynpoint_hsr import HSRWarning, simulate_sequence
 from pynpoint_hsr.api.detection import Detection, detect_planets
 from pynpoint_hsr.api.probe import Probe
 from pynpoint_hsr.api.psf import prepare_psf
+from pynpoint_hsr.api.sources import survey
 from pynpoint_hsr.api.statistic import Search, prepare_search
 from pynpoint_hsr.kernels.geometry import polar_grid, to_xy
 from pynpoint_hsr.kernels.signal import add_planet
@@ -33,13 +34,13 @@ import betapic
 #: Separation in FWHM, and contrast in magnitudes.
 REAL_PLANETS = {2: 7.6, 3: 8.9, 4: 9.6, 5: 10.0, 7: 10.6}
 REAL_FWHM = 4.7
-SIMULATED_SEPARATIONS = (2, 3, 4, 5, 7)
+SIMULATED_SEPARATIONS = (2, 4, 6)
 SIMULATIONS: dict[str, dict[str, Any]] = {
-    "200 frames": {"n_frames": 200, "size": 73},
-    "5,000 frames": {"n_frames": 5000, "size": 73},
-    "FWHM 3 px": {"fwhm": 3.0, "size": 55},
-    "FWHM 6 px": {"fwhm": 6.0, "size": 109},
-    "20° of rotation": {"rotation": 20.0, "size": 73},
+    "200 frames": {"n_frames": 200},
+    "5,000 frames": {"n_frames": 5000},
+    "FWHM 3 px": {"fwhm": 3.0, "size": 49},
+    "FWHM 6 px": {"fwhm": 6.0, "size": 97},
+    "20° of rotation": {"rotation": 20.0},
 }
 #: The empty sequences take these forms in turn.
 EMPTY: tuple[dict[str, Any], ...] = (
@@ -54,20 +55,12 @@ BLURS = (0, 1, 2)
 LEVELS = np.arange(0, 4.6, 0.25)
 
 
-def ring_snr(image: np.ndarray, separation: float, angle: float, fwhm: float) -> np.ndarray:
-    """Return the t statistic of Mawet et al. (2014) for the values one FWHM apart on a ring.
-
-    The second value leaves the planet's two neighbours out of the noise.
-    """
+def ring_snr(image: np.ndarray, separation: float, angle: float, fwhm: float) -> float:
+    """Return the t statistic of Mawet et al. (2014) for the values one FWHM apart on a ring."""
     count = int(2 * np.pi * separation / fwhm)
     x, y = to_xy(separation, angle + 360 * np.arange(count) / count, image.shape)
-    values = ndimage.map_coordinates(image, [y, x], order=1)
-    return np.array(
-        [
-            (values[0] - noise.mean()) / (noise.std(ddof=1) * np.sqrt(1 + 1 / len(noise)))
-            for noise in (values[1:], values[2:-1])
-        ]
-    )
+    signal, *noise = ndimage.map_coordinates(image, [y, x], order=1)
+    return (signal - np.mean(noise)) / (np.std(noise, ddof=1) * np.sqrt(1 + 1 / len(noise)))
 
 
 def pca_images(cube: np.ndarray, parang: np.ndarray, where: np.ndarray) -> Iterator[np.ndarray]:
@@ -87,40 +80,40 @@ def pca_images(cube: np.ndarray, parang: np.ndarray, where: np.ndarray) -> Itera
             yield image
 
 
-def statistic_map(cube: np.ndarray, parang: np.ndarray, psf: np.ndarray) -> np.ndarray:
-    """Return `Detection.statistic` without the later steps of the search."""
-    search = Search(prepare_search(cube, parang, psf))
-    filtered = search.filter(search.frames)
-    return search.statistic(filtered.frames, filtered.variance, search.covered())
+def our_images(cube: np.ndarray, parang: np.ndarray, psf: np.ndarray) -> list[np.ndarray]:
+    """Return the statistic of the first pass, and `Detection.statistic`.
+
+    The second has lost the side lobes of what the search found. PCA's images keep theirs, so the
+    first is the stricter comparison.
+    """
+    found = survey(Search(prepare_search(cube, parang, psf)))
+    return [found.first, found.statistic]
 
 
 def depth(data: Any, fwhm: float, planets: dict[int, float], angles: Sequence[float]) -> dict:
     """Inject one planet at a time, and compare the mean S/N with that of the best PCA."""
     template = prepare_psf(data.psf)
     radius = polar_grid(data.cube.shape[1:])[0]
-    ours, theirs = [], []
+    means = []
     for distance, contrast in planets.items():
         separation, flux = distance * fwhm, data.psf_scaling * 10 ** (-0.4 * contrast)
         where = np.abs(radius - separation) < 4 * max(BLURS)
-        own, pca = [], []
+        scores = []
         for angle in angles:
             cube = add_planet(data.cube, template, data.parang, separation, angle, flux)
-            images = [statistic_map(cube, data.parang, data.psf)]
+            images = our_images(cube, data.parang, data.psf)
             for image in pca_images(cube, data.parang, where):
                 images += [ndimage.gaussian_filter(image, blur) for blur in BLURS]
-            scores = [ring_snr(image, separation, angle, fwhm) for image in images]
-            own.append(scores[0])
-            pca.append(scores[1:])
-        ours.append(np.mean(own, axis=0))
-        theirs.append(np.mean(pca, axis=0).max(axis=0))
-    gains = 2.5 * np.log10(np.divide(ours, theirs))
+            scores.append([ring_snr(image, separation, angle, fwhm) for image in images])
+        means.append(np.mean(scores, axis=0))
+    first, final, *pca = np.transpose(means)
+    best = np.max(pca, axis=0)
     return {
         "separation": list(planets),
         "contrast": list(planets.values()),
-        "snr": np.array(ours)[:, 0].tolist(),
-        "pca_snr": np.array(theirs)[:, 0].tolist(),
-        "gain": gains[:, 0].tolist(),
-        "gain_without_neighbours": gains[:, 1].tolist(),
+        "pca_snr": best.tolist(),
+        "first_pass_gain": (2.5 * np.log10(first / best)).tolist(),
+        "gain": (2.5 * np.log10(final / best)).tolist(),
     }
 
 
@@ -217,32 +210,38 @@ def report(results: dict) -> str:
             f"| {name} | {n['searches']} | {n['candidates']} | {n['highest']:.1f} "
             f"| {n['scatter'][0]:.2f} to {n['scatter'][1]:.2f} | {n['tail_ratio']:.2f} |"
         )
-    lines += ["", "| Sequence | Gain (mag) at each separation | Mean | Without neighbours |"]
-    lines += ["|---" * 4 + "|"]
+    lines += ["", "| Sequence | First pass: gain (mag) | Mean | Statistic map: gain (mag) | Mean |"]
+    lines += ["|---" * 5 + "|"]
     for name, d in results["depth"].items():
-        gains = ", ".join(f"{gain:.2f}" for gain in d["gain"])
-        means = np.mean([d["gain"], d["gain_without_neighbours"]], axis=1)
-        lines.append(f"| {name} | {gains} | {means[0]:.2f} | {means[1]:.2f} |")
+        cells = [
+            f"{', '.join(f'{gain:.2f}' for gain in d[key])} | {np.mean(d[key]):.2f}"
+            for key in ("first_pass_gain", "gain")
+        ]
+        lines.append(f"| {name} | {cells[0]} | {cells[1]} |")
     return "\n".join(lines)
 
 
 def plot(results: dict, path: Path) -> None:
     """Draw the gains and the tails."""
-    figure, (gains, tails) = new_figure(2)
-    for name, d in results["depth"].items():
-        style = {"color": "k", "lw": 2.5} if name == "β Pictoris" else {"lw": 1}
-        gains.plot(d["separation"], d["gain"], "o-", markersize=4, label=name, **style)
-    gains.axhline(0, color="0.5", lw=0.8)
-    gains.margins(y=0.25)
-    gains.set(xlabel="Separation (FWHM)", ylabel="Gain over the best PCA (mag)", title="Depth")
-    gains.legend(fontsize="small", ncols=2, frameon=False, loc="upper center")
+    figure, (first, final, tails) = new_figure(3)
+    final.sharey(first)
+    for axes, key, title in (
+        (first, "first_pass_gain", "First pass"),
+        (final, "gain", "Statistic map"),
+    ):
+        for name, d in results["depth"].items():
+            style = {"color": "k", "lw": 2.5} if name == "β Pictoris" else {"lw": 1}
+            axes.plot(d["separation"], d[key], "o-", markersize=4, label=name, **style)
+        axes.axhline(0, color="0.5", lw=0.8)
+        axes.set(xlabel="Separation (FWHM)", ylabel="Gain over the best PCA (mag)", title=title)
+    first.legend(fontsize="small", ncols=2, frameon=False, loc="upper center")
     tails.semilogy(LEVELS, special.ndtr(-LEVELS), color="0.75", lw=5, label="Gaussian")
     for name, n in results["nulls"].items():
         tail = np.where(np.array(n["tail"]) > 0, n["tail"], np.nan)
         tails.semilogy(LEVELS, tail, ".-", color="k" if name == "β Pictoris" else None, label=name)
     tails.set(xlabel="Significance (σ)", ylabel="Share of pixels above", title="Without a planet")
     tails.legend(fontsize="small", frameon=False)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=80)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

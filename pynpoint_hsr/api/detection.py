@@ -54,7 +54,8 @@ class Detection:
     Attributes
     ----------
     statistic
-        The matched filter's output, proportional to a faint planet's flux.
+        The matched filter's output, proportional to a faint planet's flux. Sources that stand
+        out have lost their side lobes.
     sigma
         Significance in Gaussian σ.
     candidates

@@ -28,6 +28,8 @@ LEAST_LINEARITY = 0.7
 _MOST_STEPS = 8
 # A fit ends once a step changes the statistic by less than this.
 _SETTLED = 0.4
+# After a step this large, the frames' scatter is measured anew.
+_RESCALE_FROM = 3.0
 
 # Lengths in FWHM.
 _RINGS_APART = 3.0
@@ -43,9 +45,9 @@ class Survey:
 
     Attributes
     ----------
-    statistic
-        Of the frames as they came.
-    sigma
+    first
+        The statistic of the frames as they came, with the side lobes of every source.
+    statistic, sigma
         Near each of ``sources`` from frames that hold only that one, elsewhere from ``frames``.
     background
         The statistic of ``frames`` over ``noise``.
@@ -53,6 +55,7 @@ class Survey:
         The search's frames less the ``sources``, before and after the filter.
     """
 
+    first: Array
     statistic: Array
     sigma: Array
     background: Array
@@ -71,7 +74,7 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
     where = search.covered()
     frames = search.frames
     filtered = first or search.filter(frames, label=label)
-    statistic = cleaned = search.statistic(filtered.frames, filtered.variance, where)
+    raw = cleaned = search.statistic(filtered.frames, filtered.variance, where)
     sources: list[Source] = []
     doubts: list[float] = []  # What brighter sources may have left at each source's place.
     left_over = np.zeros(search.shape)
@@ -103,23 +106,25 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
         left_over = leftover_noise(cleaned, echo, noise, ~counted, search.fwhm)
 
     background = cleaned / np.hypot(noise, left_over)
-    sigma = gaussian_sigma(background, dof)
+    statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
     for group in _on_separate_rings(sources, search.fwhm):
         own = [sources[k] for k in group]
         near = where & _near(search, own, 1.0)
-        alone = statistic if len(own) == len(sources) else _alone(search, frames, own, near)
+        alone = raw if len(own) == len(sources) else _alone(search, frames, own, near)
         faint = [s._replace(flux=search.faint_flux(s.separation, filtered.scales)) for s in own]
-        rise = _alone(search, frames, faint, near, filtered.scales) - cleaned
+        rise = _alone(search, frames, faint, near, filtered) - cleaned
         for k, dimmed in zip(group, faint, strict=True):
             least = LEAST_LINEARITY * (cleaned + rise * sources[k].flux / dimmed.flux)
             core = _near(search, [sources[k]], 1.0) & np.isfinite(sigma)
+            peak = np.maximum(alone, least)[core]
+            statistic[core] = np.fmax(statistic[core], peak)
             if core.any():
                 # One noise for the whole core, or the peak would slide to where samples are more.
                 middle = _nearest(search, sources[k], core)
-                ratio = np.maximum(alone, least)[core] / np.hypot(noise[middle], doubts[k])
+                ratio = peak / np.hypot(noise[middle], doubts[k])
                 sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
     noise = np.hypot(noise, left_over)
-    return Survey(statistic, sigma, background, noise, dof, tuple(sources), frames, filtered)
+    return Survey(raw, statistic, sigma, background, noise, dof, tuple(sources), frames, filtered)
 
 
 def fit_sources(
@@ -135,7 +140,7 @@ def fit_sources(
         search.tiles_along([starts[k] for k in group], FIT_EXCLUSION * search.fwhm)
         for group in groups
     ]
-    unsettled = set(range(len(groups)))
+    unsettled, stale = set(range(len(groups))), False
     for _ in range(_MOST_STEPS):
         for g in sorted(unsettled):
             stop_if_cancelled()
@@ -143,11 +148,16 @@ def fit_sources(
             unit = search.unit / search.observation.template.peak
             model = search.model(sources[k]._replace(flux=unit) for k in groups[g])
             residual = frames - search.model(sources)
-            filtered = search.filter(residual, model=model, tiles=tiles[g], scales=scales)
+            known = None if stale else scales
+            filtered = search.filter(
+                residual, model=model, tiles=tiles[g], scales=known, balanced=True
+            )
+            scales = filtered.scales
             changes = []
             for k in groups[g]:
                 sources[k], change = _improve(search, filtered, sources[k], starts[k], unit)
                 changes.append(change)
+            stale = max(changes) > _RESCALE_FROM
             if max(changes) < _SETTLED:
                 unsettled.remove(g)
     return sources
@@ -215,11 +225,15 @@ def _alone(
     cleaned: Array,
     sources: Sequence[Source],
     where: Array,
-    scales: Scales | None = None,
+    like: Filtered | None = None,
 ) -> Array:
-    """Return the statistic near ``sources`` once they are put into the cleaned frames."""
-    frames = cleaned + search.model(sources)
-    filtered = search.filter(frames, tiles=search.tiles_along(sources), scales=scales)
+    """Return the statistic near ``sources`` once they are put into the cleaned frames.
+
+    With ``like``, the filtered cleaned frames, nothing but the sources changes the statistic.
+    """
+    scales, elsewhere = (None, None) if like is None else (like.scales, like.dual)
+    frames, tiles = cleaned + search.model(sources), search.tiles_along(sources)
+    filtered = search.filter(frames, tiles=tiles, scales=scales, elsewhere=elsewhere)
     return search.statistic(filtered.frames, filtered.variance, where)
 
 

@@ -13,7 +13,13 @@ from ..kernels.geometry import polar_grid
 from ..kernels.signal import add_planet
 from ..kernels.trajectories import largest_correlation, path_sums, path_totals, swept
 from ..kernels.types import Array
-from ..kernels.whitening import Tile, dual_coefficients, lay_tiles, unpredictable_scatter
+from ..kernels.whitening import (
+    Tile,
+    dual_coefficients,
+    lay_tiles,
+    parity_balance,
+    unpredictable_scatter,
+)
 from .execution import Execution, Result, run_jobs
 from .observation import Observation, prepare
 from .resources import require_memory
@@ -31,7 +37,7 @@ _INNERMOST = 0.75
 _LEAST_MOTION = 0.2
 
 _LEAST_COVERAGE = 0.5
-_FAINT = 0.02
+_FAINT = 0.05
 _VALUES_PER_JOB = 1 << 18
 _TILES_PER_JOB = 16
 _COPIES_IN_MEMORY = 24
@@ -55,12 +61,16 @@ class Scales:
 
 @dataclass(frozen=True)
 class Filtered:
-    """Frames after the matched filter, their variance in time, and a model filtered like them."""
+    """Frames after the matched filter, their variance in time, and a model filtered like them.
+
+    ``dual`` holds the regression's dual coefficients for the channels of the frames.
+    """
 
     frames: Array
     variance: Array
     model: Array | None
     scales: Scales
+    dual: Array
 
 
 def prepare_search(cube: Any, parang: Any, psf: Any, **keywords: Any) -> Observation:
@@ -148,11 +158,15 @@ class Search:
         model: Array | None = None,
         tiles: Sequence[Tile] | None = None,
         scales: Scales | None = None,
+        elsewhere: Array | None = None,
+        balanced: bool = False,
         label: str | None = None,
     ) -> Filtered:
         """Learn the noise of ``frames`` and apply the matched filter to them and to a ``model``.
 
         ``tiles`` limits the work, and ``scales`` saves some by reusing those of similar frames.
+        Outside the tiles the dual coefficients are zero, or those of ``elsewhere``.
+        ``balanced`` trades some depth for a weaker echo of the model at its mirror image.
         Only a pass with a ``label`` shows its progress, is checkpointed and goes to a cluster.
         """
         usable = self.observation.usable
@@ -168,14 +182,19 @@ class Search:
         shared = (channels, scales.scatter, modelled)
         results = run_jobs(_solve_job, shared, jobs, execution, label or "Regression")
         dual = np.zeros((1 if model is None else 2, *channels.shape), dtype=np.float32)
+        if elsewhere is not None:
+            dual[0] = elsewhere
         for result in results:
             dual[:, :, result["targets"]] = result["dual"]
+        if balanced and modelled is not None:
+            dual *= parity_balance(dual[1], modelled)[:, None, None]
         del results, shared, channels, modelled
 
         matched = [self._merge(part, flat) for part in dual]
         variance = np.einsum("tyx,tyx->yx", matched[0], matched[0]) / len(frames)
         variance = smooth(variance, usable, _VARIANCE_BLUR * self.fwhm)
-        return Filtered(matched[0], variance, None if model is None else matched[1], scales)
+        model = None if model is None else matched[1]
+        return Filtered(matched[0], variance, model, scales, dual[0])
 
     def statistic(self, frames: Array, variance: Array, where: Array) -> Array:
         """Return the map of `statistic_at`, NaN outside ``where``."""

@@ -62,8 +62,11 @@ def leftover_noise(cleaned: Array, echo: Array, noise: Array, cores: Array, fwhm
     subtracted model, that is left in their ``cores`` is taken to be left everywhere.
     """
     cores = cores & np.isfinite(noise)
-    excess = np.sum(cleaned[cores] ** 2 - noise[cores] ** 2)
-    share = np.sqrt(excess / np.sum(echo[cores] ** 2)) if excess > 0 else 0.0
+    left, model = cleaned[cores], echo[cores]
+    power = max(float(model @ model), 1e-30)
+    # A mere difference in flux is no misfit: it is the echo of a source at the mirror image.
+    excess = left @ left - (left @ model) ** 2 / power - np.sum(noise[cores] ** 2)
+    share = np.sqrt(max(excess, 0.0) / power)
     return share * ndimage.maximum_filter(np.nan_to_num(np.abs(echo)), 2 * round(fwhm / 2) + 1)
 
 

@@ -15,9 +15,11 @@ from .masks import group_by
 from .types import Array, Shape
 
 # The share of a channel's Gram matrix that is the mean over all channels.
-_POOLING = 0.5
+_POOLING = 0.65
 # The penalty, in units of the geometric mean of the pooled matrix's eigenvalues.
-_PENALTY = 0.4
+_PENALTY = 0.3
+# Added where all eigenvalues are alike: in white noise there is nothing to learn.
+_WHITE_PENALTY = 6.0
 # Keeps a single-precision Gram matrix positive definite, in units of its mean eigenvalue.
 _JITTER = 1e-5
 _PREDICTORS_PER_FWHM = 2.2
@@ -102,7 +104,9 @@ def dual_coefficients(
     gram = _gram(channels, scatter, tile)
     pooled = gram.mean(axis=0)
     unit = _typical_eigenvalue(pooled)
-    common = _POOLING / unit * pooled + _PENALTY * np.eye(len(pooled))
+    whiteness = unit / max(np.trace(pooled) / len(pooled), unit)
+    penalty = _PENALTY + _WHITE_PENALTY * whiteness**2
+    common = _POOLING / unit * pooled + penalty * np.eye(len(pooled))
     common += conditions.T @ conditions / max(len(tile.predictors), 1)
     gram *= (1 - _POOLING) / unit
     gram += common
@@ -113,6 +117,16 @@ def dual_coefficients(
     parts = np.array(np.split(solved, sides.shape[1] // series.shape[1], axis=1))
     energy = np.einsum("cpt,cpt->cp", parts[0], series)
     return (parts * _reciprocal(energy)[..., None]).astype(np.float32)
+
+
+def parity_balance(filtered_model: Array, model: Array) -> Array:
+    """Return a factor for each channel that halves, in logarithm, the lead of odd or even ones.
+
+    Where one kind dominates, a source can hardly be told from one at its mirror image.
+    """
+    response = np.einsum("cpt,cpt->c", filtered_model, model).reshape(-1, 2).sum(axis=0)
+    factors = np.sqrt(response.max() / response) if response.min() > 0 else np.ones(2)
+    return np.tile(factors, len(model) // 2).astype(np.float32)
 
 
 def _gram(channels: Array, scatter: Array, tile: Tile) -> Array:

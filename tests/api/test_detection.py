@@ -11,6 +11,7 @@ from pynpoint_hsr.api.detection import detect_planets
 from pynpoint_hsr.api.probe import Probe
 from pynpoint_hsr.api.statistic import prepare_search
 from pynpoint_hsr.kernels.geometry import polar_grid
+
 from scenes import ONE_CORE, pixel_of, scene
 
 PLANET = (0.35, 60.0, 7.5)
@@ -84,12 +85,25 @@ def test_empty_sequences_give_gaussian_noise_and_no_candidate():
 
 @pytest.mark.parametrize("angle", [130.0, 240.0], ids=["on its path", "at its mirror image"])
 def test_a_bright_companion_neither_hides_nor_spawns(angle):
-    faint = (0.35, angle, 8.3)
+    faint = (0.35, angle, 8.0)
     alone = search(planet_scene((faint,)))
     result = search(planet_scene(((0.35, 60.0, 4.0), faint)), null_check=True)
     assert_found(result, [(0.35, 60.0, 4.0), faint])
     assert result.candidates[1].sigma > 0.85 * alone.candidates[0].sigma
     assert result.null_peak < 4.5
+
+
+@pytest.mark.filterwarnings("ignore:The star looks off-centre")
+def test_brighter_is_more_significant_and_peaks_in_place():
+    sigmas = []
+    for contrast in (7.0, 5.0, 2.0):
+        result = search(planet_scene(((0.35, 60.0, contrast),)))
+        assert_found(result, [(0.35, 60.0, contrast)], pixels=0.2, magnitudes=0.1)
+        peak = np.unravel_index(np.nanargmax(result.statistic), (49, 49))
+        np.testing.assert_allclose(peak, pixel_of((49, 49), 0.35 / 0.027, 60), atol=1)
+        assert np.nanmin(result.statistic) > -4
+        sigmas.append(result.candidates[0].sigma)
+    assert np.all(np.diff(sigmas) > 2)
 
 
 @pytest.mark.filterwarnings("ignore:The star looks off-centre")

@@ -8,8 +8,9 @@ import pytest
 from matplotlib.image import imread
 from pynpoint import PcaPsfSubtractionModule
 
-from pipelines import run, store
 from pynpoint_hsr.kernels.geometry import polar_grid
+
+from pipelines import run, store
 from scenes import scene
 
 
@@ -35,7 +36,7 @@ def test_the_baseline_is_pynpoints_pca(script, pipeline):
 def test_the_quick_form_finds_the_search_deeper_than_pca(script, data_dir, tmp_path, capsys):
     script["main"](["--quick", "--output", str(tmp_path), "--data", str(data_dir / "betapic")])
     results = json.loads((tmp_path / "sensitivity.json").read_text())
-    gains = results["depth"]["β Pictoris"]["gain"]
+    gains = results["depth"]["β Pictoris"]["first_pass_gain"]
     assert np.mean(gains) > 0.4
     assert min(gains) > -0.1
     assert [part["candidates"] for part in results["nulls"].values()] == [0, 0, 0]

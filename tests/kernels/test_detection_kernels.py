@@ -57,6 +57,7 @@ def test_spikes_go_and_a_bright_source_stays(fwhm):
     spiked[5, 8, 8:11] += 300
     spiked[10:20, 30, 30] -= 40
     spiked[6, 0, 0] += 100
+    spiked[7, 30:32, 10:12] += [[500, 200], [120, 50]]
     mended = screening.remove_spikes(spiked)
     np.testing.assert_array_equal(mended[3, 15:26, 15:26], frames[3, 15:26, 15:26])
     assert np.abs(mended - frames).max() < 5
@@ -129,10 +130,10 @@ def test_dual_coefficients_give_the_amplitude_of_a_ridge_regression():
     dual = whitening.dual_coefficients(channels, np.ones((1, 60)), tile, condition, model)
 
     predictors = channels[0, 1:].T.astype(float)
-    alpha = whitening._PENALTY * stats.gmean(np.linalg.eigvalsh(predictors @ predictors.T))
-    design = np.column_stack(
-        [predictors, np.sqrt(alpha / whitening._PENALTY / 59) * condition[0], 1e5 * curve]
-    )
+    values = np.linalg.eigvalsh(predictors @ predictors.T)
+    unit = stats.gmean(values)
+    alpha = unit * (whitening._PENALTY + whitening._WHITE_PENALTY * (unit / values.mean()) ** 2)
+    design = np.column_stack([predictors, np.sqrt(unit / 59) * condition[0], 1e5 * curve])
     ridge = Ridge(alpha, fit_intercept=False, solver="svd").fit(design, channels[0, 0])
     amplitude = curve @ dual[0, 0, 0] / (curve @ dual[1, 0, 0])
     assert amplitude == pytest.approx(1e5 * ridge.coef_[-1], rel=1e-3)

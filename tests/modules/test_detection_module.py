@@ -7,10 +7,11 @@ from astropy.io import fits
 from pynpoint import FitsWritingModule
 from pynpoint.core.dataio import InputPort
 
-from pipelines import run, store
 from pynpoint_hsr.api.detection import detect_planets
 from pynpoint_hsr.modules.detection import HSRDetectionModule
 from pynpoint_hsr.modules.ports import attribute
+
+from pipelines import run, store
 from scenes import ONE_CORE, scene
 
 
