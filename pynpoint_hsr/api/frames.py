@@ -60,23 +60,23 @@ def check_cube(cube: Any) -> Any:
     return cube
 
 
-def stored_dtype(cube: Any, binning: int) -> np.dtype[Any]:
-    """Return the smallest float type that holds the binned frames without loss."""
-    exact_in_single = binning == 1 and np.can_cast(cube.dtype, np.float32)
-    return np.dtype(np.float32 if exact_in_single else np.float64)
+def stored_itemsize(cube: Any, binning: int) -> int:
+    """Return the most bytes per value that the binned frames can take."""
+    return 4 if binning == 1 and np.can_cast(cube.dtype, np.float32) else 8
 
 
 def read_frames(cube: Any, window: tuple[slice, slice], binning: int, block: int) -> Frames:
     """Load the ``window`` of every frame, reading at most ``block`` frames at a time."""
     shape = (window[0].stop - window[0].start, window[1].stop - window[1].start)
-    dtype = stored_dtype(cube, binning)
     require_memory(
-        np.ceil(cube.shape[0] / binning) * shape[0] * shape[1] * dtype.itemsize,
+        np.ceil(cube.shape[0] / binning) * shape[0] * shape[1] * stored_itemsize(cube, binning),
         "Holding the frames",
     )
-    survey = DamageSurvey(shape)
+    # The values decide the precision, not their type, so that equal numbers give equal results.
+    survey, single = DamageSurvey(shape), binning == 1
     for _, values in _blocks(cube, window, block):
         survey.add(values)
+        single = single and _fits_single(values)
     damage = survey.result()
     if damage.dead.all():
         raise ValueError(
@@ -84,7 +84,7 @@ def read_frames(cube: Any, window: tuple[slice, slice], binning: int, block: int
             "Check that this is the science sequence."
         )
     bins = np.where(damage.blank, -1, (np.cumsum(~damage.blank) - 1) // binning)
-    data = np.zeros((bins.max() + 1, *shape), dtype=dtype)
+    data = np.zeros((bins.max() + 1, *shape), dtype=np.float32 if single else np.float64)
     n_stray = 0
     for start, values in _blocks(cube, window, block):
         own = bins[start : start + len(values)]
@@ -99,6 +99,12 @@ def read_frames(cube: Any, window: tuple[slice, slice], binning: int, block: int
         data /= np.bincount(bins[bins >= 0])[:, None, None]
     mean = np.where(damage.dead, np.nan, damage.mean)
     return Frames(data, damage.usable, bins, mean, _report(damage, n_stray))
+
+
+def _fits_single(values: Array) -> bool:
+    with np.errstate(over="ignore"):
+        rounded = values.astype(np.float32)
+    return bool(np.all((rounded == values) | ~np.isfinite(rounded)))
 
 
 def _blocks(cube: Any, window: tuple[slice, slice], block: int) -> Iterator[tuple[int, Array]]:

@@ -127,7 +127,10 @@ def measure_photometry(
 
     separation, angle, flux = np.array(found).reshape(-1, 3).T
     separation, angle = separation - bias[:, 0], (angle - bias[:, 1]) % 360
-    notices = _notices(places, observation.pixscale, flux, error[:, 2] / (1 + bias[:, 2]))
+    # Reading too bright comes from noise that a free position and amplitude pick up. That adds to
+    # the flux and does not scale it, so it must not shrink the error.
+    flux_error = error[:, 2] / np.maximum(1 - np.abs(bias[:, 2]), 1e-3)
+    notices = _notices(places, observation.pixscale, flux, flux_error)
     x, y = to_xy(separation, angle, observation.full_shape)
     throughput = np.where(bias[:, 2] > -1, 1 + bias[:, 2], np.nan)
     return Photometry(
@@ -138,7 +141,7 @@ def measure_photometry(
         contrast=-2.5 * np.log10(flux / throughput / scaling),
         separation_error=error[:, 0] * observation.pixscale,
         angle_error=error[:, 1],
-        contrast_error=2.5 / np.log(10) * error[:, 2] / throughput,
+        contrast_error=2.5 / np.log(10) * flux_error,
         contrast_bias=-2.5 * np.log10(throughput),
         estimate=estimate,
         settings={**resolved.record(observation.pixscale), "solver": meter.solver},

@@ -15,7 +15,7 @@ from . import planning
 from .checks import Scalar
 from .execution import Execution, one_blas_thread
 from .fitting import fit_region
-from .frames import check_cube, stored_dtype
+from .frames import check_cube, stored_itemsize
 from .observation import Observation, prepare
 from .settings import Resolved, Settings, takes_settings
 
@@ -98,7 +98,7 @@ def run_stage1(
     cube = check_cube(cube)
 
     def require_room(resolved: Resolved, template: Template, angles: Array, shape: Shape) -> None:
-        itemsize = stored_dtype(cube, resolved.binning).itemsize
+        itemsize = stored_itemsize(cube, resolved.binning)
         _require_room(resolved, template.fwhm, angles, shape, itemsize, execution)
 
     with one_blas_thread():

@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 import joblib
 import numpy as np
-from pynpoint.core.dataio import InputPort, OutputPort
+from pynpoint.core.dataio import InputPort, OutputPort, Port
 from pynpoint.core.processing import ProcessingModule
 from typeguard import typechecked
 
@@ -33,8 +33,10 @@ class HSRModule(ProcessingModule):
 
     def run(self) -> None:
         """Run the module. Earlier results are replaced only once the new ones are computed."""
-        # A port that another module's close_port() cut off stays broken until it is closed itself.
-        self._close_ports()
+        # A port that another module's close_port() cut off still takes itself for open. Closing and
+        # reopening the file would mend that too, but can lose its lock to a job being submitted.
+        for port in self._ports():
+            port._m_data_base_active = False
         try:
             for port in self._m_output_ports.values():
                 port.open_port()
@@ -45,7 +47,8 @@ class HSRModule(ProcessingModule):
             with suppress(OSError):
                 self._checkpoint_folder().parent.rmdir()
         finally:
-            self._close_ports()
+            for port in self._ports():
+                port.close_port()
 
     @abstractmethod
     def _process(self) -> None:
@@ -120,10 +123,8 @@ class HSRModule(ProcessingModule):
         tag = next(iter(self._m_output_ports), self.name)
         return self._working_folder() / "hsr_checkpoints" / f"tag-{quote(tag, safe='')}"
 
-    def _close_ports(self) -> None:
-        for port in (*self._m_input_ports.values(), *self._m_output_ports.values()):
-            port.close_port()
-        self._m_config_port.close_port()
+    def _ports(self) -> list[Port]:
+        return [*self._m_input_ports.values(), *self._m_output_ports.values(), self._m_config_port]
 
     def _check_tag(self, tag: str, taken: Iterable[str]) -> None:
         if tag in taken:

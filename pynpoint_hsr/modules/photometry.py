@@ -83,8 +83,8 @@ class HSRPhotometryModule(HSRModule):
         )
         for _, _, separation, angle, contrast, *errors in result.table:
             print(
-                f"{separation:.4f} +/- {errors[0]:.4f} arcsec, {angle:.2f} +/- {errors[1]:.2f} deg, "
-                f"{contrast:.2f} +/- {errors[2]:.2f} mag"
+                f"{separation:.4f} +/- {errors[0]:.4f} arcsec, "
+                f"{angle:.2f} +/- {errors[1]:.2f} deg, {contrast:.2f} +/- {errors[2]:.2f} mag"
             )
         history = f"mode = {result.settings['mode']}"
         attributes = {

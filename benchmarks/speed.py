@@ -1,0 +1,225 @@
+"""Speed and memory, as ratios to baselines that are timed in the same run.
+
+    python benchmarks/speed.py [PART ...]
+
+Run it on an idle machine with two cores or more, 8 GB of memory and 4 GB of disk. The parts "real"
+and "tools" need the β Pictoris files: see tutorials/betapic.py.
+"""
+
+import argparse
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import PIXSCALE, Step, Timing, Workspace, baseline_seconds, matmul_rate, seconds_of
+from threadpoolctl import threadpool_limits
+
+from pynpoint_hsr import simulate_sequence
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tutorials"))
+import betapic
+
+FWHM = 4.7
+RADII = {
+    "predictor_radius": 16 * PIXSCALE,
+    "mirror_radius": 16 * PIXSCALE,
+    "exclusion_radius": 9 * PIXSCALE,
+}
+STAGE_2: Step = ("HSRStage2Module", ("hsr", "estimate"), {})
+
+
+def stage1(radius: float, **settings: Any) -> Step:
+    """Return stage 1 with the paper's radii, out to ``radius`` pixels."""
+    keywords = {"roi": (0, radius * PIXSCALE), **RADII, **settings}
+    return "HSRStage1Module", ("science", "psf", "hsr"), keywords
+
+
+def detection(radius: float, **settings: Any) -> Step:
+    """Return the blind search, null check included."""
+    keywords = {"roi": (0, radius * PIXSCALE), **settings}
+    return "HSRDetectionModule", ("science", "psf", "sigma"), keywords
+
+
+def pca(number: int) -> Step:
+    """Return PynPoint's PCA."""
+    keywords = {"res_mean_tag": "pca", "pca_numbers": [number]}
+    return "PcaPsfSubtractionModule", ("science", "science"), keywords
+
+
+def simulated(folder: Path, n_frames: int, size: int) -> tuple[Workspace, Any]:
+    """Return a database with a simulated sequence of one planet, and that sequence."""
+    data = simulate_sequence(
+        n_frames, size, fwhm=FWHM, rotation=80, planets=[(0.45, 210, 7.5)], weather=1
+    )
+    return Workspace(folder, data.cube, data.parang, data.psf, data.conditions.table), data
+
+
+def show(what: str, timing: Timing, *remarks: str) -> None:
+    """Print one line of results."""
+    figures = f"{timing.seconds:7.1f} s {timing.memory / 1e9:5.2f} GB"
+    print(f"  {what:<44}{figures}  {'; '.join(remarks)}", flush=True)
+
+
+def operations(n_frames: int, n_targets: float, solver: str) -> float:
+    """Count signal fitting's operations in products and decompositions (4 n³ for each)."""
+    n, p, models, tile = 2 * n_frames / 3, 1300, 33, 25
+    if solver == "exact":
+        per_pixel = 4 * n**3 + 2 * 160 * n * n_frames + 2 * n**2 * (18 * models + 82)
+    elif n <= p:
+        per_pixel = (4 * n**3 + p * n_frames**2) / tile + 2 * models * n * (74 + 164 + n / 2)
+    else:
+        moments = n_frames / 3 * 3000 * (3000 + 32 * tile) / 8
+        per_pixel = (4 * p**3 + moments) / tile + 4 * models * p**2
+    return 3 * n_targets * per_pixel
+
+
+def paper(folder: Path) -> None:
+    """232 x 111 x 111, r < 41 pixels, two cores."""
+    space, data = simulated(folder / "paper", 232, 111)
+    rate, n_targets = matmul_rate(), np.pi * 41**2
+    for mode in ("signal_fitting", "signal_masking", "vanilla"):
+        if mode != "vanilla":
+            baseline = baseline_seconds(data.cube, data.parang, FWHM, 41, mode == "signal_masking")
+            print(f"  {mode}, plain RidgeCV loop on one core: {baseline:.0f} s")
+        for solver in ("exact", "fast"):
+            one = space.time(stage1(41, mode=mode, solver=solver))
+            product = space.read("hsr")
+            scatter = (product[:, :232] if mode == "vanilla" else product[:, 232:464]).std(axis=1)
+            remarks = [] if mode == "vanilla" else [f"{baseline / one.seconds:.0f} x the loop"]
+            if mode == "signal_fitting":
+                share = operations(232, n_targets, solver) / one.seconds / rate
+                remarks.append(f"{share:.0%} of {rate / 1e9:.0f} GFLOP/s")
+            if solver == "exact":
+                exact_scatter = np.median(scatter)
+            else:
+                remarks.append(f"median scatter {np.median(scatter) / exact_scatter - 1:+.1%}")
+            show(f"{mode}, {solver}", one, *remarks)
+            if mode == "vanilla":
+                continue
+            if solver == "fast":
+                two = space.time(STAGE_2)
+                show("  stage 2", two, f"{two.seconds / one.seconds:.2f} x the fast stage 1")
+            more = space.time(stage1(41, mode=mode, solver=solver, obscon_in_tag="conditions"))
+            show("  with 12 conditions", more, f"{more.seconds / one.seconds:.2f} x without")
+            if mode == "signal_fitting":
+                blind = space.time(detection(41, solver=solver))
+                show("  detection", blind, f"{blind.seconds / one.seconds:.2f} x stage 1")
+    show("PynPoint's PCA, 20 components", space.time(pca(20)))
+
+
+def real(folder: Path) -> None:
+    """β Pictoris, 61 x 81 x 81, r < 24 pixels, one core."""
+    data = betapic.load()
+    cube = data.cube[:, 9:-9, 9:-9]
+    space = Workspace(folder / "real", cube, data.parang, data.psf)
+    baseline = baseline_seconds(cube, data.parang, FWHM, 24, masking=False)
+    both = space.time(stage1(24, solver="exact"), STAGE_2, cpu=1)
+    speed = f"{baseline / both.seconds:.0f} x the loop's stage 1 ({baseline:.0f} s)"
+    show("both stages, exact fitting", both, speed, f"{both.cores:.2f} cores busy")
+
+
+def long(folder: Path) -> None:
+    """29,681 x 81 x 81 float32, r < 24 pixels, default settings, two cores."""
+    space, data = simulated(folder / "long", 29681, 81)
+    stack, n_bytes = data.cube.reshape(29681, -1).astype(float), data.cube.nbytes
+    with threadpool_limits(2):
+        gram = seconds_of(np.matmul, stack.T, stack)
+    del stack, data
+    before = space.size()
+    step: Step = ("HSRStage1Module", ("science", "psf", "hsr"), {"roi": (0, 24 * PIXSCALE)})
+    both = space.time(step, STAGE_2)
+    share = operations(29681, np.pi * 24**2, "fast") / both.steps[0] / matmul_rate()
+    show(
+        "both stages",
+        both,
+        f"{both.seconds / gram:.1f} x one XᵀX ({gram:.1f} s)",
+        f"stored {(space.size() - before) / n_bytes:.2f} x the input",
+        f"{share:.0%} of the matrix-multiply rate",
+    )
+    blind = space.time(detection(24))
+    show("detection", blind, f"{blind.seconds / both.steps[0]:.2f} x stage 1")
+
+
+def scaling(folder: Path) -> None:
+    """Ten times the frames, and ten times the target pixels; fast stage 1, two cores."""
+    cases = {
+        "frames": [(2968, 81, 16), (29680, 81, 16)],
+        "pixels": [(232, 231, 32), (232, 231, 101)],
+    }
+    for name, sizes in cases.items():
+        timings = []
+        for k, (n_frames, size, radius) in enumerate(sizes):
+            space = simulated(folder / f"{name}{k}", n_frames, size)[0]
+            timings.append(space.time(stage1(radius, solver="fast")))
+            first, last = timings[0], timings[-1]
+            growth = (
+                f"time x {last.seconds / first.seconds:.1f}, "
+                f"memory x {last.memory / first.memory:.1f}"
+            )
+            show(f"{n_frames} frames, r < {radius}", last, growth * k)
+
+
+def resume(folder: Path) -> None:
+    """Exact stage 1 of 232 x 111 x 111, killed at 70 %."""
+    space = simulated(folder / "resume", 232, 111)[0]
+    step = stage1(41, solver="exact")
+    whole, expected = space.time(step), space.read("hsr")
+    space.time(step, kill_after=0.7 * whole.seconds)
+    rest = space.time(step)
+    same = "the same result" if np.array_equal(space.read("hsr"), expected) else "ANOTHER RESULT"
+    show("rerun", rest, f"{rest.seconds / whole.seconds:.0%} of a whole run", same)
+
+
+def tools(folder: Path) -> None:
+    """Photometry and contrast curves of β Pictoris, 61 x 99 x 99, default settings, two cores."""
+    data = betapic.load()
+    space = Workspace(folder / "tools", data.cube, data.parang, data.psf)
+    planet = (betapic.PLANET[0] / data.pixscale * PIXSCALE, *betapic.PLANET[1:])
+    inputs, flux = ("science", "psf", "out"), {"psf_scaling": data.psf_scaling}
+    for radius, solver in ((49, "auto"), (24, "auto"), (24, "exact")):
+        roi = {"roi": (0, radius * PIXSCALE)}
+        exact = space.time(("HSRStage1Module", inputs, {**roi, "solver": "exact"}))
+        keywords = {**flux, **roi, "solver": solver}
+        one = space.time(("HSRPhotometryModule", (*inputs, [planet[:2]]), keywords))
+        ratio = f"{one.seconds / exact.seconds:.2f} x exact stage 1"
+        show(f"photometry, r < {radius}, solver {solver}", one, ratio)
+    blind_runs: dict[str, Sequence[Step]] = {
+        "detection": [("HSRDetectionModule", inputs, {})],
+        "pca": [pca(20)],
+        "two_stage": [("HSRStage1Module", ("science", "psf", "hsr"), {}), STAGE_2],
+    }
+    separation = (2 * FWHM * PIXSCALE, 8.5 * FWHM * PIXSCALE, FWHM * PIXSCALE)
+    for method, steps in blind_runs.items():
+        blind = space.time(*steps)
+        keywords = {**flux, "method": method, "companions": [planet]}
+        curve = space.time(("HSRContrastCurveModule", (*inputs, separation), keywords))
+        ratio = f"{curve.seconds / blind.seconds:.0f} blind runs of {blind.seconds:.1f} s"
+        show(f"curve of 7 x 6 positions, {method}", curve, ratio)
+
+
+PARTS = {part.__name__: part for part in (paper, real, long, scaling, resume, tools)}
+
+
+def main() -> None:
+    """Run the parts that were asked for, or all."""
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := set(names) - set(PARTS):
+        parser.error(f"no part {unknown.pop()}; choose from {', '.join(PARTS)}")
+    with tempfile.TemporaryDirectory() as folder:
+        # So that no timing includes the compilation, which happens once per installation.
+        small = simulated(Path(folder) / "compile", 30, 41)[0]
+        masked = stage1(8, solver="fast", mode="signal_masking")
+        small.time(stage1(8), STAGE_2, masked, detection(16))
+    for name in names:
+        print(f"{name}: {PARTS[name].__doc__}", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            PARTS[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""Every Python example of the README and the manual runs, a page's blocks in one namespace."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import pynpoint_hsr
+from pynpoint_hsr import plots
+
+from pipelines import store
+from scenes import scene
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+# Stands in for sbatch and condor_submit: it starts the job's worker on this machine.
+SUBMIT = r"""
+import pathlib, re, subprocess, sys
+command = re.search(r"\S+ -m distributed\.cli\.dask_worker[^'\n]*", open(sys.argv[-1]).read())[0]
+job = subprocess.Popen(
+    command.split(), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
+)
+print(f"{job.pid}.0" if "condor" in pathlib.Path(sys.argv[0]).name else job.pid)
+"""
+CANCEL = """
+import contextlib, os, signal, sys
+with contextlib.suppress(ProcessLookupError):
+    os.killpg(int(float(sys.argv[-1])), signal.SIGKILL)
+"""
+
+
+@pytest.fixture
+def batch_system(tmp_path, monkeypatch):
+    """SLURM's and HTCondor's commands on the PATH, with every dask server on loopback."""
+    dask = pytest.importorskip("dask")
+    pytest.importorskip("dask_jobqueue")
+    if os.name != "posix":
+        pytest.skip("batch systems need POSIX")
+    folder = tmp_path / "bin"
+    folder.mkdir()
+    commands = {"sbatch": SUBMIT, "condor_submit": SUBMIT, "scancel": CANCEL, "condor_rm": CANCEL}
+    for name, text in commands.items():
+        (folder / f"{name}.py").write_text(text)
+        (folder / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" "$0.py" "$@"\n')
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+    local = {}
+    for system in ("slurm", "htcondor"):
+        options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        local[f"jobqueue.{system}.scheduler-options"] = options
+        local[f"jobqueue.{system}.worker-extra-args"] = ["--host", "127.0.0.1", "--no-dashboard"]
+    with dask.config.set(local):
+        yield
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, pipeline, tmp_path, monkeypatch, request):
+    text = page.read_text("utf-8")
+    if "dask_jobqueue" in text:
+        request.getfixturevalue("batch_system")
+    data = scene(60, 49)
+    store(pipeline, "science", data.cube, data.parang)
+    store(pipeline, "psf", data.psf[None])
+    monkeypatch.chdir(tmp_path)
+    names = {name: getattr(data, name) for name in ("cube", "parang", "psf", "psf_scaling")}
+    names["pipeline"] = pipeline
+    for block in BLOCK.finditer(text):
+        padding = "\n" * text.count("\n", 0, block.start(1))
+        exec(compile(padding + block[1], str(page), "exec"), names)
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = set(
+        re.findall(r"\.\. auto\w+:: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"))
+    )
+    public = {f"{home.__name__}.{name}" for home in (pynpoint_hsr, plots) for name in home.__all__}
+    assert listed == public

@@ -1,0 +1,50 @@
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from matplotlib.image import imread
+
+from scenes import fit_source
+
+TUTORIALS = Path(__file__).parents[2] / "tutorials"
+
+
+@pytest.fixture
+def tutorial(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(TUTORIALS)
+
+    def run(name, *options):
+        runpy.run_path(str(TUTORIALS / f"{name}.py"))["main"](["--output", str(tmp_path), *options])
+        assert imread(tmp_path / f"{name}.png").std() > 0.05
+        table = tmp_path / f"{name}.csv"
+        return np.loadtxt(table, delimiter=",", skiprows=1) if table.exists() else None
+
+    return run
+
+
+def test_first_score(tutorial, data_dir, tmp_path, capsys):
+    tutorial("first_score", "--data", str(data_dir / "betapic"))
+    assert float(re.search(r"FPF = ([\d.]+) \(", capsys.readouterr().out)[1]) >= 20
+    _, separation, angle = fit_source(fits.getdata(tmp_path / "estimate.fits")[0], 16.6, 210.6)
+    assert separation * 0.0271 == pytest.approx(0.451, abs=0.01)
+    assert angle == pytest.approx(210.6, abs=1)
+
+
+def test_photometry(tutorial, data_dir):
+    table = tutorial("photometry", "--data", str(data_dir / "betapic"))
+    assert np.all(np.abs(table[:, 2:5] - [0.451, 210.6, 7.6]) < [0.005, 0.6, 0.15])
+
+
+def test_limits(tutorial, data_dir):
+    table = tutorial("limits", "--quick", "--data", str(data_dir / "betapic"))
+    assert np.all((table[:, 1:] > 7) & (table[:, 1:] < 11.5))
+    assert np.all(table[:, 1] > table[:, 3])
+
+
+def test_temporal_binning(tutorial):
+    table = tutorial("temporal_binning", "--frames", "64")
+    assert table[:, 0].tolist() == [1, 2, 4]
+    assert np.all(table[0, 1:3] > table[0, 3])
