@@ -1,6 +1,7 @@
 """The `pynpoint-hsr` command."""
 
 import errno
+import re
 import sys
 from collections.abc import Sequence
 
@@ -50,11 +51,11 @@ def _describe(error: Exception) -> str:
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         # NumPy and astropy report a full disk without its number.
-        text = str(error).lower()
-        if error.errno in (errno.ENOSPC, errno.EDQUOT) or "space" in text or " written" in text:
+        cut_short = error.errno is None and re.search(r"space on disk|\d+ written", str(error))
+        if cut_short or error.errno in (errno.ENOSPC, errno.EDQUOT):
             return f"{where}The disk is full. Free some space, and give the same command again."
         return f"{where}{error.strerror or error}. Check the path and its permissions."
-    if isinstance(error, ImportError) and ("libGL" in str(error) or "libg" in str(error)):
+    if isinstance(error, ImportError) and re.search("libGL|libglib|libgthread|libxcb", str(error)):
         return (
             f"PynPoint's OpenCV cannot load ({error}). Run: pip uninstall -y opencv-python && "
             "pip install opencv-python-headless"

@@ -17,6 +17,7 @@ from astropy.io import fits
 from astropy.utils import data as astropy_data
 from astropy.utils import iers
 
+from ..api.execution import one_blas_thread
 from ..api.simulate import Simulation, simulate_sequence
 from ..plots import plot_estimates
 from ..report.findings import PHOTOMETRY_CAUTION
@@ -41,6 +42,7 @@ _MANIFEST = ".pynpoint-hsr-demo.json"
 _MAPS = ("hypothesis", "match", "polar", "correlation", "mask")
 
 
+@one_blas_thread()
 def run_demo(output: Path) -> None:
     """Simulate a sequence, reduce it in a database of its own, and write the results."""
     with output_folder(output) as folder, tidy_warnings(_unless_expected), _offline():
@@ -124,7 +126,7 @@ def _run_pipeline(simulation: Simulation, folder: Path) -> Any:
     with _quiet():
         pipeline = Pypeline(*[str(folder.absolute())] * 3)
     try:
-        for module in _modules(simulation, folder.absolute()):
+        for module in _modules(pipeline, simulation, folder.absolute()):
             say(f"{type(module).__name__} ({module.name}) ...")
             with _quiet():
                 # PynPoint's PCA would start processes, which cost more than they gain here.
@@ -137,7 +139,8 @@ def _run_pipeline(simulation: Simulation, folder: Path) -> Any:
     return pipeline
 
 
-def _modules(simulation: Simulation, folder: Path) -> list[Any]:
+def _modules(pipeline: Any, simulation: Simulation, folder: Path) -> Iterator[Any]:
+    """Yield the modules, each once those before it have run."""
     from pynpoint import FitsReadingModule, ParangReadingModule, PcaPsfSubtractionModule
 
     from .. import (
@@ -153,7 +156,7 @@ def _modules(simulation: Simulation, folder: Path) -> list[Any]:
     scaling = simulation.psf_scaling
     maps_out: dict[str, Any] = {f"{name}_out_tag": name for name in _MAPS}
     maps_in: dict[str, Any] = {f"{name}_in_tag": name for name in _MAPS}
-    return [
+    yield from [
         FitsReadingModule("frames", image_tag="science", filenames=[cube], check=False),
         FitsReadingModule("PSF", image_tag="psf", filenames=[psf], check=False),
         ParangReadingModule("angles", data_tag="science", file_name=angles),
@@ -171,11 +174,14 @@ def _modules(simulation: Simulation, folder: Path) -> list[Any]:
         ),
         HSRStage1Module("stage 1", "science", "psf", "stage1", solver="fast"),
         HSRStage2Module("stage 2", "stage1", "hsr", candidates_in_tag="candidates", **maps_out),
-        FPFModule("score of PCA", "pca", "psf", "pca_score", [PLANET[:2]]),
-        FPFModule("score of HSR", "hsr", "psf", "hsr_score", [PLANET[:2]]),
         HSRPhotometryModule(
             "photometry", "science", "psf", "photometry", "candidates", psf_scaling=scaling
         ),
+    ]
+    position = pipeline.get_data("photometry")[:1, 2:4]
+    yield from [
+        FPFModule("score of PCA", "pca", "psf", "pca_score", position),
+        FPFModule("score of HSR", "hsr", "psf", "hsr_score", position),
         HSRReportModule(
             "report",
             sigma_in_tag="sigma",
@@ -209,7 +215,8 @@ def _write_results(pipeline: Any, simulation: Simulation, folder: Path) -> list[
         path = folder / f"demo_{name}.fits"
         write_image(path, image, pixscale=scale, settings=settings, description=description)
     title = f"PCA, {PCA_NUMBERS[best]} components"
-    figure = plot_estimates({"HSR": hsr, title: pca}, simulation.psf, [PLANET[:2]], pixscale=scale)
+    position = pipeline.get_data("hsr_score")[:, 2:4]
+    figure = plot_estimates({"HSR": hsr, title: pca}, simulation.psf, position, pixscale=scale)
     figure.savefig(folder / "demo.png")
 
     tried = ", ".join(map(str, PCA_NUMBERS))

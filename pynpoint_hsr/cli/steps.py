@@ -81,7 +81,8 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
         keywords: dict[str, Any] = on_sky | ({"mode": "signal_fitting"} if vanilla else {})
 
         def measure(sources: Sequence[Source]) -> Photometry:
-            return measure_photometry(*data, _places(sources), execution=place, **keywords)
+            own = replace(place, checkpoint=f"{place.checkpoint}-of-{len(sources)}")
+            return measure_photometry(*data, _places(sources), execution=own, **keywords)
 
         if photometry := _with_those_that_work(measure, best, "photometry"):
             settings["Photometry"] = photometry.settings

@@ -67,8 +67,10 @@ def _chance(value: float) -> str:
 
 
 def _setting(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}" if abs(value) < 1 else f"{value:.10g}"
     if not isinstance(value, list | tuple):
-        return f"{value:.10g}" if isinstance(value, float) else str(value)
+        return str(value)
     if len(value) > 4 and all(isinstance(item, float) and item > 0 for item in value):
         even = np.geomspace(value[0], value[-1], len(value))
         if np.allclose(value, even, rtol=1e-9, atol=0):

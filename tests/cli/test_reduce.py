@@ -9,6 +9,7 @@ import shlex
 import subprocess
 import sys
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -215,6 +216,21 @@ def test_mistakes_are_one_line_and_leave_no_trace(words, status, message, capsys
     assert command(*words.split()) == status
     assert message in one_error(capsys)
     assert sorted(os.listdir()) == ["angles.txt", "cube.fits", "psf.fits"]
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (PermissionError(errno.EACCES, "Permission denied", "/workspace"), "Permission denied"),
+        (OSError("86400 requested and 512 written"), "disk is full"),
+        (MemoryError(), "Out of memory"),
+        (ImportError("libGL.so.1: cannot open shared object file"), "opencv-python-headless"),
+    ],
+)
+def test_failures_of_the_machine_are_named(error, message, monkeypatch, capsys):
+    monkeypatch.setattr(reduce, "run_steps", mock.Mock(side_effect=error))
+    assert command() == 1
+    assert message in one_error(capsys)
 
 
 def test_all_missing_flags_are_named_at_once(capsys):

@@ -4,12 +4,16 @@ import re
 
 import numpy as np
 import pytest
+from pynpoint import FitsReadingModule
 
 from pynpoint_hsr import (
     HSRContrastCurveModule,
     HSRDetectionModule,
     HSRStage1Module,
     HSRStage2Module,
+    ObsConInterpolationModule,
+    simulate_sequence,
+    write_naco_files,
 )
 from pynpoint_hsr.modules.report import HSRReportModule
 
@@ -55,6 +59,16 @@ def test_tags_become_sections_and_a_second_run_replaces_the_page(pipeline, tmp_p
         assert text in page
     for text in ("&lt;b&gt;star", "No PSF scaling", "No coronagraph", "predictor_radius"):
         assert text in page
+
+
+def test_conditions_alone(pipeline, tmp_path):
+    files = write_naco_files(simulate_sequence(24, 15), tmp_path / "night", frames_per_cube=8)
+    run(pipeline, FitsReadingModule("read", str(files.cubes[0].parent), image_tag="raw"))
+    run(pipeline, ObsConInterpolationModule("c", "raw", "obscon", ambient_files=files.ambient))
+    run(pipeline, HSRReportModule("report", obscon_in_tag="obscon"))
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.findall(r'<section id="(\w+)"', page) == ["verdict", "conditions", "repeat"]
+    assert "No search for planets was run" in page
 
 
 def test_no_candidate(pipeline, tmp_path):
