@@ -8,7 +8,7 @@ from ..kernels.significance import gaussian_sigma
 from ..kernels.types import Array
 from .execution import SERIAL, Execution, one_blas_thread
 from .observation import Observation
-from .sources import FIT_EXCLUSION, LEAST_LINEARITY, Survey, require_tests, survey
+from .sources import LEAST_LINEARITY, Survey, require_tests, survey
 from .statistic import Search, Source
 
 # Neighbours on a spiral with this turn, in degrees, lie far apart and never mirror each other.
@@ -72,7 +72,7 @@ class Probe:
             return sigma, np.nan
         search, planet = self._search, [Source(separation, angle, flux)]
         x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
-        model, tiles = search.model(planet), search.tiles_along(planet, FIT_EXCLUSION * search.fwhm)
+        model, tiles = search.model(planet), search.tiles_to_fit(planet)
         shares = []
         for frames in (search.frames, search.frames + model):
             filtered = search.filter(frames, model=model, tiles=tiles, scales=self._scales)

@@ -27,13 +27,12 @@ _MOST_ROUNDS = 10
 LEAST_LINEARITY = 0.7
 _MOST_STEPS = 8
 # A fit ends once a step changes the statistic by less than this.
-_SETTLED = 0.4
+_SETTLED = 0.8
 # After a step this large, the frames' scatter is measured anew.
 _RESCALE_FROM = 3.0
 
 # Lengths in FWHM.
 _RINGS_APART = 3.0
-FIT_EXCLUSION = 1.5
 _STENCIL_STEP = 0.1
 _LARGEST_STEP = 0.3
 _LARGEST_DRIFT = 0.75
@@ -114,15 +113,16 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
         faint = [s._replace(flux=search.faint_flux(s.separation, filtered.scales)) for s in own]
         rise = _alone(search, frames, faint, near, filtered) - cleaned
         for k, dimmed in zip(group, faint, strict=True):
-            least = LEAST_LINEARITY * (cleaned + rise * sources[k].flux / dimmed.flux)
             core = _near(search, [sources[k]], 1.0) & np.isfinite(sigma)
-            peak = np.maximum(alone, least)[core]
+            if not core.any():
+                continue
+            middle = _nearest(search, sources[k], core)
+            least = LEAST_LINEARITY * (cleaned + rise * sources[k].flux / dimmed.flux)
+            peak = (least if least[middle] > alone[middle] else alone)[core]
             statistic[core] = np.fmax(statistic[core], peak)
-            if core.any():
-                # One noise for the whole core, or the peak would slide to where samples are more.
-                middle = _nearest(search, sources[k], core)
-                ratio = peak / np.hypot(noise[middle], doubts[k])
-                sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
+            # One noise for the whole core, or the peak would slide to where samples are more.
+            ratio = peak / np.hypot(noise[middle], doubts[k])
+            sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
     noise = np.hypot(noise, left_over)
     return Survey(raw, statistic, sigma, background, noise, dof, tuple(sources), frames, filtered)
 
@@ -130,16 +130,10 @@ def survey(search: Search, first: Filtered | None = None, label: str = "Detectio
 def fit_sources(
     search: Search, frames: Array, starts: Sequence[Source], scales: Scales
 ) -> list[Source]:
-    """Return the positions and fluxes whose subtraction leaves no signal in ``frames``.
-
-    The regression keeps away from its targets here, so that it takes no flux from a faint source.
-    """
+    """Return the positions and fluxes whose subtraction leaves no signal in ``frames``."""
     sources = list(starts)
     groups = _on_separate_rings(sources, search.fwhm)
-    tiles = [
-        search.tiles_along([starts[k] for k in group], FIT_EXCLUSION * search.fwhm)
-        for group in groups
-    ]
+    tiles = [search.tiles_to_fit(starts[k] for k in group) for group in groups]
     unsettled, stale = set(range(len(groups))), False
     for _ in range(_MOST_STEPS):
         for g in sorted(unsettled):

@@ -15,21 +15,21 @@ from ..kernels.trajectories import largest_correlation, path_sums, path_totals, 
 from ..kernels.types import Array
 from ..kernels.whitening import (
     Tile,
-    dual_coefficients,
     lay_tiles,
     parity_balance,
-    unpredictable_scatter,
 )
-from .execution import Execution, Result, run_jobs
+from .execution import Execution, run_jobs
 from .observation import Observation, prepare
 from .resources import require_memory
+from .statistic_jobs import batches, merge_job, scatter_job, solve_job, split_job
 
 #: The search's default radii, for `prepare`.
 RADII_IN_FWHM = {"predictor_radius": 4.0, "mirror_radius": 4.0, "exclusion_radius": 0.0}
 
 # Lengths in FWHM.
 _TILE, _ROUGH_TILE = 1.5, 3.0
-_FILTER_REACH = 2.2
+_FILTER_REACH = 1.7
+_FIT_REACH, _FIT_EXCLUSION = 0.8, 1.5
 _NOISE_REACH = 1.5
 _LARGEST_SMEAR = 0.4
 _VARIANCE_BLUR = 0.5
@@ -39,7 +39,6 @@ _LEAST_MOTION = 0.2
 _LEAST_COVERAGE = 0.5
 _FAINT = 0.05
 _VALUES_PER_JOB = 1 << 18
-_TILES_PER_JOB = 16
 _COPIES_IN_MEMORY = 24
 
 
@@ -126,15 +125,14 @@ class Search:
         mask[y, x] = frames_on_data > _LEAST_COVERAGE * len(self.parang)
         return mask
 
-    def tiles_along(self, sources: Iterable[Source], exclusion: float = 0.0) -> list[Tile]:
+    def tiles_along(self, sources: Iterable[Source]) -> list[Tile]:
         """Return the tiles that decide the statistic near these sources."""
-        reach = _FILTER_REACH * self.fwhm
-        paths = [swept(self.shape, s.separation, s.angle - self.parang, reach) for s in sources]
-        wanted = np.any(paths, axis=0)
-        if exclusion > self.observation.settings.radii.exclusion:
-            return self._lay(wanted, _TILE, exclusion)
-        folded = fold(wanted)
-        return [tile for tile in self.tiles if folded[tile.targets].any()]
+        wanted = fold(self._swept(sources, _FILTER_REACH))
+        return [tile for tile in self.tiles if wanted[tile.targets].any()]
+
+    def tiles_to_fit(self, sources: Iterable[Source]) -> list[Tile]:
+        """Return tiles under these sources, whose predictors are too far to take their flux."""
+        return self._lay(self._swept(sources, _FIT_REACH), _TILE, _FIT_EXCLUSION * self.fwhm)
 
     def model(self, sources: Iterable[Source]) -> Array:
         """Return what these sources add to `frames`."""
@@ -177,10 +175,10 @@ class Search:
         modelled = None if model is None else self._split(self._centred(model) * flat)
 
         tiles = self.tiles if tiles is None else tiles
-        jobs = _batches([(tile, self._conditions_for(tile)) for tile in tiles])
+        jobs = batches([(tile, self._conditions_for(tile)) for tile in tiles])
         execution = self.execution if label else self._locally()
         shared = (channels, scales.scatter, modelled)
-        results = run_jobs(_solve_job, shared, jobs, execution, label or "Regression")
+        results = run_jobs(solve_job, shared, jobs, execution, label or "Regression")
         dual = np.zeros((1 if model is None else 2, *channels.shape), dtype=np.float32)
         if elsewhere is not None:
             dual[0] = elsewhere
@@ -211,6 +209,11 @@ class Search:
         error = np.sqrt(totals.mean() if common_error else totals)
         return path_sums(frames, x, y, self.parang) / np.where(error > 0, error, np.nan)
 
+    def _swept(self, sources: Iterable[Source], reach_in_fwhm: float) -> Array:
+        reach = reach_in_fwhm * self.fwhm
+        paths = [swept(self.shape, s.separation, s.angle - self.parang, reach) for s in sources]
+        return np.any(paths, axis=0)
+
     def _lay(self, wanted: Array, size: float, exclusion: float = 0.0) -> list[Tile]:
         radii, usable = self.observation.settings.radii, fold(self.observation.usable)
         exclusion = max(exclusion, radii.exclusion)
@@ -237,22 +240,20 @@ class Search:
         return [slice(start, start + step) for start in range(0, len(self.frames), step)]
 
     def _split(self, frames: Array) -> Array:
-        parts = run_jobs(
-            _split_job, (self._bands, frames), self._blocks(), self._locally(), "Bands"
-        )
+        parts = run_jobs(split_job, (self._bands, frames), self._blocks(), self._locally(), "Bands")
         return np.concatenate([part["channels"] for part in parts], axis=2)
 
     def _merge(self, dual: Array, flat: Array) -> Array:
         shared = (self._bands, dual, flat)
-        parts = run_jobs(_merge_job, shared, self._blocks(), self._locally(), "Matched filter")
+        parts = run_jobs(merge_job, shared, self._blocks(), self._locally(), "Matched filter")
         frames = np.concatenate([part["frames"] for part in parts])
         return frames * self._weights[:, None, None] * self.observation.usable
 
     def _scatter(self, channels: Array) -> Array:
         total = np.sqrt(np.einsum("cpt,cpt->cp", channels, channels) / channels.shape[2])
-        jobs = _batches(self._rough_tiles)
+        jobs = batches(self._rough_tiles)
         scatter = np.zeros_like(total)
-        for result in run_jobs(_scatter_job, (channels, total), jobs, self._locally(), "Scales"):
+        for result in run_jobs(scatter_job, (channels, total), jobs, self._locally(), "Scales"):
             scatter[:, result["targets"]] = result["scatter"]
         return scatter
 
@@ -287,32 +288,3 @@ def _standardised(conditions: Array) -> Array:
     scatter = conditions.std(axis=0)
     varies = scatter > 1e-12 * np.abs(conditions).max(axis=0)
     return ((conditions - conditions.mean(axis=0))[:, varies] / scatter[varies]).T
-
-
-def _batches(items: Sequence[Any]) -> list[Sequence[Any]]:
-    return [items[i : i + _TILES_PER_JOB] for i in range(0, len(items), _TILES_PER_JOB)]
-
-
-def _split_job(shared: tuple[Bands, Array], block: slice) -> Result:
-    bands, frames = shared
-    return {"channels": bands.split(frames[block])}
-
-
-def _merge_job(shared: tuple[Bands, Array, Array], block: slice) -> Result:
-    bands, dual, flat = shared
-    return {"frames": bands.match(bands.merge(dual[:, :, block]) * flat)}
-
-
-def _scatter_job(shared: tuple[Array, Array], tiles: Sequence[Tile]) -> Result:
-    parts = [unpredictable_scatter(*shared, tile) for tile in tiles]
-    targets = np.concatenate([tile.targets for tile in tiles])
-    return {"targets": targets, "scatter": np.concatenate(parts, axis=1)}
-
-
-def _solve_job(
-    shared: tuple[Array, Array, Array | None], job: Sequence[tuple[Tile, Array]]
-) -> Result:
-    channels, scatter, model = shared
-    parts = [dual_coefficients(channels, scatter, tile, extra, model) for tile, extra in job]
-    targets = np.concatenate([tile.targets for tile, _ in job])
-    return {"targets": targets, "dual": np.concatenate(parts, axis=2)}

@@ -10,12 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from .geometry import polar_grid
 from .types import Array, Shape
 
 # Cycles per FWHM. A band peaks at each inner value and falls to zero at its two neighbours.
 _BAND_PEAKS = (0.0, 0.25, 0.5, 0.8, 1.15, 1.7)
 _PSF_REACH_IN_FWHM = 3.0
-_SCALE_BLUR_IN_FWHM = 0.5
+_SCALE_BLUR_IN_FWHM = 0.8
+# The most that a pixel's scatter counts above the lower quartile of its ring.
+_CONTRAST = 4.0
+# Variances below this share of the largest are rounding errors.
+_FLOOR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,11 @@ def flattening(frames: Array, usable: Array, fwhm: float) -> Array:
     """
     variance = np.einsum("tyx,tyx->yx", frames, frames) / len(frames)
     valid = usable & (variance > 0)
-    floor = 1e-6 * np.median(variance[valid])
-    level = smooth(np.log(np.maximum(variance, floor)), valid, _SCALE_BLUR_IN_FWHM * fwhm)
+    level = np.log(np.maximum(variance, _FLOOR * variance.max()))
+    # A bright companion must not be flattened out of shape, so a ring sets the limit for its pixels.
+    rings = np.rint(polar_grid(valid.shape)[0]).astype(int)
+    for ring in np.unique(rings[valid]):
+        own = valid & (rings == ring)
+        level[own] = np.minimum(level[own], np.quantile(level[own], 0.25) + 2 * np.log(_CONTRAST))
+    level = smooth(level, valid, _SCALE_BLUR_IN_FWHM * fwhm)
     return np.where(valid, np.exp(-level / 2), 0).astype(np.float32)

@@ -20,8 +20,9 @@ _POOLING = 0.65
 _PENALTY = 0.3
 # Added where all eigenvalues are alike: in white noise there is nothing to learn.
 _WHITE_PENALTY = 6.0
-# Keeps a single-precision Gram matrix positive definite, in units of its mean eigenvalue.
-_JITTER = 1e-5
+# Eigenvalues, as shares of their mean. A typical one below the first needs double precision, and
+# the second keeps a matrix positive definite.
+_SINGLE_PRECISION_LIMIT, _JITTER = 1e-3, 1e-10
 _PREDICTORS_PER_FWHM = 2.2
 
 
@@ -86,11 +87,11 @@ def unpredictable_scatter(channels: Array, scatter: Array, tile: Tile) -> Array:
     Predictors are best scaled by this, since their total ``scatter`` says little about how well
     they show the weaker modes of the noise.
     """
-    pooled = _gram(channels, scatter, tile).mean(axis=0)
-    inverse = np.linalg.inv(pooled / _typical_eigenvalue(pooled) + _PENALTY * np.eye(len(pooled)))
+    _, pooled, unit = _grams(channels, scatter, tile)
+    inverse = np.linalg.inv(pooled / unit + _PENALTY * np.eye(len(pooled)))
     series = channels[:, tile.targets]
-    left = np.einsum("cpt,cpt->cp", series @ inverse.astype(np.float32), series)
-    return np.sqrt(np.maximum(left, 0) / len(pooled))
+    dual = series @ inverse
+    return np.sqrt(np.einsum("cpt,cpt->cp", dual, dual) / np.trace(inverse)).astype(np.float32)
 
 
 def dual_coefficients(
@@ -101,9 +102,7 @@ def dual_coefficients(
     ``conditions`` is (conditions, frames), z-scored; each counts as one average predictor. The
     channels of a ``model`` go through the same linear filter, and make a second entry.
     """
-    gram = _gram(channels, scatter, tile)
-    pooled = gram.mean(axis=0)
-    unit = _typical_eigenvalue(pooled)
+    gram, pooled, unit = _grams(channels, scatter, tile)
     whiteness = unit / max(np.trace(pooled) / len(pooled), unit)
     penalty = _PENALTY + _WHITE_PENALTY * whiteness**2
     common = _POOLING / unit * pooled + penalty * np.eye(len(pooled))
@@ -111,7 +110,7 @@ def dual_coefficients(
     gram *= (1 - _POOLING) / unit
     gram += common
 
-    series = channels[:, tile.targets]
+    series = channels[:, tile.targets].astype(float)
     sides = series if model is None else np.concatenate([series, model[:, tile.targets]], axis=1)
     solved = np.linalg.solve(gram, sides.transpose(0, 2, 1)).transpose(0, 2, 1)
     parts = np.array(np.split(solved, sides.shape[1] // series.shape[1], axis=1))
@@ -129,20 +128,28 @@ def parity_balance(filtered_model: Array, model: Array) -> Array:
     return np.tile(factors, len(model) // 2).astype(np.float32)
 
 
-def _gram(channels: Array, scatter: Array, tile: Tile) -> Array:
+def _grams(channels: Array, scatter: Array, tile: Tile) -> tuple[Array, Array, float]:
+    """Return the channels' Gram matrices, their mean, and its typical eigenvalue.
+
+    That is the geometric mean, which a few strong modes or bad frames hardly move.
+    """
     factors = tile.weights * _reciprocal(scatter[:, tile.predictors])
-    predictors = channels[:, tile.predictors] * factors[..., None]
-    return (predictors.transpose(0, 2, 1) @ predictors).astype(float)
-
-
-def _typical_eigenvalue(gram: Array) -> float:
-    """Return the geometric mean, which a few strong modes or bad frames hardly move."""
-    jitter = _JITTER * np.trace(gram) / len(gram)
-    if jitter == 0:
-        return 1.0
-    return float(np.exp(np.linalg.slogdet(gram + jitter * np.eye(len(gram)))[1] / len(gram)))
+    scaled = channels[:, tile.predictors] * factors[..., None]
+    for dtype in (np.float32, np.float64):
+        predictors = scaled.astype(dtype, copy=False)
+        gram = (predictors.transpose(0, 2, 1) @ predictors).astype(float, copy=False)
+        pooled = gram.mean(axis=0)
+        mean = np.trace(pooled) / len(pooled)
+        if mean == 0:
+            return gram, pooled, 1.0
+        # Mean-free series leave one eigenvalue at zero, whose rounding error must not count.
+        filled = pooled + mean * (1 / len(pooled) + _JITTER * np.eye(len(pooled)))
+        unit = float(np.exp(np.linalg.slogdet(filled)[1] / len(pooled)))
+        if unit > _SINGLE_PRECISION_LIMIT * mean:
+            break
+    return gram, pooled, unit
 
 
 def _reciprocal(values: Array) -> Array:
     """Return 1 / values, and 0 for what is rounding error in channels of about unit variance."""
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 1e-12)
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 1e-18)

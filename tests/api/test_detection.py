@@ -115,6 +115,25 @@ def test_a_bright_companion_unlike_its_template_spawns_nothing():
     assert_found(search(empty, cube), [(0.4, 200.0, 4.0)], magnitudes=0.5)
 
 
+def toy_sequence(planet, speckles):
+    """Return white noise, a Gaussian planet at 14 px and 60 degrees, and a few speckle modes."""
+    rng, parang = np.random.default_rng(0), np.linspace(-40, 40, 50)
+    y, x = np.mgrid[-25:26, -25:26]
+    places = [(0, 0), *zip(*pixel_of((1, 1), 14, 60 - parang), strict=True)]
+    psf, *images = (np.exp(-np.log(2) * ((y - v) ** 2 + (x - w) ** 2) / 4) for v, w in places)
+    modes = 6 * ndimage.gaussian_filter(rng.standard_normal((4, 51, 51)), (0, 1.7, 1.7))
+    cube = np.tensordot(speckles * rng.standard_normal((50, 4)), modes, 1)
+    return cube + planet * np.array(images) + rng.standard_normal(cube.shape), parang, psf
+
+
+@pytest.mark.filterwarnings("ignore:The star looks off-centre")
+@pytest.mark.parametrize(("planet", "speckles"), [(1e5, 0), (1, 0), (1, 30), (1, 1000)])
+def test_any_dynamic_range_of_planet_and_speckles(planet, speckles):
+    result = detect_planets(*toy_sequence(planet, speckles), psf_scaling=planet, execution=ONE_CORE)
+    assert_found(result, [(14, 60, 0)])
+    assert result.candidates[0].sigma > 7
+
+
 def test_the_null_check_warns_when_the_angles_have_the_wrong_sign():
     data = planet_scene()
     with pytest.warns(HSRWarning, match="null check reaches"):

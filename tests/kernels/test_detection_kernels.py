@@ -93,7 +93,7 @@ def test_matching_is_a_correlation_with_the_psf():
 
 
 def test_flattening_inverts_a_smooth_scatter():
-    scatter = np.exp(np.linspace(0, 4, 40)) * np.ones((30, 1))
+    scatter = np.exp(np.linspace(0, 1.5, 40)) * np.ones((30, 1))
     frames = scatter * np.random.default_rng(3).standard_normal((200, 30, 40))
     usable = np.ones((30, 40), dtype=bool)
     usable[0] = False
@@ -131,7 +131,7 @@ def test_dual_coefficients_give_the_amplitude_of_a_ridge_regression():
 
     predictors = channels[0, 1:].T.astype(float)
     values = np.linalg.eigvalsh(predictors @ predictors.T)
-    unit = stats.gmean(values)
+    unit = stats.gmean(np.linalg.eigvalsh(predictors @ predictors.T + values.mean() / 25))
     alpha = unit * (whitening._PENALTY + whitening._WHITE_PENALTY * (unit / values.mean()) ** 2)
     design = np.column_stack([predictors, np.sqrt(unit / 59) * condition[0], 1e5 * curve])
     ridge = Ridge(alpha, fit_intercept=False, solver="svd").fit(design, channels[0, 0])
