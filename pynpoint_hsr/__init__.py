@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from .modules.obscon import ObsConInterpolationModule as ObsConInterpolationModule
     from .modules.obscon import load_conditions as load_conditions
     from .modules.photometry import HSRPhotometryModule as HSRPhotometryModule
+    from .modules.report import HSRReportModule as HSRReportModule
     from .modules.stage1 import HSRStage1Module as HSRStage1Module
     from .modules.stage2 import HSRStage2Module as HSRStage2Module
 
@@ -80,6 +81,7 @@ _HOMES = {
     "ObsConInterpolationModule": ".modules.obscon",
     "load_conditions": ".modules.obscon",
     "HSRPhotometryModule": ".modules.photometry",
+    "HSRReportModule": ".modules.report",
     "HSRStage1Module": ".modules.stage1",
     "HSRStage2Module": ".modules.stage2",
 }

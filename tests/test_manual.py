@@ -23,8 +23,9 @@ PAGES = [
 
 # Stands in for sbatch and condor_submit: it starts the job's worker on this machine.
 SUBMIT = r"""
-import pathlib, re, subprocess, sys
-command = re.search(r"\S+ -m distributed\.cli\.dask_worker[^'\n]*", open(sys.argv[-1]).read())[0]
+import os, pathlib, re, subprocess, sys
+command = re.search(r"[^\s']+ -m distributed\.cli\.dask_worker[^'\n]*", open(sys.argv[-1]).read())[0]
+command = re.sub(r"--name \S+", f"--name job-{os.getpid()}", command)  # HTCondor's is a macro
 job = subprocess.Popen(
     command.split(), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
 )

@@ -54,7 +54,8 @@ def refine(scores: Array) -> Array:
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def evaluate(
-    pairs: Array,
+    models: Array,
+    penalties: Array,
     vectors: Array,
     vector_rows: Array,
     diagonals: Array,
@@ -71,8 +72,8 @@ def evaluate(
 
     Parameters
     ----------
-    pairs
-        Rows of model, α index, and the place of that α in ``inverses``.
+    models, penalties
+        The pairs' indices, sorted by α.
     vectors, vector_rows
         The conditions and then y, (k + 1, n); and W times them, (α, k + 1, n).
     diagonals
@@ -82,7 +83,7 @@ def evaluate(
     signals, signal_rows
         For fitting, the light curves (models, n) and W times them (pairs, n). Else no rows.
     dropped, inverses
-        For masking, (models, n) frames to drop, and W itself. Else all False, and unused.
+        For masking, (models, n) frames to drop, and W at each distinct α. Else all False, and unused.
     scores, best, weights
         Updated: (models, α) errors; the best α index or -1; (models, n + k + 1) weights of the
         frames, the conditions and the light curve.
@@ -95,10 +96,12 @@ def evaluate(
     work, lower = np.empty((size, n)), np.empty((size, size))
     pivots, slots = np.empty(size), np.empty(size, dtype=np.int64)
     row, diagonal = np.empty(n), np.empty(n)
-    for p in range(len(pairs)):
-        h, a = pairs[p, 0], pairs[p, 1]
+    place = 0
+    for p in range(len(models)):
+        h, a = models[p], penalties[p]
+        place += p > 0 and a != penalties[p - 1]
         m = 0
-        for slot in range(n + k + 1):
+        for slot in range(0 if most else n, n + k + 1):
             if slot < n:
                 used = dropped[h, slot]
             else:
@@ -111,7 +114,7 @@ def evaluate(
         for j in range(m + 1):
             slot = slots[j] if j < m else n + k + 1
             if slot < n:
-                source, vector = inverses[pairs[p, 2], slot], vectors[k]
+                source, vector = inverses[place, slot], vectors[k]
             elif slot == n + k:
                 source, vector = signal_rows[p], signals[h]
             else:
