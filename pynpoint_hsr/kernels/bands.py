@@ -110,7 +110,7 @@ def flattening(frames: Array, usable: Array, fwhm: float) -> Array:
     variance = np.einsum("tyx,tyx->yx", frames, frames) / len(frames)
     valid = usable & (variance > 0)
     level = np.log(np.maximum(variance, _FLOOR * variance.max()))
-    # A bright companion must not be flattened out of shape, so a ring sets the limit for its pixels.
+    # A ring limits its pixels, so that a bright companion is not flattened out of shape.
     rings = np.rint(polar_grid(valid.shape)[0]).astype(int)
     for ring in np.unique(rings[valid]):
         own = valid & (rings == ring)
