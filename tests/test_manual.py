@@ -23,13 +23,14 @@ PAGES = [
 
 # Stands in for sbatch and condor_submit: it starts the job's worker on this machine.
 SUBMIT = r"""
-import os, pathlib, re, subprocess, sys
-command = re.search(r"[^\s']+ -m distributed\.cli\.dask_worker[^'\n]*", open(sys.argv[-1]).read())[0]
+import os, re, subprocess, sys
+script = open(sys.argv[-1]).read()
+command = re.search(r"[^\s']+ -m distributed\.cli\.dask_worker[^'\n]*", script)[0]
 command = re.sub(r"--name \S+", f"--name job-{os.getpid()}", command)  # HTCondor's is a macro
 job = subprocess.Popen(
     command.split(), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
 )
-print(f"{job.pid}.0" if "condor" in pathlib.Path(sys.argv[0]).name else job.pid)
+print(f"One job submitted to cluster {job.pid}.")
 """
 CANCEL = """
 import contextlib, os, signal, sys

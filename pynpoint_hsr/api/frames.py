@@ -84,7 +84,7 @@ def read_frames(cube: Any, window: tuple[slice, slice], binning: int, block: int
             "Check that this is the science sequence."
         )
     bins = np.where(damage.blank, -1, (np.cumsum(~damage.blank) - 1) // binning)
-    data = np.zeros((bins.max() + 1, *shape), dtype=np.float32 if single else np.float64)
+    data: Array = np.zeros((bins.max() + 1, *shape), dtype=np.float32 if single else np.float64)
     n_stray = 0
     for start, values in _blocks(cube, window, block):
         own = bins[start : start + len(values)]

@@ -131,6 +131,8 @@ def measure_photometry(
     # the flux and does not scale it, so it must not shrink the error.
     flux_error = error[:, 2] / np.maximum(1 - np.abs(bias[:, 2]), 1e-3)
     notices = _notices(places, observation.pixscale, flux, flux_error)
+    for values in (separation, angle, flux, error, flux_error):
+        values[~(flux_error < 1)] = np.nan
     x, y = to_xy(separation, angle, observation.full_shape)
     throughput = np.where(bias[:, 2] > -1, 1 + bias[:, 2], np.nan)
     return Photometry(

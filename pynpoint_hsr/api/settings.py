@@ -85,12 +85,19 @@ class Resolved:
 
     def record(self, pixscale: float) -> dict[str, Any]:
         """Return the settings as JSON-ready keywords, with lengths in arcsec."""
+
+        def in_arcsec(length: float) -> float:
+            # The shortest number that comes back as the same length, such as the one given.
+            options = (round(length * pixscale, digits) for digits in range(16))
+            wanted = round(length, 4)
+            return next((x for x in options if round(x / pixscale, 4) == wanted), length * pixscale)
+
         return {
             "mode": self.mode,
-            "roi": [round(radius * pixscale, 10) for radius in self.roi],
-            "predictor_radius": round(self.radii.predictor * pixscale, 10),
-            "mirror_radius": round(self.radii.mirror * pixscale, 10),
-            "exclusion_radius": round(self.radii.exclusion * pixscale, 10),
+            "roi": [in_arcsec(radius) for radius in self.roi],
+            "predictor_radius": in_arcsec(self.radii.predictor),
+            "mirror_radius": in_arcsec(self.radii.mirror),
+            "exclusion_radius": in_arcsec(self.radii.exclusion),
             "n_splits": self.n_splits,
             "n_signal_times": self.n_signal_times,
             "alphas": self.alphas.tolist(),

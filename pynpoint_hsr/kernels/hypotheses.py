@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .geometry import polar_grid
+from .geometry import polar_grid, to_xy
 from .signal import Template, light_curves, planet_series
 from .types import Array, Shape
 
@@ -54,11 +54,16 @@ class KnownCompanion:
         return _one_hypothesis(self.flux(pixels, parang))
 
     def path(self, region: Array, parang: Array) -> Array:
-        """Return the mask of the pixels of ``region`` that reach `PATH_LEVEL` of the peak."""
-        radius = polar_grid(self.shape)[0]
-        near = np.flatnonzero(region & (np.abs(radius - self.separation) < 2 * self.template.fwhm))
+        """Return the pixels of ``region`` that the PSF's core takes to `PATH_LEVEL` of its peak."""
+        reach = 1.1 * self.template.fwhm
+        near = np.flatnonzero(
+            region & (np.abs(polar_grid(self.shape)[0] - self.separation) < reach)
+        )
+        rows, columns = np.divmod(near[:, None], self.shape[1])
+        x, y = to_xy(self.separation, self.angle - parang, self.shape)
+        in_core = np.hypot(columns - x, rows - y) < reach
         mask = np.zeros(self.shape, dtype=bool)
-        mask.flat[near] = self.flux(near, parang).max(axis=1, initial=0) >= PATH_LEVEL
+        mask.flat[near] = np.any(in_core & (self.flux(near, parang) >= PATH_LEVEL), axis=1)
         return mask
 
 

@@ -83,7 +83,7 @@ def evaluate(
     signals, signal_rows
         For fitting, the light curves (models, n) and W times them (pairs, n). Else no rows.
     dropped, inverses
-        For masking, (models, n) frames to drop, and W at each distinct α. Else all False, and unused.
+        For masking, (models, n) frames to drop and W at each distinct α. Else False and unused.
     scores, best, weights
         Updated: (models, α) errors; the best α index or -1; (models, n + k + 1) weights of the
         frames, the conditions and the light curve.

@@ -108,7 +108,7 @@ class HSRContrastCurveModule(HSRModule):
         corrected = curve.transmission is not None
         if not corrected:
             print("No transmission was given: the limits take no coronagraph into account.")
-        history = f"method = {curve.method}, threshold = {curve.threshold:g} sigma"
+        history = f"{curve.method}, {curve.threshold:g} sigma"
         attributes = {
             "HSR_METHOD": curve.method,
             "HSR_THRESHOLD": curve.threshold,

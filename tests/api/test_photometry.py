@@ -73,7 +73,7 @@ def test_the_smear_of_binning_is_calibrated_out():
 
 def test_an_empty_place_is_called_so():
     with pytest.warns(HSRWarning, match="there may be no companion"):
-        result = measure(scene(planets=()), [(0.4, 200)], n_injections=6)
+        result = measure(scene(planets=()), [(0.4, 200)])
     assert not result.contrast[0] < 9
 
 
