@@ -35,7 +35,7 @@ class Probe:
         require_tests(found.sigma)
         self.sources = found.sources
         self._search = search.variant(found.frames, search.parang, SERIAL)
-        self._scales = found.filtered.scales
+        self._scales, self._dual = found.filtered.scales, found.filtered.dual
         self._noise, self._dof, self._background = found.noise, found.dof, found.background
         self._radii, self._log_flux = _flux_at_noise(search, found)
 
@@ -56,7 +56,8 @@ class Probe:
         if np.isnan(noise[0]):
             return np.nan
         frames = search.frames + search.model(planet)
-        filtered = search.filter(frames, tiles=search.tiles_along(planet), scales=self._scales)
+        tiles = search.tiles_along(planet)
+        filtered = search.filter(frames, tiles=tiles, scales=self._scales, elsewhere=self._dual)
         ratio = search.statistic_at(filtered.frames, filtered.variance, x, y) / noise
         linear = _read(self._background, x, y) + _TYPICAL_SNR * flux / self.typical_flux(separation)
         # The typical flux is too rough to overrule a planet near the detection limit.

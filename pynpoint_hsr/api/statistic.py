@@ -192,7 +192,7 @@ class Search:
         variance = np.einsum("tyx,tyx->yx", matched[0], matched[0]) / len(frames)
         variance = smooth(variance, usable, _VARIANCE_BLUR * self.fwhm)
         model = None if model is None else matched[1]
-        return Filtered(matched[0], variance, model, scales, dual[0])
+        return Filtered(matched[0], variance, model, scales, dual[0].copy())
 
     def statistic(self, frames: Array, variance: Array, where: Array) -> Array:
         """Return the map of `statistic_at`, NaN outside ``where``."""

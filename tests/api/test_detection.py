@@ -283,6 +283,7 @@ def test_a_probe_agrees_with_the_blind_search():
         y, x = np.rint(pixel_of((49, 49), separation, angle)).astype(int)
         assert result.sigma[y, x] > 4
         assert probe.sigma(separation, angle, flux) == pytest.approx(result.sigma[y, x], rel=0.1)
+    assert probe.sigma(13, 0, 0.0) == pytest.approx(search(data).sigma[37, 24], abs=1e-4)
     assert probe.recover(13, 0, probe.typical_flux(13))[1] == pytest.approx(1, abs=0.25)
     assert np.isnan(probe.sigma(1, 0, flux))
     assert np.isnan(probe.sigma(40, 0, flux))
