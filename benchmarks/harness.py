@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import multiprocessing
 import sys
 import time
@@ -68,9 +69,11 @@ class Workspace:
         theirs.close()
         ours.recv()
         start, child, peak = time.perf_counter(), psutil.Process(process.pid), 0
-        while not ours.poll(0.02):
+        family, looks = [child], itertools.count()
+        while not ours.poll(0.05):
             with contextlib.suppress(psutil.NoSuchProcess):
-                family = [child, *child.children(recursive=True)]
+                if next(looks) % 40 == 0:  # listing processes would take time from the workers
+                    family = [child, *child.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             if kill_after is not None and time.perf_counter() - start > kill_after:
                 process.kill()

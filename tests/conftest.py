@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from hypothesis import settings
+
 from pipelines import make_pipeline
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -16,7 +16,15 @@ def predictor_mask(shape, row, column, predictor=16, mirror=16, exclusion=9):
 
 
 def plain_residuals(
-    x, y, signals, masking=False, conditions=None, limit=0.3, n_splits=3, regressor=None
+    x,
+    y,
+    signals,
+    masking=False,
+    conditions=None,
+    limit=0.3,
+    n_splits=3,
+    regressor=None,
+    one_scale=False,
 ):
     """Return (1 + hypotheses, frames) residuals for predictors x of shape (frames, pixels)."""
     regressor = RidgeCV(alphas=ALPHAS) if regressor is None else regressor
@@ -26,7 +34,7 @@ def plain_residuals(
         held = np.arange(len(y)) % n_splits == fold
         train = ~held
         both = np.hstack([x, conditions])
-        z = StandardScaler().fit(both[train]).transform(both)
+        z = StandardScaler().fit(both if one_scale else both[train]).transform(both)
         vanilla = clone(regressor).fit(z[train], y[train]).predict(z[held])
         residuals[0, held] = y[held] - vanilla
         for h, signal in enumerate(signals):

@@ -15,7 +15,7 @@ from pathlib import Path
 import betapic
 import numpy as np
 
-from pynpoint_hsr.api.diagnostics import cluster_map, coefficient_map, correlation_map
+from pynpoint_hsr import cluster_map, coefficient_map, correlation_map
 from pynpoint_hsr.plots import plot_clusters, plot_coefficients, plot_correlations
 from pynpoint_hsr.plots.style import new_figure
 

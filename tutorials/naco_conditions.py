@@ -18,11 +18,11 @@ from pynpoint_hsr import (
     HSRStage1Module,
     HSRStage2Module,
     ObsConInterpolationModule,
+    load_conditions,
     simulate_sequence,
+    write_naco_files,
 )
-from pynpoint_hsr.api.simulated_files import write_naco_files
-from pynpoint_hsr.modules.obscon import load_conditions
-from pynpoint_hsr.plots.conditions import plot_conditions
+from pynpoint_hsr.plots import plot_conditions
 
 PLANET = (0.35, 60.0, 7.0)  # arcsec, degrees, magnitudes
 NDIT = 10

@@ -15,9 +15,17 @@ from .execution import Execution, one_blas_thread
 from .observation import Observation
 from .settings import Settings, takes_settings
 from .sources import Survey, fit_sources, require_tests, source_at, survey
+from .stage1 import solver_for
 from .statistic import Search, Source, prepare_search
 
-_SETTINGS_USED = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation")
+_SETTINGS_USED = (
+    "roi",
+    "predictor_radius",
+    "exclusion_radius",
+    "binning",
+    "max_correlation",
+    "solver",
+)
 
 
 @dataclass(frozen=True)
@@ -105,7 +113,7 @@ def detect_planets(
 ) -> Detection:
     """Search a sequence for planets, with the same test at every position.
 
-    Of the shared settings the search uses ``roi``, ``binning``, ``max_correlation``,
+    Of the shared settings the search uses ``roi``, ``binning``, ``solver``, ``max_correlation``,
     ``predictor_radius`` (here 4 FWHM by default, round the mirror image too) and
     ``exclusion_radius`` (here 0). The others are checked, and have no effect.
 
@@ -176,7 +184,7 @@ def detect_planets(
                 "that. Check the sign of the angles, and the frames for artefacts."
             ),
         )
-    record = observation.settings.record(observation.pixscale)
+    record = observation.settings.record(observation.pixscale) | {"solver": solver_for(observation)}
     return Detection(
         statistic=_shown(found.statistic, observation),
         sigma=sigma,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels import masks
 from ..kernels.hypotheses import Hypotheses
-from ..kernels.model import Model, banned_conditions
+from ..kernels.model import Model, banned_conditions, standardize
 from ..kernels.ridge_exact import exact_residuals
 from ..kernels.ridge_fast import fast_residuals
 from ..kernels.ridge_long import Tile, fit_long
@@ -141,10 +141,11 @@ def _fit_fast(task: _Task, tiles: Sequence[Array], bins: AngleBins) -> tuple[Arr
             lambda frames: task.read(used, frames), prepared, bins, task.model, stop_if_cancelled
         )
     series, hats, parts = task.series(used), bins.hats.toarray(), []
+    scores = standardize(series, np.arange(series.shape[1]))
     for one in prepared:
         stop_if_cancelled()
         residuals = fast_residuals(
-            series[one.predictors], series[one.targets], hats, one.curves, one.banned, task.model
+            scores[one.predictors], series[one.targets], hats, one.curves, one.banned, task.model
         )
         parts.append(summarise(residuals, one.curves, bins))
     return pixels, Summary(*(np.concatenate(part) for part in zip(*parts, strict=True)))

@@ -34,7 +34,7 @@ def choose_solver(settings: Resolved, n_frames: int, n_targets: int, n_usable: i
 
 def tile_size(fwhm: float) -> int:
     """Return the side of the fast solver's tiles: about one FWHM."""
-    return int(np.clip(round(fwhm), 3, 9))
+    return int(np.clip(np.ceil(fwhm), 3, 9))
 
 
 def plan_jobs(
@@ -42,7 +42,7 @@ def plan_jobs(
 ) -> list[list[Array]]:
     """Split a region into jobs, each a list of tiles of flat pixel indices."""
     if solver == "exact":
-        size = 2 if own_regressor or n_frames > 1000 else 4 if n_frames > 400 else 8
+        size = 2 if own_regressor or n_frames > 1000 else 4 if n_frames > 400 else 10
         return [[tile] for tile in masks.tiles(region, size)]
     # Four tiles and their mirror images have most predictors in common.
     size = tile_size(fwhm)
@@ -63,7 +63,7 @@ def worker_bytes(settings: Resolved, solver: str, n_frames: int, fwhm: float, p:
     """Return the most memory that one job takes, for ``p`` predictors."""
     n_models, rank = settings.n_signal_times + 1, min(n_frames, p)
     if solver == "exact":
-        per_frame = 6 * p + 3 * n_models * (64 if n_frames <= 400 else 16) + 40 * n_models
+        per_frame = 6 * p + 3 * n_models * (100 if n_frames <= 400 else 16) + 40 * n_models
         return 8.0 * (n_frames * per_frame + 16 * rank**2)
     k, width = tile_size(fwhm) ** 2, 2.5 * p
     moments = (settings.n_splits + 1) * width**2 if n_frames > p / 2 else 0

@@ -21,6 +21,7 @@ from ..kernels.whitening import (
 from .execution import Execution, run_jobs
 from .observation import Observation, prepare
 from .resources import require_memory
+from .stage1 import solver_for
 from .statistic_jobs import batches, merge_job, scatter_job, solve_job, split_job
 
 #: The search's default radii, for `prepare`.
@@ -275,7 +276,8 @@ class Search:
 def _stacked(observation: Observation) -> tuple[Array, Array, Array]:
     """Return the frames, angles and conditions, stacked where the sequence is long."""
     frames, parang, conditions = observation.frames, observation.parang, observation.conditions
-    if len(frames) <= screening.MOST_FRAMES:
+    fast = solver_for(observation) == "fast"
+    if len(frames) <= (screening.STACKS if fast else screening.MOST_FRAMES):
         return frames, parang, conditions
     turn = np.degrees(_LARGEST_SMEAR * observation.fwhm / observation.settings.roi[1])
     weights = screening.frame_weights(frames, observation.usable)

@@ -211,7 +211,7 @@ def _write_results(pipeline: Any, simulation: Simulation, folder: Path) -> list[
             settings = {"pca_number": PCA_NUMBERS[best]}
         else:
             tag = "hsr" if name == "hsr" else "sigma"
-            settings = json.loads(pipeline.get_attribute(tag, "HSR_SETTINGS"))
+            settings = json.loads(pipeline.get_attribute(tag, "HSR_ARGS"))
         path = folder / f"demo_{name}.fits"
         write_image(path, image, pixscale=scale, settings=settings, description=description)
     title = f"PCA, {PCA_NUMBERS[best]} components"

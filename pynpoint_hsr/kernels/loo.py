@@ -8,6 +8,7 @@ a dropped frame is a unit vector with π = 0, and π = -1 takes a condition back
 import numba
 import numpy as np
 
+from .lapack import multiply
 from .model import SIGNAL_SCALE
 from .types import Array
 
@@ -15,6 +16,7 @@ _SIGNAL_PENALTY = SIGNAL_SCALE**-2
 # The error is analytic in log α within a strip of half-width π, so samples this many decades
 # apart fix its shape to about 1e-4, and only the neighbourhood of their minima needs more.
 _COARSE_STEP = 0.4
+_PANEL = 8  # rows that are reduced by one matrix product
 
 
 def coarse_grid(alphas: Array) -> Array:
@@ -53,116 +55,95 @@ def refine(scores: Array) -> Array:
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-def evaluate(
-    models: Array,
-    penalties: Array,
-    vectors: Array,
-    vector_rows: Array,
-    diagonals: Array,
-    banned: Array,
-    signals: Array,
-    signal_rows: Array,
-    dropped: Array,
-    inverses: Array,
-    scores: Array,
-    best: Array,
-    weights: Array,
-) -> None:
-    """Score (model, α) pairs, and keep the regressors' weights at each model's best α so far.
+def eliminate(
+    work: Array, slots: Array, dense: Array, shared_diagonal: Array, lower: Array, spare: Array
+) -> float:
+    """Add regressors to the shared model, and return its summed squared leave-one-out error.
 
     Parameters
     ----------
-    models, penalties
-        The pairs' indices, sorted by α.
-    vectors, vector_rows
-        The conditions and then y, (k + 1, n); and W times them, (α, k + 1, n).
-    diagonals
-        (α, n) diagonal of W.
-    banned
-        (models, k) conditions to take out.
-    signals, signal_rows
-        For fitting, the light curves (models, n) and W times them (pairs, n). Else no rows.
-    dropped, inverses
-        For masking, (models, n) frames to drop and W at each distinct α. Else False and unused.
-    scores, best, weights
-        Updated: (models, α) errors; the best α index or -1; (models, n + k + 1) weights of the
-        frames, the conditions and the light curve.
+    work
+        (m + 1, n) W times each regressor, and then W y. It is overwritten.
+    slots
+        (m + 1,) what each row stands for: frame t is t, and row k of ``dense`` is n + k.
+    dense
+        The conditions, the light curve and y, as rows.
+    shared_diagonal
+        W's diagonal.
+    lower, spare
+        Room of at least (m + 1, m + 1) and (3, n + m). The first gets the input of `weights`.
     """
-    k, n = vectors.shape[0] - 1, vectors.shape[1]
-    most = 0
-    for h in range(len(dropped)):
-        most = max(most, dropped[h].sum())
-    size = most + k + 2
-    work, lower = np.empty((size, n)), np.empty((size, size))
-    pivots, slots = np.empty(size), np.empty(size, dtype=np.int64)
-    row, diagonal = np.empty(n), np.empty(n)
-    place = 0
-    for p in range(len(models)):
-        h, a = models[p], penalties[p]
-        place += p > 0 and a != penalties[p - 1]
-        m = 0
-        for slot in range(0 if most else n, n + k + 1):
+    m, n = len(work) - 1, work.shape[1]
+    row, diagonal, pivots = spare[0, :n], spare[1, :n], spare[2]
+    for t in range(n):
+        diagonal[t] = shared_diagonal[t]
+    for start in range(0, m + 1, _PANEL):
+        stop = min(start + _PANEL, m + 1)
+        for j in range(start, stop):
+            slot = slots[j]
             if slot < n:
-                used = dropped[h, slot]
+                for i in range(start):
+                    lower[j, i] = work[i, slot] * pivots[i]
             else:
-                used = banned[h, slot - n] if slot < n + k else len(signals) > 0
-            if used:
-                slots[m] = slot
-                m += 1
-        for t in range(n):
-            diagonal[t] = diagonals[a, t]
-        for j in range(m + 1):
-            slot = slots[j] if j < m else n + k + 1
-            if slot < n:
-                source, vector = inverses[place, slot], vectors[k]
-            elif slot == n + k:
-                source, vector = signal_rows[p], signals[h]
-            else:
-                source, vector = vector_rows[a, min(slot - n, k)], vectors[min(slot - n, k)]
+                for i in range(start):
+                    lower[j, i] = _dot(work, i, dense, slot - n) * pivots[i]
+        if start:
+            multiply(lower[start:stop], work, work[start:stop], (0, 0, start), (-1.0, 1.0))
+        for j in range(start, stop):
+            slot = slots[j]
+            for i in range(start, j):
+                overlap = work[i, slot] if slot < n else _dot(work, i, dense, slot - n)
+                lower[j, i] = overlap * pivots[i]
             for t in range(n):
-                row[t] = source[t]
-            for i in range(j):
-                lower[j, i] = (work[i, slot] if slot < n else _dot(work[i], vector)) * pivots[i]
-            _subtract(row, work, lower[j], j)
+                row[t] = work[j, t]
+            for i in range(start, j, 4):  # four rows at a time; any beyond j count as zero
+                a, b = lower[j, i], lower[j, i + 1] if i + 1 < j else 0.0
+                c, d = lower[j, i + 2] if i + 2 < j else 0.0, lower[j, i + 3] if i + 3 < j else 0.0
+                p, q, r = min(i + 1, j), min(i + 2, j), min(i + 3, j)
+                for t in range(n):
+                    row[t] -= a * work[i, t] + b * work[p, t] + c * work[q, t] + d * work[r, t]
             if j < m:
-                penalty = _SIGNAL_PENALTY if slot == n + k else -1.0
-                pivot = 1 / (row[slot] if slot < n else _dot(row, vector) + penalty)
-                pivots[j] = pivot
+                penalty = _SIGNAL_PENALTY if slot == n + len(dense) - 2 else -1.0
+                own = row[slot] if slot < n else _dot(spare, np.int64(0), dense, slot - n) + penalty
+                pivots[j] = pivot = 1 / own
                 for t in range(n):
                     work[j, t] = row[t]
                     diagonal[t] -= row[t] * row[t] * pivot
-        for j in range(m):
-            if slots[j] < n:
-                row[slots[j]], diagonal[slots[j]] = 0.0, 1.0
-        score = 0.0
-        for t in range(n):
-            score += (row[t] / diagonal[t]) ** 2
-        scores[h, a] = score
-        rival = best[h]
-        if rival < 0 or score < scores[h, rival] or (score == scores[h, rival] and a < rival):
-            best[h] = a
-            for j in range(m - 1, -1, -1):
-                weights[h, slots[j]] = lower[m, j]
-                for i in range(j):
-                    lower[m, i] -= lower[j, i] * lower[m, j]
+    for j in range(m):
+        if slots[j] < n:
+            row[slots[j]], diagonal[slots[j]] = 0.0, 1.0
+    score = 0.0
+    for t in range(n):
+        score += (row[t] / diagonal[t]) ** 2
+    return score
 
 
-@numba.njit(inline="always", cache=True)
-def _dot(a: Array, b: Array) -> float:
+@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def fit_signal(w_s: Array, w_y: Array, s: Array, diagonal: Array) -> tuple[float, float]:
+    """Return the error and the amplitude: `eliminate` for the common case of s alone."""
+    q, overlap, score = _SIGNAL_PENALTY, 0.0, 0.0
+    for t in range(len(s)):
+        q += s[t] * w_s[t]
+        overlap += s[t] * w_y[t]
+    amplitude, pivot = overlap / q, 1 / q
+    for t in range(len(s)):
+        score += ((w_y[t] - amplitude * w_s[t]) / (diagonal[t] - w_s[t] * w_s[t] * pivot)) ** 2
+    return score, amplitude
+
+
+@numba.njit(nogil=True, cache=True)
+def weights(lower: Array, slots: Array, out: Array) -> None:
+    """Write the weight of each regressor of the last `eliminate` to its slot."""
+    m = len(slots) - 1
+    for j in range(m - 1, -1, -1):
+        out[slots[j]] = weight = lower[m, j]
+        for i in range(j):
+            lower[m, i] -= lower[j, i] * weight
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def _dot(rows: Array, i: int, dense: Array, k: int) -> float:
     total = 0.0
-    for t in range(len(a)):
-        total += a[t] * b[t]
+    for t in range(dense.shape[1]):
+        total += rows[i, t] * dense[k, t]
     return total
-
-
-@numba.njit(inline="always", cache=True)
-def _subtract(row: Array, work: Array, factors: Array, count: int) -> None:
-    """Take the first ``count`` rows of ``work`` off ``row``, four at a time for speed."""
-    for i in range(0, count - 3, 4):
-        a, b, c, d = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-        for t in range(len(row)):
-            row[t] -= a * work[i, t] + b * work[i + 1, t] + c * work[i + 2, t] + d * work[i + 3, t]
-    for i in range(count - count % 4, count):
-        a = factors[i]
-        for t in range(len(row)):
-            row[t] -= a * work[i, t]

@@ -1,9 +1,9 @@
-"""The fast solver where predictors outnumber frames: one kernel per tile and fold."""
+"""The fast solver where predictors outnumber frames: one kernel per tile."""
 
 import numpy as np
 
 from .gcv import Projections, fit_tile
-from .model import Model, centred_eigh, folds, standardize
+from .model import Model, centred_eigh, folds
 from .types import Array
 
 
@@ -15,7 +15,7 @@ def fast_residuals(
     Parameters
     ----------
     predictors
-        (rows, frames) time series of the tile's predictor pixels, followed by the conditions.
+        (rows, frames) z-scores, over all frames, of the tile's predictor pixels, followed by the conditions.
     targets
         (targets, frames).
     hats, curves
@@ -27,12 +27,16 @@ def fast_residuals(
     n_models = 1 + curves.shape[1]
     rest = np.zeros((k + hats.shape[1],) * 2)
     residuals = np.empty((k, n_models, n_frames))
+    whole = predictors.T @ predictors
     for fold, (train, held) in enumerate(folds(n_frames, model.n_splits)):
         n = len(train)
-        scores = standardize(predictors, train)
-        conditions = scores[len(scores) - banned.shape[2] :]
-        kernel = scores.T @ scores
-        values, vectors = centred_eigh(kernel[:n, :n])
+        order = np.concatenate([train, held])
+        kernel = whole[train].take(order, axis=1)
+        kernel -= kernel[:, :n].mean(axis=1, keepdims=True)
+        kernel -= kernel.mean(axis=0)
+        conditions = predictors[len(predictors) - banned.shape[2] :, order]
+        conditions -= conditions[:, :n].mean(axis=1, keepdims=True)
+        values, vectors = centred_eigh(kernel[:, :n])
         mean, shares = targets[:, train].mean(axis=1, keepdims=True), hats[train].mean(axis=0)
         data = Projections(
             values=values,
@@ -44,7 +48,7 @@ def fast_residuals(
             rest_dimension=0,
         )
         fitted = fit_tile(data, curves, banned, model)
-        noise = fitted.duals.reshape(k * n_models, -1) @ (vectors @ kernel[:n, n:])
+        noise = fitted.duals.reshape(k * n_models, -1) @ (vectors @ kernel[:, n:])
         noise = noise.reshape(k, n_models, -1) + fitted.offsets[..., None]
         if len(conditions):
             noise += fitted.condition_weights @ conditions[:, n:]

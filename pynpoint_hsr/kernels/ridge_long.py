@@ -133,7 +133,10 @@ def _fit_fold(moments: _Moments, fold: int, tile: Tile, model: Model) -> tuple[A
     n, x, xx, h, hx, hh = (np.delete(part, fold, 0).sum(0) for part in vars(moments).values())
     mean = x / n
     covariance, h_x = xx - np.outer(x, mean), hx - np.outer(h, mean)
-    scale = inverse_scale(np.diag(covariance)[k:] / n, 1e-13 * np.diag(xx)[k:] / n)
+    # All folds share the scale of the whole sequence.
+    squares = np.einsum("fpp->p", moments.xx)[k:] / moments.counts.sum()
+    variance = squares - (moments.x.sum(axis=0)[k:] / moments.counts.sum()) ** 2
+    scale = inverse_scale(variance, 1e-13 * squares)
     values, vectors = nonzero_eigh(covariance[k:, k:] * np.outer(scale, scale))
     root = np.sqrt(values)
     to_basis = vectors.T * scale[:, None] / root

@@ -7,7 +7,8 @@ from .types import Array
 
 # The regression has a few hundred independent predictors, so more frames teach it nothing.
 MOST_FRAMES = 250
-_STACKS = 125
+#: A longer sequence becomes about this many stacks, which is also the most that "fast" takes.
+STACKS = 125
 _MAD_TO_SIGMA = 1.4826
 _SPIKE_SIGMA = 5.0
 # The peak of a PSF with a FWHM of 2 pixels stands 2 deviations above its 3 x 3 median.
@@ -38,7 +39,7 @@ def stacking_matrix(parang: Array, weights: Array, largest_turn: float) -> spars
     A stack spans at most ``largest_turn`` degrees, unless that would take several times
     `MOST_FRAMES` stacks. Frames count by the square of ``weights``.
     """
-    size = -(-len(parang) // _STACKS)
+    size = -(-len(parang) // STACKS)
     turn = max(largest_turn, np.ptp(parang) / (2 * MOST_FRAMES))
     order = np.argsort(parang, kind="stable")
     angles, edges = parang[order], [0]

@@ -1,39 +1,13 @@
-"""Reduce a symmetric matrix to tridiagonal form, and solve with it for many shifts.
+"""Solve with a symmetric tridiagonal T for many shifts α.
 
-This is the first third of an eigendecomposition, and all that ridge regression needs of one.
+Reducing K to Qᵀ T Q is the first third of an eigendecomposition, and all that ridge regression
+needs of one.
 """
-
-import ctypes
-from collections.abc import Callable
 
 import numba
 import numpy as np
-from numba.extending import get_cython_function_address
 
 from .types import Array
-
-
-def _lapack(name: str, n_arguments: int) -> Callable[..., None]:
-    """Return SciPy's LAPACK routine in a form that lets other threads run meanwhile."""
-    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(address)
-
-
-_DSYTRD, _DORGTR = _lapack("dsytrd", 10), _lapack("dorgtr", 8)
-_BLOCK = 8
-
-
-def reduce(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return the diagonal and off-diagonal of T, and the orthogonal Q, of ``matrix`` = Qᵀ T Q."""
-    basis = np.array(matrix, dtype=np.float64, order="C")
-    n = len(basis)
-    diagonal, beside, factors = np.zeros((3, n))
-    work = np.empty(_BLOCK * n)
-    size, room, status = (ctypes.byref(ctypes.c_int(value)) for value in (n, len(work), 0))
-    a, d, e, tau, scratch = (x.ctypes.data for x in (basis, diagonal, beside, factors, work))
-    _DSYTRD(b"L", size, a, size, d, e, tau, scratch, room, status)
-    _DORGTR(b"L", size, a, size, tau, scratch, room, status)
-    return diagonal, beside, basis
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -56,6 +30,8 @@ def solve(lower: Array, inverse: Array, right: Array, which: Array, shifts: Arra
     """Return the rows (T + α[shifts[i]] I)⁻¹ right[which[i]]."""
     n, last = right.shape[1], len(which) - 1
     result = np.empty((len(which), n))
+    if n == 0:
+        return result
     # Each step waits for the one before, so two rows go at a time.
     for i in range(0, len(which), 2):
         j = min(i + 1, last)
@@ -71,28 +47,23 @@ def solve(lower: Array, inverse: Array, right: Array, which: Array, shifts: Arra
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract"})
-def inverse_diagonals(lower: Array, inverse: Array, basis: Array) -> Array:
-    """Return the (α, n) diagonals of Qᵀ (T + αI)⁻¹ Q."""
-    n = len(basis)
-    result, rows = np.zeros((len(lower), n)), np.zeros((len(lower), n))
-    for a in range(len(lower)):
-        for k in range(n):
-            factor, weight = lower[a, k], inverse[a, k]
-            for t in range(n):
-                value = basis[k, t] - factor * rows[a, t]
-                rows[a, t] = value
-                result[a, t] += weight * value * value
-    return result
+def add_inverse_diagonal(lower: Array, inverse: Array, basis: Array, out: Array) -> None:
+    """Add the diagonal of Qᵀ (T + αI)⁻¹ Q to ``out``, for the factors of one α."""
+    row = np.zeros(len(out))
+    for k in range(len(basis)):
+        factor, weight = lower[k], inverse[k]
+        for t in range(len(out)):
+            row[t] = value = basis[k, t] - factor * row[t]
+            out[t] += weight * value * value
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract"})
-def inverse_root(lower: Array, inverse: Array, basis: Array) -> Array:
-    """Return G with GᵀG = Qᵀ (T + αI)⁻¹ Q, for the factors of one α."""
+def inverse_root(lower: Array, inverse: Array, basis: Array, root: Array) -> None:
+    """Set ``root`` to the G with GᵀG = Qᵀ (T + αI)⁻¹ Q, for the factors of one α."""
     n = len(basis)
-    root, row = np.empty((n, n)), np.zeros(n)
+    row = np.zeros(n)
     for k in range(n):
         factor, weight = lower[k], np.sqrt(inverse[k])
         for t in range(n):
             row[t] = basis[k, t] - factor * row[t]
             root[k, t] = weight * row[t]
-    return root

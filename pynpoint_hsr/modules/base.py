@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 import joblib
 import numpy as np
-from pynpoint.core.dataio import InputPort, OutputPort, Port
+from pynpoint.core.dataio import InputPort, Port
 from pynpoint.core.processing import ProcessingModule
 from typeguard import typechecked
 
@@ -95,16 +95,14 @@ class HSRModule(ProcessingModule):
 
         In ``attributes``, a scalar or string is stored as a static attribute, a dict or tuple as
         static JSON text, and an array or list as a non-static one. None removes an attribute.
-        The source's own ``HSR_`` attributes are not passed on.
+        FitsWritingModule cuts long text unless its name has at most 8 letters. The source's own
+        ``HSR_`` attributes are not passed on.
         """
         if port is None:
             return
         port.clear()
-        if isinstance(data, np.ndarray):
-            port.set_table(data)
-        else:
-            for block in data:
-                port.append(block, data_dim=block.ndim)
+        for block in [data] if isinstance(data, np.ndarray) else data:
+            port.extend(block)
         port.copy_attributes(source)
         inherited = [
             *source.get_all_static_attributes(),
@@ -136,11 +134,11 @@ class HSRModule(ProcessingModule):
             raise ValueError(f"PynPoint cannot read the tag '{tag}'. Give a name without '/'.")
 
 
-def _add_attribute(port: OutputPort, name: str, value: Any) -> None:
+def _add_attribute(port: ResultPort, name: str, value: Any) -> None:
     if isinstance(value, dict | tuple):
         port.add_attribute(name, json.dumps(value))
     elif isinstance(value, np.ndarray | list):
         if len(value):
-            port.add_attribute(name, np.asarray(value), static=False)
+            port.add_array(name, np.asarray(value))
     elif value is not None:
         port.add_attribute(name, value.item() if isinstance(value, np.generic) else value)

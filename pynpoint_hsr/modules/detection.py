@@ -88,7 +88,10 @@ class HSRDetectionModule(HSRModule):
         result = detect_planets(**sequence, execution=self._execution(), **self._keywords)
         history = f"threshold = {result.threshold:g}"
         attributes = {
-            "HSR_SETTINGS": result.settings,
+            "HSR_ARGS": result.settings,
+            "HSR_WARN": result.notices,
+            "HSR_EXTRA_ROT": self._keywords["extra_rot"],
+            "HSR_PSF_SCALING": self._keywords["psf_scaling"],
             "HSR_FWHM": result.fwhm,
             "HSR_THRESHOLD": result.threshold,
             "HSR_NULL_PEAK": result.null_peak,

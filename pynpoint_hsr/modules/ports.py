@@ -1,6 +1,5 @@
 """Read PynPoint's tags as the array API wants them, and write without losing earlier results."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -28,11 +27,23 @@ class ResultPort(OutputPort):
         super().del_all_data()
         self.flush()
 
-    def set_table(self, data: Array) -> None:
-        """Store an array, which may have no rows."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="The new dataset .* is empty")
-            self.set_all(data)
+    # PynPoint's own writers recompile their type checks on every call, at 50 ms each.
+    def extend(self, rows: Array) -> None:
+        """Append rows to the data; there may be none."""
+        self._extend(self.tag, rows)
+
+    def add_array(self, name: str, values: Array) -> None:
+        """Store a non-static attribute that the tag does not have yet."""
+        self._extend(f"header_{self.tag}/{name}", values)
+
+    def _extend(self, path: str, rows: Array) -> None:
+        bank = self._m_data_storage.m_data_bank
+        if path in bank:
+            bank[path].resize(len(bank[path]) + len(rows), axis=0)
+            bank[path][len(bank[path]) - len(rows) :] = rows
+        else:
+            chunk = (max(1, min(len(rows), (1 << 19) // max(rows[:1].nbytes, 1))), *rows.shape[1:])
+            bank.create_dataset(path, data=rows, maxshape=(None, *rows.shape[1:]), chunks=chunk)
 
 
 class PortFrames:

@@ -14,7 +14,7 @@ from .base import FORMAT_VERSION
 from .ports import attribute, read_pixscale
 
 _ROWS = 256
-_REQUIRED = ("PARANG", "HSR_REGION", "HSR_HYPOTHESIS", "HSR_KNOTS", "HSR_PSF", "HSR_SETTINGS")
+_REQUIRED = ("PARANG", "HSR_REGION", "HSR_HYPOTHESIS", "HSR_KNOTS", "HSR_PSF", "HSR_ARGS")
 
 
 def product_rows(result: Stage1Result) -> Iterator[Array]:
@@ -30,12 +30,12 @@ def product_attributes(result: Stage1Result) -> dict[str, Any]:
     """Return the attributes that complete the dataset."""
     return {
         "HSR_PRODUCT": "stage1",
-        "HSR_SETTINGS": result.settings,
+        "HSR_ARGS": result.settings,
         "HSR_MODE": result.settings["mode"],
         "HSR_SOLVER": result.settings["solver"],
         "HSR_FWHM": result.fwhm,
-        "HSR_CONDITIONS": result.conditions,
-        "HSR_NOTICES": result.notices,
+        "HSR_COND": result.conditions,
+        "HSR_WARN": result.notices,
         "PARANG": result.parang,
         "HSR_REGION": result.region.astype(np.uint8),
         "HSR_SIGNAL_TIMES": result.signal_times,
@@ -86,7 +86,7 @@ def read_product(port: InputPort) -> Stage1Result:
         psf=stored["HSR_PSF"],
         fwhm=attribute(port, "HSR_FWHM"),
         pixscale=read_pixscale(port),
-        settings=json.loads(stored["HSR_SETTINGS"]),
-        conditions=tuple(json.loads(attribute(port, "HSR_CONDITIONS"))),
-        notices=tuple(json.loads(attribute(port, "HSR_NOTICES"))),
+        settings=json.loads(stored["HSR_ARGS"]),
+        conditions=tuple(json.loads(attribute(port, "HSR_COND"))),
+        notices=tuple(json.loads(attribute(port, "HSR_WARN"))),
     )

@@ -145,7 +145,7 @@ class HSRReportModule(WritingModule):
         sources = self._read_sources(significance.fwhm * pixscale if significance else 0.0)
         psf = None if self._psf is None else self._psf.get_all()
         conditions = None if self._conditions is None else load_conditions(self._conditions)
-        notices = [text for port in self._results for text in _json(port, "HSR_NOTICES") or ()]
+        notices = [text for port in self._results for text in _json(port, "HSR_WARN") or ()]
         return Findings(
             title=self._title,
             pixscale=pixscale,
@@ -245,7 +245,7 @@ def _settings(ports: list[InputPort]) -> dict[str, dict[str, Any]]:
         record = {
             "pixscale": static.get("PIXSCALE"),
             **record,
-            **(_json(port, "HSR_SETTINGS") or {}),
+            **(_json(port, "HSR_ARGS") or {}),
         }
         record |= {k.removeprefix("History: "): v for k, v in static.items() if "History: " in k}
         known = {name: value for name, value in record.items() if value is not None}

@@ -96,10 +96,10 @@ class HSRStage2Module(HSRModule):
         history = f"{n_selected} pixels selected" if n_selected else "vanilla estimate"
         print(history if n_selected else "No planet selected: this is the vanilla estimate.")
         attributes = {
-            "HSR_SETTINGS": stage1.settings,
+            "HSR_ARGS": stage1.settings,
             "HSR_FWHM": stage1.fwhm,
             "HSR_EXTRA_ROT": self._extra_rot,
-            "HSR_NOTICES": result.notices,
+            "HSR_WARN": result.notices,
         }
         biased = {**attributes, "HSR_TWO_STAGE": int(n_selected > 0)}
         self._write(self._estimate, result.estimate[None], self._product, history, biased)

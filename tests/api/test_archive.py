@@ -5,10 +5,11 @@ from urllib.parse import parse_qs
 
 import numpy as np
 import pytest
-from pipelines import run, store
 
 from pynpoint_hsr.api.conditions import archive, interpolate_conditions
 from pynpoint_hsr.modules.obscon import ObsConInterpolationModule, load_conditions
+
+from pipelines import run, store
 
 TIMES = 57600 + np.array([40.0, 80.0]) / 86400
 REPLY = b"""

@@ -232,8 +232,8 @@ def test_the_module_feeds_mass_limits(pipeline, tmp_path):
     # Made-up isochrones in which the mass is 20 less the absolute magnitude, in hundredths.
     lines = []
     for age in (0.01, 0.1):
-        lines += [f"t (Gyr) = {age}", "M/Ms Teff(K) L"]
-        lines += [f"{(20 - m) / 100} 1000 {m}" for m in range(19, 4, -1)]
+        lines += [f"t (Gyr) = {age}", "M/MsTeff(K) lg(g) L"]
+        lines += [f"{(20 - m) / 100} 1000 4 {m}" for m in range(19, 4, -1)]
     (tmp_path / "model.txt").write_text("\n".join(lines))
     star = {"magnitude": 3.0, "distance": 10.0, "age": 20.0}
     run(

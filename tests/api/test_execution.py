@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from pipelines import make_pipeline, run, store
-from scenes import ONE_CORE, scene
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pynpoint_hsr import Execution, HSRStage1Module, HSRWarning, run_stage1
 from pynpoint_hsr.api.execution import run_jobs, stop_if_cancelled
+
+from pipelines import make_pipeline, run, store
+from scenes import ONE_CORE, scene
 
 CALLS = []
 INNER = {"roi": (0, 0.42)}

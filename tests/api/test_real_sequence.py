@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from pynpoint.util.analysis import fake_planet
-from scenes import ONE_CORE, REFERENCE, fit_source, pixel_of
 
 from pynpoint_hsr import HSRWarning, run_stage1, run_stage2, score_fpf
+from pynpoint_hsr.kernels import loo
+
+from scenes import ONE_CORE, REFERENCE, fit_source, pixel_of
 
 
 def two_stages(cube, data, **settings):
@@ -105,3 +107,14 @@ def test_the_uncentred_cube_is_noticed(betapic):
     cube = np.pad(betapic.cube, ((0, 0), (2, 0), (2, 0)), mode="edge")
     with pytest.warns(HSRWarning, match="off-centre.*x = 51, y = 51.*VIP and SPHERE"):
         run_stage1(cube, betapic.parang, betapic.psf, mode="vanilla", roi=(10, 11))
+
+
+@pytest.mark.parametrize("mode", ["signal_fitting", "signal_masking"])
+def test_the_search_for_the_penalty_finds_what_trying_all_finds(betapic, monkeypatch, mode):
+    def norms():
+        settings = {**REFERENCE, "roi": (15, 17), "solver": "exact", "mode": mode}
+        return run_stage1(betapic.cube, betapic.parang, betapic.psf, **settings).norms
+
+    searched = norms()
+    monkeypatch.setattr(loo, "coarse_grid", lambda alphas: np.ones(len(alphas), dtype=bool))
+    np.testing.assert_allclose(searched, norms(), rtol=1e-6)

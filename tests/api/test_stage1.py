@@ -3,9 +3,7 @@ import pytest
 from astropy import units as u
 from hypothesis import given
 from hypothesis import strategies as st
-from plain_loop import plain_residuals, predictor_mask
 from pynpoint.util.analysis import fake_planet
-from scenes import ONE_CORE, fit_source, scene, true_peak
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.tree import DecisionTreeRegressor
@@ -17,6 +15,9 @@ from pynpoint_hsr.api.planning import choose_solver
 from pynpoint_hsr.api.psf import prepare_psf
 from pynpoint_hsr.api.settings import resolve
 from pynpoint_hsr.kernels.signal import light_curves
+
+from plain_loop import plain_residuals, predictor_mask
+from scenes import ONE_CORE, fit_source, scene, true_peak
 
 SMALL = {"predictor_radius": 7, "mirror_radius": 3, "exclusion_radius": 6}
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plain_loop import ALPHAS, plain_residuals, predictor_mask
+from scipy.stats import zscore
 from sklearn.linear_model import Lasso, Ridge, RidgeCV
 from sklearn.neighbors import KNeighborsRegressor
 
@@ -12,6 +12,8 @@ from pynpoint_hsr.kernels.ridge_exact import exact_residuals
 from pynpoint_hsr.kernels.ridge_fast import fast_residuals
 from pynpoint_hsr.kernels.ridge_long import Tile, fit_long
 from pynpoint_hsr.kernels.summary import AngleBins, summarise
+
+from plain_loop import ALPHAS, plain_residuals, predictor_mask
 
 
 def problem(seed, n_frames, n_pixels, n_conditions=0):
@@ -108,21 +110,23 @@ def test_sliding_kernel_equals_a_fresh_one():
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10_000), n_conditions=st.sampled_from([0, 3]))
 def test_fast_equals_ridge_at_a_given_penalty(masking, n_pixels, seed, n_conditions):
-    """With a knot at every frame, only the choice of penalty sets the fast solver apart."""
+    """With a knot at every frame, only its penalty and shared scale set the fast solver apart."""
     x, y, signals, conditions, banned = problem(seed, 48, n_pixels, n_conditions)
     model = Model(masking, 3, np.array([5.0]))
-    predictors = np.vstack([x.T, conditions.T])
+    predictors = zscore(np.hstack([x, conditions])).T
     actual = fast_residuals(predictors, y[None], np.eye(48), signals[None], banned[None], model)
-    expected = plain_residuals(x, y, signals, masking, conditions, regressor=Ridge(5.0))
+    expected = plain_residuals(
+        x, y, signals, masking, conditions, regressor=Ridge(5.0), one_scale=True
+    )
     assert_same(actual[0], expected, 1e-5)
 
 
 def test_fast_takes_the_penalty_of_least_generalised_cross_validation_error():
     x, y, signals, _, banned = problem(4, 48, 20)
     model = Model(False, 3, ALPHAS)
-    actual = fast_residuals(x.T.copy(), y[None], np.eye(48), signals[None], banned[None], model)
+    actual = fast_residuals(zscore(x).T, y[None], np.eye(48), signals[None], banned[None], model)
     train = np.arange(48) % 3 != 0
-    z = (x - x[train].mean(axis=0)) / x[train].std(axis=0)
+    z = zscore(x)
     for row, extra in ((0, np.empty((48, 0))), (2, 1000 * signals[1][:, None])):
         design = np.hstack([z, extra])[train]
         design -= design.mean(axis=0)
@@ -131,7 +135,9 @@ def test_fast_takes_the_penalty_of_least_generalised_cross_validation_error():
             inverse = np.linalg.inv(design.T @ design + alpha * np.eye(design.shape[1]))
             leaves = np.eye(32) - 1 / 32 - design @ inverse @ design.T
             errors.append(np.sum((leaves @ y[train]) ** 2) / np.trace(leaves) ** 2)
-        expected = plain_residuals(x, y, signals, regressor=Ridge(ALPHAS[np.argmin(errors)]))
+        expected = plain_residuals(
+            x, y, signals, regressor=Ridge(ALPHAS[np.argmin(errors)]), one_scale=True
+        )
         assert_same(actual[0, row, ~train], expected[row, ~train])
 
 
@@ -148,7 +154,7 @@ def test_moments_give_what_the_kernel_gives(masking, seed, n_conditions):
     tile = Tile(np.arange(2), np.arange(2, columns.shape[1]), curves, banned)
     actual = fit_long(lambda frames: columns[frames].copy(), [tile], bins, model)
     residuals = fast_residuals(
-        columns.T[2:].copy(), columns.T[:2], bins.hats.toarray(), curves, banned, model
+        zscore(columns[:, 2:]).T, columns.T[:2], bins.hats.toarray(), curves, banned, model
     )
     for one, other in zip(actual, summarise(residuals, curves, bins), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-4)

@@ -43,7 +43,7 @@ def test_the_tags_hold_what_the_function_returns(pipeline, tmp_path):
     np.testing.assert_allclose(expected.table[:, [2, 3, 5]], [[0.35, 40, 6.5]], rtol=0.02)
     chances = pipeline.get_attribute("list", "HSR_FALSE_ALARM", static=False)
     assert chances.tolist() == [expected.candidates[0].false_alarm]
-    assert json.loads(pipeline.get_attribute("sigma", "HSR_SETTINGS")) == expected.settings
+    assert json.loads(pipeline.get_attribute("sigma", "HSR_ARGS")) == expected.settings
     assert not (tmp_path / "hsr_checkpoints").exists()
 
     run(pipeline, FitsWritingModule("write", "sigma", "sigma.fits"))

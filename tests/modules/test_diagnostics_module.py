@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from pipelines import run, store
 
 from pynpoint_hsr.api.diagnostics import cluster_map, coefficient_map, correlation_map
 from pynpoint_hsr.api.simulate import simulate_sequence
 from pynpoint_hsr.modules.diagnostics import HSRDiagnosticsModule
+
+from pipelines import run, store
 
 
 def test_writes_the_three_maps_and_runs_twice(pipeline):

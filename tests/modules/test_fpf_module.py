@@ -2,13 +2,14 @@ import warnings
 
 import numpy as np
 import pytest
-from pipelines import run, store
 from pynpoint import FalsePositiveModule, PcaPsfSubtractionModule, PSFpreparationModule
 
 from pynpoint_hsr.api.checks import HSRWarning
 from pynpoint_hsr.api.fpf import score_fpf
 from pynpoint_hsr.api.simulate import simulate_sequence
 from pynpoint_hsr.modules.fpf import FPFModule
+
+from pipelines import run, store
 
 PLANET, EMPTY = (0.4, 60.0), (0.4, 240.0)
 

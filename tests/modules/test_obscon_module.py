@@ -5,12 +5,13 @@ import pynpoint as pp
 import pytest
 from astropy.io import fits
 from astropy.time import Time
-from pipelines import make_pipeline, run, store
 
 from pynpoint_hsr.api.checks import HSRWarning
 from pynpoint_hsr.api.simulate import simulate_sequence
 from pynpoint_hsr.api.simulated_files import write_naco_files
 from pynpoint_hsr.modules.obscon import ObsConInterpolationModule, load_conditions
+
+from pipelines import make_pipeline, run, store
 
 SECOND = 1 / 86400
 REMOVED = [0, 7, 8, 9, 30, 31, 55, *range(80, 93)]

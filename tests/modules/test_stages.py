@@ -2,12 +2,13 @@ import inspect
 import json
 import multiprocessing
 import threading
+import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from pipelines import make_pipeline, run, store
 from pynpoint import (
     ContrastCurveModule,
     FakePlanetModule,
@@ -17,11 +18,11 @@ from pynpoint import (
     PcaPsfSubtractionModule,
 )
 from pynpoint.core.dataio import InputPort
-from scenes import PLANET, fit_source, scene
 from scipy import ndimage
 
 from pynpoint_hsr import (
     FPFModule,
+    HSRDetectionModule,
     HSRStage1Module,
     HSRStage2Module,
     HSRWarning,
@@ -29,6 +30,9 @@ from pynpoint_hsr import (
     run_stage1,
     run_stage2,
 )
+
+from pipelines import make_pipeline, run, store
+from scenes import PLANET, fit_source, scene, true_peak
 
 FAST = {"solver": "fast", "roi": (0.1, 0.55)}
 
@@ -74,9 +78,10 @@ def test_outputs_are_those_of_the_array_api_and_inputs_stay(pipeline):
     turned = [ndimage.rotate(f, -a, reshape=False) for f, a in zip(stack, angles, strict=True)]
     np.testing.assert_allclose(np.mean(turned, axis=0) * stage1.region, estimate, atol=1e-6)
 
-    run(pipeline, FitsWritingModule("write", "estimate", "estimate.fits"))
+    with warnings.catch_warnings(action="error"):
+        run(pipeline, FitsWritingModule("write", "estimate", "estimate.fits"))
     header = fits.getheader(f"{pipeline._m_output_place}/estimate.fits")
-    assert header["PIXSCALE"] == 0.027
+    assert json.loads(header["HSR_ARGS"]) == stage1.settings
     with pytest.warns(HSRWarning, match="HSRDetectionModule"):
         run(pipeline, FPFModule("fpf", "estimate", "psf", "fpf", [PLANET[:2]]))
 
@@ -117,7 +122,7 @@ def test_contrast_curve_module_runs_straight_after(tmp_path):
 def test_the_product_stands_alone_and_records_its_settings(pipeline, tmp_path):
     fill(pipeline)
     estimate = both_stages(pipeline, solver="auto", roi=(0.25, 0.45), n_signal_times=12)
-    recorded = json.loads(pipeline.get_attribute("hsr", "HSR_SETTINGS"))
+    recorded = json.loads(pipeline.get_attribute("hsr", "HSR_ARGS"))
     assert (recorded["solver"], recorded["n_signal_times"]) == ("exact", 12)
     assert set(recorded) == set(Settings.__annotations__)
     assert pipeline.get_attribute("hsr", "HSR_FORMAT") == 1
@@ -142,6 +147,24 @@ def test_a_mask_of_the_users_replaces_the_selection(pipeline):
     vanilla = both_stages(pipeline, mode="vanilla")
     np.testing.assert_allclose(pipeline.get_data("none")[0], vanilla, atol=1e-4)
     assert vanilla.max() < 0.7 * automatic.max()
+
+
+def test_candidates_select_whatever_the_rotation_of_their_image(pipeline):
+    fill(pipeline)
+    found = {"candidates_out_tag": "found", "extra_rot": 100}
+    run(pipeline, HSRDetectionModule("find", "science", "psf", "sigma", **found))
+    estimate = both_stages(pipeline, stage2={"candidates_in_tag": "found"})
+    assert fit_source(estimate, 13, 60)[0] == pytest.approx(true_peak(scene(), 6.5), rel=0.15)
+
+
+@pytest.mark.parametrize("stored", sorted(Path(__file__).parents[1].glob("data/format-*.hdf5")))
+def test_stored_products_of_every_format_still_open(pipeline, stored):
+    tags = {"hsr": "hsr", "estimate": "then"}
+    run(pipeline, Hdf5ReadingModule("load", stored.name, str(stored.parent), tags))
+    run(pipeline, HSRStage2Module("two", "hsr", "now", mask_out_tag="mask"))
+    assert pipeline.get_data("mask").any()
+    then = pipeline.get_data("then")
+    np.testing.assert_allclose(pipeline.get_data("now"), then, atol=0.02 * then.max())
 
 
 def test_binning_averages_angles_across_the_wrap(pipeline):
