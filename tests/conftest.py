@@ -1,5 +1,6 @@
 """Fixtures for all tests: no network, the real data, and a pipeline to fill."""
 
+import multiprocessing
 import os
 import urllib.error
 import urllib.parse
@@ -11,11 +12,20 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from pipelines import make_pipeline
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws constants from whatever source is imported, so that a test's examples would
+# depend on the tests before it.
+if hasattr(providers, "_get_local_constants"):
+    _constants = providers._get_local_constants()
+    providers._get_local_constants = type(_constants)
+
+if "PYNPOINT_HSR_START_METHOD" in os.environ:
+    multiprocessing.set_start_method(os.environ["PYNPOINT_HSR_START_METHOD"], force=True)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -13,7 +13,7 @@ _CLOSE_SIGMA, _CLOSE_MAGNITUDES = 0.25, 0.15
 def search_crossing(
     sigma_at: Callable[[float], float], guess: float, threshold: float, bounds: tuple[float, float]
 ) -> float:
-    """Return the magnitude at which ``sigma_at`` crosses the threshold, to about 0.05.
+    """Return the magnitude at which ``sigma_at`` crosses the threshold, to 0.1 or to 0.25σ.
 
     Nothing is assumed of how the significance grows with the flux; it may jump. The result is -inf
     if no planet within ``bounds`` is detected, +inf if all are, and NaN if there is no test.

@@ -1,5 +1,7 @@
 """SciPy's BLAS and LAPACK, callable from compiled code that can be cached. Arrays are C-ordered."""
 
+from typing import Any
+
 import llvmlite.binding
 import numba
 import numpy as np
@@ -11,7 +13,7 @@ _BLOCK = 8  # fastest for matrices of a few hundred rows
 _LOWER, _PLAIN, _TRANSPOSED = b"LNT"
 
 
-def _routine(library: str, name: str, n_arguments: int) -> numba.types.ExternalFunction:
+def _routine(library: str, name: str, n_arguments: int) -> Any:
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     llvmlite.binding.add_symbol(f"pynpoint_hsr_{name}", address)
     signature = numba.types.void(*[numba.types.voidptr] * n_arguments)
@@ -60,10 +62,10 @@ def multiply(
 
 
 @numba.njit(nogil=True, cache=True)
-def product(left: Array, right: Array, transpose_right: int) -> Array:
+def product(left: Array, right: Array, transpose_right: int | np.int64) -> Array:
     """Return left @ right, or left @ right.T."""
     out = np.zeros((len(left), right.shape[0] if transpose_right else right.shape[1]))
-    multiply(left, right, out, (0, transpose_right, left.shape[1]), (1.0, 0.0))
+    multiply(left, right, out, (0, int(transpose_right), left.shape[1]), (1.0, 0.0))
     return out
 
 

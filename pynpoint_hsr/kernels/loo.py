@@ -142,7 +142,7 @@ def weights(lower: Array, slots: Array, out: Array) -> None:
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
-def _dot(rows: Array, i: int, dense: Array, k: int) -> float:
+def _dot(rows: Array, i: int | np.int64, dense: Array, k: int) -> float:
     total = 0.0
     for t in range(dense.shape[1]):
         total += rows[i, t] * dense[k, t]

@@ -15,7 +15,7 @@ def fast_residuals(
     Parameters
     ----------
     predictors
-        (rows, frames) z-scores, over all frames, of the tile's predictor pixels, followed by the conditions.
+        (rows, frames) z-scores, over all frames, of the predictor pixels and then the conditions.
     targets
         (targets, frames).
     hats, curves
