@@ -102,6 +102,14 @@ def _choose(
     for h in range(1 + n_models):
         for a in range(n_alphas):
             wanted[h, a] = coarse[a] and counts[h] > 0
+    if lift and not masking:
+        # An amplitude that is negative at every α means the vanilla model, with no search.
+        every = np.full(n_alphas, k), np.arange(n_alphas)
+        solved = tridiagonal.solve(factors[0], factors[1], projected, every[0], every[1])
+        overlaps = product(projected, solved, np.int64(1))
+        for h in range(1, 1 + n_models):
+            if counts[h] == 2 and overlaps[k + h].max() < 0:
+                wanted[h, :], weights[h, n + k] = False, -1.0
     size = counts.max()
     work, lower, spare = np.empty((size, n)), np.empty((size, size)), np.empty((3, n + size))
     dense, root = np.empty((k + 2, n)), np.empty((n if masking else 0, n))
