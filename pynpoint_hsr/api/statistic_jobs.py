@@ -10,7 +10,7 @@ from ..kernels.types import Array
 from ..kernels.whitening import Tile, dual_coefficients, unpredictable_scatter
 from .execution import Result
 
-_TILES_PER_JOB = 16
+_TILES_PER_JOB = 4
 
 
 def batches(items: Sequence[Any]) -> list[Sequence[Any]]:
