@@ -9,7 +9,6 @@ and "tools" need the β Pictoris files: see tutorials/betapic.py.
 import argparse
 import sys
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +42,11 @@ def detection(radius: float, **settings: Any) -> Step:
     return "HSRDetectionModule", ("science", "psf", "sigma"), keywords
 
 
-def pca(number: int) -> Step:
-    """Return PynPoint's PCA."""
-    keywords = {"res_mean_tag": "pca", "pca_numbers": [number]}
-    return "PcaPsfSubtractionModule", ("science", "science"), keywords
+def best_pca(space: Workspace) -> Timing:
+    """Time PynPoint's PCA on one core and on two, and return the quicker."""
+    keywords = {"res_mean_tag": "pca", "pca_numbers": [20]}
+    step: Step = ("PcaPsfSubtractionModule", ("science", "science"), keywords)
+    return min((space.time(step, cpu=cpu) for cpu in (1, 2)), key=lambda timing: timing.seconds)
 
 
 def simulated(folder: Path, n_frames: int, size: int) -> tuple[Workspace, Any]:
@@ -107,7 +107,7 @@ def paper(folder: Path) -> None:
             if mode == "signal_fitting":
                 blind = space.time(detection(41, solver=solver))
                 show("  detection", blind, f"{blind.seconds / one.seconds:.2f} x stage 1")
-    show("PynPoint's PCA, 20 components", space.time(pca(20)))
+    show("PynPoint's PCA, 20 components", best_pca(space))
 
 
 def real(folder: Path) -> None:
@@ -186,14 +186,13 @@ def tools(folder: Path) -> None:
         one = space.time(("HSRPhotometryModule", (*inputs, [planet[:2]]), keywords))
         ratio = f"{one.seconds / exact.seconds:.2f} x exact stage 1"
         show(f"photometry, r < {radius}, solver {solver}", one, ratio)
-    blind_runs: dict[str, Sequence[Step]] = {
-        "detection": [("HSRDetectionModule", inputs, {})],
-        "pca": [pca(20)],
-        "two_stage": [("HSRStage1Module", ("science", "psf", "hsr"), {}), STAGE_2],
+    blind_runs = {
+        "detection": space.time(("HSRDetectionModule", inputs, {})),
+        "pca": best_pca(space),
+        "two_stage": space.time(("HSRStage1Module", ("science", "psf", "hsr"), {}), STAGE_2),
     }
     separation = (2 * FWHM * PIXSCALE, 8.5 * FWHM * PIXSCALE, FWHM * PIXSCALE)
-    for method, steps in blind_runs.items():
-        blind = space.time(*steps)
+    for method, blind in blind_runs.items():
         keywords = {**flux, "method": method, "companions": [planet]}
         curve = space.time(("HSRContrastCurveModule", (*inputs, separation), keywords))
         ratio = f"{curve.seconds / blind.seconds:.0f} blind runs of {blind.seconds:.1f} s"
