@@ -14,10 +14,10 @@ from pathlib import Path
 
 import betapic
 import numpy as np
+from matplotlib.figure import Figure
 
 from pynpoint_hsr import cluster_map, coefficient_map, correlation_map
 from pynpoint_hsr.plots import plot_clusters, plot_coefficients, plot_correlations
-from pynpoint_hsr.plots.style import new_figure
 
 ROI = (0.0, 0.8)
 FWHM = 4.7
@@ -42,7 +42,8 @@ def mirror_excess(data: betapic.BetaPic, pixel: tuple[int, int]) -> float:
 def draw(data: betapic.BetaPic, path: Path) -> None:
     """Draw the three diagnostics, with the coefficients for both choices of predictors."""
     scale = data.pixscale
-    figure, panels = new_figure(4)
+    figure = Figure(figsize=(9.8, 7.6), dpi=130, layout="compressed")
+    panels = list(figure.subplots(2, 2).flat)
     for axes, title in zip(
         panels, ("All pixels as predictors", "The usual predictors"), strict=False
     ):
