@@ -56,7 +56,13 @@ def refine(scores: Array) -> Array:
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def eliminate(
-    work: Array, slots: Array, dense: Array, shared_diagonal: Array, lower: Array, spare: Array
+    work: Array,
+    slots: Array,
+    done: int,
+    dense: Array,
+    shared_diagonal: Array,
+    lower: Array,
+    spare: Array,
 ) -> float:
     """Add regressors to the shared model, and return its summed squared leave-one-out error.
 
@@ -66,6 +72,8 @@ def eliminate(
         (m + 1, n) W times each regressor, and then W y. It is overwritten.
     slots
         (m + 1,) what each row stands for: frame t is t, and row k of ``dense`` is n + k.
+    done
+        How many leading rows the last call has eliminated already, with the same W and room.
     dense
         The conditions, the light curve and y, as rows.
     shared_diagonal
@@ -77,7 +85,11 @@ def eliminate(
     row, diagonal, pivots = spare[0, :n], spare[1, :n], spare[2]
     for t in range(n):
         diagonal[t] = shared_diagonal[t]
-    for start in range(0, m + 1, _PANEL):
+    for j in range(done):
+        pivot = pivots[j]
+        for t in range(n):
+            diagonal[t] -= work[j, t] * work[j, t] * pivot
+    for start in range(done, m + 1, _PANEL):
         stop = min(start + _PANEL, m + 1)
         for j in range(start, stop):
             slot = slots[j]

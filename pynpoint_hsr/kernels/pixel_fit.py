@@ -136,7 +136,7 @@ def _choose(
         if n_pairs == 0:
             return best, weights
         rows = _times(form, factors, alphas, vectors, projected, which[:n_rows], at[:n_rows])
-        p, ready = 0, -1
+        p, ready, last = 0, -1, 0
         for pair in models[:n_pairs]:
             a, h = divmod(pair, 1 + n_models)
             if p < n_rows and at[p] == a and which[p] == 0:
@@ -148,7 +148,7 @@ def _choose(
             if masking and h and a != ready:
                 tridiagonal.inverse_root(factors[0][a], factors[1][a], basis, root)
                 _masked_rows(root, slots, counts, wanted[:, a].copy(), inverse)
-                ready = a
+                ready, last = a, 0
             m, plain = counts[h], counts[h] == 2 and not masking
             if plain:
                 score, amplitude = loo.fit_signal(
@@ -156,7 +156,11 @@ def _choose(
                 )
             else:
                 amplitude, constant = 0.0, 1 / (n * (lift + alphas[a]))
-                for j in range(m):
+                done = 0  # the frames that the last model at this α dropped too
+                while slots[h, done] < n and slots[h, done] == slots[last, done]:
+                    done += 1
+                last = h
+                for j in range(done, m):
                     slot = slots[h, j]
                     if slot < n:
                         for t in range(n):
@@ -167,7 +171,8 @@ def _choose(
                     else:
                         for t in range(n):
                             work[j, t] = shared[a, min(slot - n, k), t]
-                score = loo.eliminate(work[:m], slots[h, :m], dense, diagonals[a], lower, spare)
+                own = slots[h, :m]
+                score = loo.eliminate(work[:m], own, done, dense, diagonals[a], lower, spare)
             p += h > 0 and not masking
             scores[h, a], rival = (np.inf if np.isnan(score) else score), best[h]
             if rival < 0 or score < scores[h, rival] or (score == scores[h, rival] and a < rival):
@@ -183,10 +188,7 @@ def _slots(curves: Array, banned: Array, masking: bool) -> tuple[Array, Array]:
     (n_models, n), k = curves.shape, banned.shape[1]
     slots, counts = np.empty((1 + n_models, n + k + 2), np.int64), np.zeros(1 + n_models, np.int64)
     for h in range(1 + n_models):
-        m = 0
-        for t in range(n if masking and h else 0):
-            slots[h, m] = t
-            m += curves[h - 1, t] >= MASK_LEVEL
+        m = _dropped_frames(curves, h - 1, slots[h]) if masking and h else 0
         if n - m < max(MIN_KEPT * n, 2):
             continue
         for c in range(k + 2):
@@ -194,6 +196,28 @@ def _slots(curves: Array, banned: Array, masking: bool) -> tuple[Array, Array]:
             m += c > k or (h > 0 and (banned[h - 1, c] if c < k else not masking))
         counts[h] = m
     return slots, counts
+
+
+@numba.njit(nogil=True, cache=True)
+def _dropped_frames(curves: Array, h: int, out: Array) -> int:
+    """List the frames that hypothesis ``h`` masks, and return their number.
+
+    Those that its whole group of 16, 8, 4 or 2 hypotheses masks come first, so that neighbours'
+    lists start alike and `loo.eliminate` can go on from the one before.
+    """
+    listed, m = np.zeros(curves.shape[1], np.bool_), 0
+    for size in (16, 8, 4, 2, 1):
+        first = h - h % size
+        for t in range(len(listed)):
+            common = not listed[t]
+            for other in range(first, min(first + size, len(curves))):
+                common = common and curves[other, t] >= MASK_LEVEL
+                if not common:
+                    break
+            if common:
+                out[m], listed[t] = t, True
+                m += 1
+    return m
 
 
 @numba.njit(nogil=True, cache=True)

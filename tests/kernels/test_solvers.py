@@ -79,6 +79,17 @@ def test_exact_equals_ridgecv(masking, n_pixels, seed, n_frames, n_conditions, n
     assert_same(actual, plain_residuals(x, y, signals, masking, conditions, n_splits=n_splits))
 
 
+@settings(max_examples=4)
+@given(seed=st.integers(0, 10_000), width=st.floats(0.03, 0.25), n_models=st.integers(9, 21))
+def test_exact_masking_equals_ridgecv_where_masks_overlap(seed, width, n_models):
+    x, y, _, conditions, _ = problem(seed, 60, 30, 3)
+    peaks = np.linspace(0, 1, n_models)[:, None]
+    signals = np.exp(-0.5 * ((np.linspace(0, 1, 60) - peaks) / width) ** 2)
+    banned = np.abs(np.corrcoef(signals, conditions.T)[:n_models, n_models:]) > 0.3
+    actual = solve_exact(x, y, signals, conditions, banned, Model(True, 3, ALPHAS))
+    assert_same(actual, plain_residuals(x, y, signals, True, conditions))
+
+
 @pytest.mark.parametrize("alphas", [[3.0], [1e-2, 1.0, 1.1, 1.2, 50.0, 1e5]])
 def test_exact_takes_any_penalties(alphas):
     x, y, signals, conditions, banned = problem(1, 40, 60)
