@@ -22,6 +22,7 @@ from .modules.report import HSRReportModule as HSRReportModule
 from .modules.stage1 import HSRStage1Module as HSRStage1Module
 from .modules.stage2 import HSRStage2Module as HSRStage2Module
 from .parallel.execution import Execution as Execution
+from .sequence.dataset import Dataset as Dataset
 from .sequence.injection import inject_planet as inject_planet
 from .simulation.naco_files import write_naco_files as write_naco_files
 from .simulation.simulate import Simulation as Simulation

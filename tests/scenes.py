@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 from scipy import optimize
 
-from pynpoint_hsr import Execution, detect_planets, inject_planet, simulate_sequence
+from pynpoint_hsr import Dataset, Execution, detect_planets, inject_planet, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
+from pynpoint_hsr.sequence.preparation import Preparation
 
 ONE_CORE = Execution(cpus=1)
 PLANET = (0.35, 60.0, 6.5)
@@ -51,6 +52,13 @@ def true_peak(simulation, magnitude):
 def gaussian(shape, y, x, fwhm):
     rows, columns = np.indices(shape)
     return np.exp(-4 * np.log(2) * ((rows - y) ** 2 + (columns - x) ** 2) / fwhm**2)
+
+
+def preparation(data, settings=None, **changes):
+    """Return the preparation of a simulation, with lengths in pixels and any fact replaced."""
+    given = {name: getattr(data, name) for name in ("cube", "parang", "psf")}
+    given |= {"reference": data.reference, "wavelengths": data.wavelengths}
+    return Preparation.of(Dataset(**given | changes), settings or {})
 
 
 def search(data, **changes):

@@ -61,8 +61,11 @@ def test_no_released_name_argument_or_flag_is_gone(release):
 
 
 @pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
-def test_a_released_database_goes_through_stage_2_the_score_and_the_report(data_dir, tmp_path):
-    shutil.copyfile(data_dir / "released" / "b83a92f.hdf5", tmp_path / "PynPoint_database.hdf5")
+@pytest.mark.parametrize("release", [path.stem.removeprefix("surface-") for path in RELEASES])
+def test_a_released_database_goes_through_stage_2_the_score_and_the_report(
+    release, data_dir, tmp_path
+):
+    shutil.copyfile(data_dir / "released" / f"{release}.hdf5", tmp_path / "PynPoint_database.hdf5")
     pipeline = make_pipeline(tmp_path)
     maps = {"sigma_in_tag": "sigma", "candidates_in_tag": "found", "null_in_tag": "null"}
     tables = {"phot_in_tag": "phot", "contrast_in_tags": {"HSR": "limits"}}
@@ -72,6 +75,24 @@ def test_a_released_database_goes_through_stage_2_the_score_and_the_report(data_
     np.testing.assert_allclose(pipeline.get_data("again"), pipeline.get_data("mean"), atol=1e-4)
     np.testing.assert_allclose(pipeline.get_data("score"), pipeline.get_data("fpf"), rtol=1e-4)
     assert "1 candidate at 5σ" in (tmp_path / "report.html").read_text("utf-8")
+    pipeline.m_data_storage.close_connection()
+
+
+@pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+def test_a_released_spectral_database_does_so_too(data_dir, tmp_path):
+    released = data_dir / "released" / "spectral" / "456b96c.hdf5"
+    shutil.copyfile(released, tmp_path / "PynPoint_database.hdf5")
+    pipeline = make_pipeline(tmp_path)
+    run(pipeline, hsr.HSRStage2Module("stage2", "hsr", "again"))
+    run(pipeline, hsr.FPFModule("score", "again", "psf", "score", [(0.452, 210.6)]))
+    run(pipeline, hsr.HSRReportModule("report", estimate_in_tags={"HSR": "mean"}))
+    mean = pipeline.get_data("mean")
+    np.testing.assert_allclose(pipeline.get_data("again"), mean, atol=1e-4)
+    psfs = pipeline.get_data("psf")
+    for row, image, psf in zip(pipeline.get_data("score"), mean, psfs, strict=True):
+        alone = hsr.score_fpf(image, psf, [(0.452, 210.6)], pixscale=0.0271)
+        np.testing.assert_allclose(row, alone.table[0], rtol=1e-3)
+    assert "Signal estimate: HSR" in (tmp_path / "report.html").read_text("utf-8")
     pipeline.m_data_storage.close_connection()
 
 

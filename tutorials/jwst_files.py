@@ -14,7 +14,7 @@ from astropy.io import fits
 from scipy import special
 
 PIXSCALE, FWHM = 0.0626, 2.4
-#: No companion is known within 2.5 arcsec of these. The fourth star, "au_mic", has a disc.
+#: No companion is known within 2.5 arcsec of these. The fourth star, "au_mic", has a disk.
 EMPTY_STARS = ("hip_17695", "g_7-34", "2m_j0944")
 CREDIT = "Data: NASA, ESA and CSA, JWST programme 1184, as reduced by K. Lawson."
 # An Airy pattern falls to half at this argument.

@@ -106,9 +106,9 @@ def _add_inputs(group: Any) -> None:
     add("--extra-rot", "DEG", "Further rotation that turns north up.", _number, default=0.0)
     scaling = "Brings the PSF to the star's flux in a frame. Contrasts depend on it."
     add("--psf-scaling", "FACTOR", f"{scaling} Per channel: 1,2,...", _factors)
-    other = "Frames of a reference star: a file, a folder, or a tag of CUBE. Repeat it per star."
+    other = "For RDI: a reference star's file, folder, or tag of CUBE. Repeat it per star."
     add("--reference", "FRAMES", other, action="append", default=[])
-    add("--wavelengths", "FILE", "Of a spectral cube's channels, in any unit. Default: CUBE's.")
+    add("--wavelengths", "FILE", "Of an IFS cube's channels, in any unit. Default: CUBE's.")
     shape = "A column of the planet's flux over the star's per channel, or several. Default: flat."
     add("--spectrum", "FILE", shape)
     add("--conditions", "FILE", "Observing conditions: a row per frame, or with a time column.")
@@ -124,7 +124,7 @@ def _add_results(group: Any) -> None:
     add("--threshold", type=_positive, default=5.0, metavar="SIGMA", help=text)
     text = "Components of the PCA for comparison. Default: the best, by injected planets."
     add("--pca-number", type=_count, metavar="N", help=text)
-    text = "Also compute limits, at START STOP STEP. Without values: from 2 FWHM outward."
+    text = "Also make a contrast curve, at START STOP STEP. Without values: from 2 FWHM outward."
     add("--contrast-curve", type=_positive, nargs="*", metavar="ARCSEC", help=text)
     text = f"Of {', '.join(METHODS)}. Default: detection pca."
     add("--contrast-methods", nargs="+", choices=METHODS, metavar="METHOD", help=text)

@@ -1,10 +1,9 @@
 """What the command prints: progress and results, and warnings and errors as single lines."""
 
 import os
-import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
@@ -34,21 +33,14 @@ def plain(text: str) -> str:
 
 
 @contextmanager
-def tidy_warnings(reword: Callable[[str], str | None] = str) -> Iterator[list[str]]:
-    """Show each warning once, as one line, and collect their texts.
-
-    ``reword`` may change a text, or return None to drop it.
-    """
+def tidy_warnings(*dropped: str) -> Iterator[list[str]]:
+    """Show each warning once, as one line, and collect their texts; none with ``dropped`` words."""
     shown: list[str] = []
-    seen: set[str] = set()
     stream = sys.stderr
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = reword(" ".join(str(message).split()))
-        # Each step crops the frames to its needs, and so counts the same damage differently.
-        key = re.sub(r"^\d+ ", "", text or "")
-        if text and key not in seen:
-            seen.add(key)
+        text = " ".join(str(message).split())
+        if text not in shown and not any(words in text for words in dropped):
             shown.append(text)
             complain("warning", text, stream)
 

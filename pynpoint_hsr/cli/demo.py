@@ -21,6 +21,8 @@ from ..io.fits_out import write_image
 from ..measurement.baseline import Baseline
 from ..parallel.threads import one_blas_thread
 from ..plots import plot_estimates
+from ..sequence.dataset import Dataset
+from ..sequence.preparation import Preparation
 from ..simulation.simulate import Simulation, simulate_sequence
 from .console import PROGRAM, say, tidy_warnings
 from .folder import existing, output_folder
@@ -38,13 +40,15 @@ RESULTS = (
 )
 #: Holds the digests of the files that the demo wrote, and may therefore replace.
 _MANIFEST = ".pynpoint-hsr-demo.json"
+# The demo's own output and its report give these cautions.
+_EXPECTED = (PHOTOMETRY_CAUTION, "is a two-stage estimate")
 _MAPS = ("hypothesis", "match", "polar", "correlation", "mask")
 
 
 @one_blas_thread()
 def run_demo(output: Path) -> None:
     """Simulate a sequence, reduce it in a database of its own, and write the results."""
-    with output_folder(output) as folder, tidy_warnings(_unless_expected), _offline():
+    with output_folder(output) as folder, tidy_warnings(*_EXPECTED), _offline():
         earlier = _own_files(output)
         say(f"Simulating a planet at {PLANET[0]} arcsec and {PLANET[1]:g} deg, of {PLANET[2]} mag.")
         simulation = simulate_sequence(60, 49, planets=[PLANET])
@@ -73,8 +77,8 @@ def run_demo(output: Path) -> None:
 def _best_pca_number(simulation: Simulation) -> int:
     """Return the number of components that is best for faint planets at the planet's separation."""
     say("Choosing the number of components of the PCA ...")
-    data = simulation.cube, simulation.parang, simulation.psf
-    baseline = Baseline.of(*data, pixscale=simulation.pixscale, settings={})
+    data = Dataset(simulation.cube, simulation.parang, simulation.psf, pixscale=simulation.pixscale)
+    baseline = Baseline.of(Preparation.of(data, {}))
     return max(baseline.best_number(simulation.planets, simulation.psf_scaling), 1)
 
 
@@ -100,12 +104,6 @@ def _own_files(folder: Path) -> set[str]:
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _unless_expected(text: str) -> str | None:
-    """Drop the cautions that the demo's own output and its report give."""
-    expected = text.startswith(PHOTOMETRY_CAUTION) or "is a two-stage estimate" in text
-    return None if expected else text
 
 
 @contextmanager

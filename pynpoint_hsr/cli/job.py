@@ -1,7 +1,6 @@
 """From the flags of ``reduce`` to checked input, before any fit."""
 
 import argparse
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,20 +10,18 @@ import numpy as np
 
 from ..conditions.headers import UNKNOWN_TIMES, read_exposures
 from ..conditions.one_file import read_conditions
-from ..conditions.result import Conditions
 from ..conditions.stored import stored_times
-from ..core import checks
-from ..core.notices import withholding
-from ..core.settings import Resolved, resolve
 from ..core.types import Array
 from ..io.angle_files import named_angles, read_angles
 from ..io.lazy_cube import LazyCube, recenter
 from ..io.sequence_files import DatabaseCube, open_cube, read_psf
 from ..io.spectral_files import SpectralCube, own_wavelengths, read_spectra, read_wavelengths
 from ..io.tables import read_table
-from ..measurement.contrast_options import check_separations, separation_steps, transmission_at
-from ..sequence.psf import prepare_psf
-from ..sequence.spectral import channel_psfs, for_each_channel
+from ..measurement.contrast_options import check_separations, separation_steps
+from ..sequence.dataset import Dataset
+from ..sequence.preparation import Preparation
+from ..sequence.reading import Plan
+from ..sequence.transmission import transmission_at
 from .arguments import given_settings
 
 _MAX_SEPARATIONS = 8
@@ -34,26 +31,18 @@ _MAX_SEPARATIONS = 8
 class Job:
     """All that a reduction needs. ``separations`` is (start, stop, step), or None for no limits.
 
-    ``cube`` is as it is stored, and ``frames`` the same with an axis of channels if it has them.
+    ``cube`` is the target as it is stored, and ``data`` all that is known of it.
     """
 
     cube: LazyCube
-    frames: LazyCube | SpectralCube
-    references: list[LazyCube | SpectralCube]
-    wavelengths: Array | None
+    data: Dataset
     spectra: Array | None
-    parang: Array
-    psf: Array
-    pixscale: float
-    conditions: Conditions | None
     settings: dict[str, Any]
-    extra_rot: float
-    psf_scaling: float | tuple[float, ...]
+    pixscale: float
     threshold: float
     pca_number: int | None
     separations: tuple[float, ...] | None
     methods: tuple[str, ...]
-    transmission: Array | None
 
 
 def input_files(arguments: argparse.Namespace) -> dict[str, Path]:
@@ -73,10 +62,33 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
         exclude=[*input_files(arguments).values(), *exclude],
         single=bool(arguments.reference),
     )
+    data, settings = _dataset(arguments, cube), given_settings(arguments)
+    plan = Preparation.of(data, settings).plan
+    if data.wavelengths is not None and set(arguments.contrast_methods or ()) - {"detection"}:
+        raise ValueError("A spectral cube has limits of the search alone. Leave the others out.")
+    if arguments.reference and "two_stage" in (arguments.contrast_methods or ()):
+        raise ValueError("The two stages take no reference. Leave that contrast method out.")
+    number, count = arguments.pca_number, plan.n_frames
+    if number is not None and number > count - 2 and not arguments.reference:
+        raise ValueError(f"--pca-number is {number}, and there are {count} frames. Lower it.")
+    methods = ("detection", "pca") if data.wavelengths is None else ("detection",)
+    return Job(
+        cube=cube,
+        data=data,
+        spectra=arguments.spectrum and read_spectra(arguments.spectrum, data.wavelengths),
+        settings=settings,
+        pixscale=plan.data.pixscale,
+        threshold=arguments.threshold,
+        pca_number=number,
+        separations=_separations(arguments, plan),
+        methods=tuple(dict.fromkeys(arguments.contrast_methods or methods)),
+    )
+
+
+def _dataset(arguments: argparse.Namespace, cube: LazyCube) -> Dataset:
     wavelengths = _wavelengths(arguments, cube)
     frames = _with_channels(cube, wavelengths, arguments.cube)
-    n_frames = frames.shape[-3]
-    pixscale = arguments.pixscale or cube.pixscale
+    pixscale, conditions = arguments.pixscale or cube.pixscale, None
     parang = cube.parang if arguments.angles is None else read_angles(arguments.angles)
     if parang is None and arguments.tag is None and arguments.cube.is_file():
         parang = named_angles(arguments.cube)
@@ -88,41 +100,24 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
     if pixscale is None or any(lacking.values()):
         flags = " ".join(flag for flag, lacks in lacking.items() if lacks)
         raise ValueError(f"These frames also need: {flags}")
-    checks.angles(parang, n_frames)
-    psf = _read_psf(arguments, cube)
-    settings, fwhm = given_settings(arguments), _widest_fwhm(psf, wavelengths)
-    resolved = resolve(settings, pixscale, fwhm, cube.shape[1:])
-    separations = _separations(arguments, resolved, fwhm, pixscale)
-    conditions = None
     if arguments.conditions is not None:
         times = frame_times(cube) if wavelengths is None else None
-        conditions = read_conditions(arguments.conditions, n_frames, times)
-    if wavelengths is not None and set(arguments.contrast_methods or ()) - {"detection"}:
-        raise ValueError("A spectral cube has limits of the search alone. Leave the others out.")
-    if arguments.reference and "two_stage" in (arguments.contrast_methods or ()):
-        raise ValueError("The two stages take no reference. Leave that contrast method out.")
-    methods = ("detection", "pca") if wavelengths is None else ("detection",)
-    return Job(
-        cube=cube,
-        frames=frames,
-        references=[
-            _with_channels(_open_reference(arguments, path, cube), wavelengths, path)
-            for path in arguments.reference
-        ],
-        wavelengths=wavelengths,
-        spectra=arguments.spectrum and read_spectra(arguments.spectrum, wavelengths),
-        parang=np.asarray(parang),
-        psf=psf,
+        conditions = read_conditions(arguments.conditions, frames.shape[-3], times)
+    references = [
+        _with_channels(_open_reference(arguments, path, cube), wavelengths, path)
+        for path in arguments.reference
+    ]
+    return Dataset(
+        frames,
+        parang,
+        _read_psf(arguments, cube),
         pixscale=pixscale,
-        conditions=conditions,
-        settings=settings,
-        extra_rot=arguments.extra_rot,
         psf_scaling=arguments.psf_scaling or 1.0,
-        threshold=arguments.threshold,
-        pca_number=_pca_number(arguments, math.ceil(n_frames / resolved.binning)),
-        separations=separations,
-        methods=tuple(dict.fromkeys(arguments.contrast_methods or methods)),
-        transmission=_transmission(arguments.transmission, separations, pixscale),
+        extra_rot=arguments.extra_rot,
+        reference=references or None,
+        wavelengths=wavelengths,
+        conditions=conditions,
+        transmission=arguments.transmission and _read_transmission(arguments.transmission),
     )
 
 
@@ -170,55 +165,33 @@ def _open_reference(arguments: argparse.Namespace, path: Path, target: LazyCube)
     if arguments.tag is not None and not path.exists():
         cube = open_cube(arguments.cube, tag=str(path), single=True)
     else:
-        cube = open_cube(
-            path, hdu=arguments.hdu, single=True, exclude=input_files(arguments).values()
-        )
+        others = input_files(arguments).values()
+        cube = open_cube(path, hdu=arguments.hdu, single=True, exclude=others)
     alike = arguments.center is not None and cube.shape[1:] == target.original.shape[1:]
     return recenter(cube, arguments.center) if alike else cube
 
 
-def _widest_fwhm(psf: Array, wavelengths: Array | None) -> float:
-    if wavelengths is None:
-        return prepare_psf(psf).fwhm
-    with withholding():  # The search will give them.
-        psfs = list(channel_psfs(psf, wavelengths / wavelengths.min()))
-        return max(for_each_channel(lambda k: prepare_psf(psfs[k]).fwhm, len(psfs)).values())
-
-
-def _pca_number(arguments: argparse.Namespace, n_frames: int) -> int | None:
-    given = arguments.pca_number
-    if given is not None and given > n_frames - 2 and not arguments.reference:
-        raise ValueError(f"--pca-number is {given}, and there are {n_frames} frames. Lower it.")
-    return given
-
-
-def _separations(
-    arguments: argparse.Namespace, settings: Resolved, fwhm: float, pixscale: float
-) -> tuple[float, ...] | None:
+def _separations(arguments: argparse.Namespace, plan: Plan) -> tuple[float, ...] | None:
     values = arguments.contrast_curve
     if values is None:
         if arguments.contrast_methods or arguments.transmission:
             raise ValueError("--contrast-methods and --transmission need --contrast-curve. Add it.")
         return None
-    inner, outer = settings.roi
+    (inner, outer), fwhm, pixscale = plan.settings.roi, plan.fwhm, plan.data.pixscale
     if not values:
         start, last = max(2 * fwhm, inner + fwhm / 2), outer - fwhm
         step = max(fwhm, (last - start) / (_MAX_SEPARATIONS - 1))
         values = [round(v * pixscale, 4) for v in (start, max(last, start) + step / 100, step)]
     if len(values) != 3:
         raise ValueError("--contrast-curve takes START STOP STEP in arcsec, or no values.")
-    check_separations(separation_steps(values, pixscale), settings.roi, pixscale)
+    separations = separation_steps(values, pixscale)
+    check_separations(separations, plan.settings.roi, pixscale)
+    transmission_at(plan.data.transmission, separations)
     return tuple(values)
 
 
-def _transmission(
-    path: Path | None, separations: tuple[float, ...] | None, pixscale: float
-) -> Array | None:
-    if path is None:
-        return None
+def _read_transmission(path: Path) -> Array:
     table = read_table(path)
     if len(table.titles) != 2:
         raise ValueError(f"{path} must have two columns: separation in arcsec, and transmission.")
-    rows = np.column_stack([table.numbers(0), table.numbers(1)])
-    transmission_at(rows, separation_steps(separations, pixscale))
-    return rows
+    return np.column_stack([table.numbers(0), table.numbers(1)])

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ..core.geometry import to_xy
-from ..core.notices import DOUBTS, OFF_CENTRE, PHOTOMETRY_CAUTION, notify
+from ..core.notices import DOUBTS, PHOTOMETRY_CAUTION, notify
 from ..core.version import package_version
 from ..io.fits_out import write_image, write_spectra
 from ..parallel.execution import Execution
 from ..plots.stage2 import step_maps
-from ..report.findings import Findings, Significance, TableRow, spectrum_remark
+from ..report.findings import Findings, Significance, TableRow, spectrum_remarks
 from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
@@ -46,15 +46,13 @@ _UNSCALED = (
 def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
     """Reduce a sequence. ``words`` is the command line, for the record."""
     _check_output(arguments)
-    offset = [0.0, 0.0]
-    with tidy_warnings(lambda text: _reword(text, offset)) as notices:
+    with tidy_warnings(PHOTOMETRY_CAUTION) as notices:
         job = read_job(arguments, [arguments.output / name for name in RESULTS])
-        offset[:] = job.cube.offset
         cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
         execution = Execution(cluster=arguments.cluster, progress=sys.stderr.isatty(), **cores)
         with output_folder(arguments.output) as folder:
             _check_output(arguments)  # Another run may have finished meanwhile.
-            *channels, n_frames, height, width = job.frames.shape
+            *channels, n_frames, height, width = job.data.cube.shape
             each = "".join(f", in {count} channels" for count in channels)
             say(f"{arguments.cube}: {n_frames} frames of {width} x {height} pixels{each}")
             if folder.checkpoints.exists():
@@ -87,29 +85,14 @@ def _check_output(arguments: argparse.Namespace) -> None:
         )
 
 
-def _reword(text: str, offset: Sequence[float]) -> str | None:
-    """Fit the API's warnings to the command, which measures detections only and may recentre."""
-    if text.startswith(PHOTOMETRY_CAUTION):
-        return None
-    places = re.findall(r"x = (-?[\d.]*\d), y = (-?[\d.]*\d)", text)
-    if not text.startswith(OFF_CENTRE) or len(places) != 2:
-        return text
-    (x, y), (x0, y0) = ((float(x) + offset[0], float(y) + offset[1]) for x, y in places)
-    return (
-        f"{OFF_CENTRE}: its halo is symmetric about x = {x:g}, y = {y:g} (counting from 0), and it "
-        f"was taken to be at x = {x0:g}, y = {y0:g}. A wrong centre smears and moves every source. "
-        "Check where the star is (VIP and SPHERE put it at N / 2), and give --center X Y."
-    )
-
-
 def _record(arguments: argparse.Namespace, job: Job, reduction: Reduction) -> dict[str, Any]:
     """Return what all steps share, for the report and the headers."""
     record: dict[str, Any] = {name: str(path) for name, path in input_files(arguments).items()}
     record |= {name: getattr(arguments, name) for name in ("tag", "psf_tag", "hdu", "center")}
-    shared = ("pixscale", "extra_rot", "psf_scaling", "threshold")
-    record |= {name: getattr(job, name) for name in shared}
-    record |= {"pca_number": reduction.pca_number, "n_frames": len(job.parang)}
-    record |= {"contrast_curve": job.separations}
+    shared = ("pixscale", "extra_rot", "psf_scaling")
+    record |= {name: getattr(job.data, name) for name in shared}
+    record |= {"threshold": job.threshold, "pca_number": reduction.pca_number}
+    record |= {"n_frames": job.data.cube.shape[-3], "contrast_curve": job.separations}
     return {name: value for name, value in record.items() if value is not None}
 
 
@@ -130,28 +113,17 @@ def _findings(
     return Findings(
         title=name if arguments.tag is None else f"{arguments.tag} in {name}",
         pixscale=job.pixscale,
-        significance=Significance(
-            found.sigma,
-            found.null_sigma,
-            found.null_peak,
-            found.threshold,
-            found.fwhm,
-            found.references,
-        ),
+        significance=Significance(*(getattr(found, f.name) for f in fields(Significance))),
         sources=reduction.sources,
         estimates=estimates,
-        psf=job.psf if estimates else None,
+        psf=job.data.psf if estimates else None,
         stage2=step_maps(stage2) if stage2 and job.settings.get("mode") != "vanilla" else {},
         spectra=reduction.spectra,
         pca_note=_pca_note(job, reduction),
-        remarks=[
-            remark
-            for method, curve in reduction.curves.items()
-            for remark in spectrum_remark(METHODS[method], curve.spectrum)
-        ],
-        conditions=job.conditions,
+        remarks=spectrum_remarks({METHODS[m]: c.spectrum for m, c in reduction.curves.items()}),
+        conditions=job.data.conditions,
         curves={METHODS[method]: curve.table for method, curve in reduction.curves.items()},
-        transmission=job.transmission is not None,
+        transmission=job.data.transmission is not None,
         calibrated=arguments.psf_scaling is not None,
         notices=list(notices),
         settings={"Input": record, **reduction.settings},
@@ -162,7 +134,7 @@ def _findings(
 def _pca_note(job: Job, reduction: Reduction) -> str:
     if reduction.pca is None:
         return ""
-    library = "the reference frames" if job.references else "the frames"
+    library = "the reference frames" if job.data.reference else "the frames"
     where = "at the candidates' separations" if reduction.sources else "across the region"
     how = (
         f"gave planets injected {where} the highest S/N" if job.pca_number is None else "was given"
@@ -180,22 +152,12 @@ def _write_images(folder: Path, job: Job, reduction: Reduction, record: dict[str
     for name, image, settings, description in (
         ("significance", found.sigma, search, "Significance in Gaussian sigma"),
         ("null_check", found.null_sigma, search, "Significance of the null check"),
-        (
-            "hsr",
-            estimate,
-            two_stage,
-            "HSR signal estimate, in input units",
-        ),
+        ("hsr", estimate, two_stage, "HSR signal estimate, in input units"),
         ("pca", reduction.pca, pca, "PCA signal estimate, in input units"),
     ):
         if image is not None:
-            write_image(
-                folder / f"{name}.fits",
-                image,
-                pixscale=job.pixscale,
-                settings=shared | settings,
-                description=description,
-            )
+            header: dict[str, Any] = {"pixscale": job.pixscale, "settings": shared | settings}
+            write_image(folder / f"{name}.fits", image, description=description, **header)
 
 
 def _write_tables(folder: Path, job: Job, reduction: Reduction) -> None:

@@ -19,6 +19,7 @@ from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..report.findings import TableRow, with_photometry
 from ..sequence.observation import MIN_FRAMES
+from ..sequence.preparation import Preparation
 from ..two_stage.stage1 import run_stage1
 from ..two_stage.stage2 import Stage2Result, run_stage2
 from .arguments import METHODS
@@ -26,8 +27,7 @@ from .console import say
 from .job import Job
 
 MAX_MEASURED = 10
-# Smaller cubes are read, and recentred, once for all steps.
-_HELD_BYTES = 1 << 28
+_Companions = Sequence[tuple[float, float, float]]
 _Value = TypeVar("_Value")
 
 
@@ -68,45 +68,28 @@ class _Steps:
 
     def __init__(self, job: Job, execution: Execution, checkpoints: Path) -> None:
         self._job, self._execution, self._checkpoints = job, execution, checkpoints
-        small = math.prod(job.cube.shape) * job.cube.dtype.itemsize <= _HELD_BYTES
-        frames = np.asarray(job.frames) if small and job.wavelengths is None else job.frames
-        self._data: tuple[Any, Array, Array] = (frames, job.parang, job.psf)
-        self._shared: dict[str, Any] = {
-            "pixscale": job.pixscale,
-            "conditions": job.conditions,
-            **job.settings,
-        }
-        self._on_sky: dict[str, Any] = self._shared | {
-            "extra_rot": job.extra_rot,
-            "psf_scaling": job.psf_scaling,
-            "reference": job.references or None,
-            "wavelengths": job.wavelengths,
-        }
         self.settings: dict[str, dict[str, Any]] = {}
 
     def detect(self) -> Detection:
-        keywords: dict[str, Any] = self._on_sky | {
-            "threshold": self._job.threshold,
-            "spectrum": self._job.spectra,
-        }
-        detection = detect_planets(*self._data, execution=self._begin("Detection"), **keywords)
+        job = self._job
+        keywords = {"threshold": job.threshold, "spectrum": job.spectra, **job.settings}
+        detection = detect_planets(job.data, execution=self._begin("Detection"), **keywords)
         self.settings["Detection"] = detection.settings
         return detection
 
     def two_stages(self, best: Sequence[TableRow]) -> Stage2Result | None:
-        job = self._job
-        if job.references or job.wavelengths is not None or len(job.parang) < MIN_FRAMES:
+        data = self._job.data
+        if data.reference or data.wavelengths is not None or data.cube.shape[0] < MIN_FRAMES:
             notify(
                 f"Stages 1 and 2 were left out: they take {MIN_FRAMES} frames or more, of one star "
                 "at one wavelength."
             )
             return None
-        stage1 = run_stage1(*self._data, execution=self._begin("Stage 1"), **self._shared)
+        stage1 = run_stage1(data, execution=self._begin("Stage 1"), **self._job.settings)
         self.settings["Stages 1 and 2"], place = stage1.settings, self._begin("Stage 2")
 
         def select(sources: Sequence[TableRow]) -> Stage2Result:
-            places = _places(sources)
-            return run_stage2(stage1, extra_rot=job.extra_rot, positions=places, execution=place)
+            return run_stage2(stage1, positions=_places(sources), execution=place)
 
         vanilla = stage1.settings["mode"] == "vanilla"
         return _with_those_that_work(select, [] if vanilla else best, "signal model") or select([])
@@ -118,61 +101,46 @@ class _Steps:
         best, sources, spectra = candidates[:MAX_MEASURED], candidates, []
         if not best:
             return [], []
-        place, keywords = self._begin("Photometry"), self._on_sky
+        data, place, keywords = self._job.data, self._begin("Photometry"), self._job.settings
         if keywords.get("mode") == "vanilla":
             keywords = keywords | {"mode": "signal_fitting"}
 
         def measure(sources: Sequence[TableRow]) -> Photometry:
             own = replace(place, checkpoint=f"{place.checkpoint}-of-{len(sources)}")
-            return measure_photometry(*self._data, _places(sources), execution=own, **keywords)
+            return measure_photometry(data, _places(sources), execution=own, **keywords)
 
         if photometry := _with_those_that_work(measure, best, "photometry"):
             self.settings["Photometry"] = photometry.settings
             sources = with_photometry(candidates, photometry.table, reach)[: len(candidates)]
-            if self._job.wavelengths is not None:
-                tables = spectrum_table(self._job.wavelengths, photometry)
+            if data.wavelengths is not None:
+                tables = spectrum_table(data.wavelengths, photometry)
                 owners = [photometry.separation == s.separation for s in sources[: len(best)]]
                 spectra = [tables[own][0] if own.any() else np.nan * tables[0] for own in owners]
         if rough := [f"#{k}" for k, s in enumerate(sources[: len(best)], 1) if not s.measured]:
             notify(f"For {', '.join(rough)}, the values are the search's, and have no errors.")
         return sources, spectra
 
-    def pca(self, known: Sequence[tuple[float, float, float]]) -> tuple[Array | None, int | None]:
+    def pca(self, known: _Companions) -> tuple[Array | None, int | None]:
         """Return the PCA image and its number of components: the best at the sources found."""
         job = self._job
-        if job.wavelengths is not None:
+        if job.data.wavelengths is not None:
             notify("The PCA for comparison was left out: it takes one wavelength.")
             return None, None
-        keywords = {"pixscale": job.pixscale, "extra_rot": job.extra_rot, "settings": job.settings}
         with one_blas_thread():
-            baseline = Baseline.of(
-                *self._data, job.references or None, execution=self._begin("PCA"), **keywords
-            )
-            number = job.pca_number
+            preparation = Preparation.of(job.data, job.settings, self._begin("PCA").block)
+            baseline, number = Baseline.of(preparation), job.pca_number
             if number is None:
-                number = baseline.best_number(known, float(np.mean(job.psf_scaling)))
+                number = baseline.best_number(known, preparation.plan.data.scalings[0])
             return baseline.observation.uncrop(baseline.image(number)), number
 
-    def limits(
-        self, known: Sequence[tuple[float, float, float]], pca_number: int | None
-    ) -> dict[str, ContrastCurve]:
-        job = self._job
-        return {
-            method: compute_contrast_curve(
-                *self._data,
-                job.separations,
-                method=method,  # type: ignore[arg-type]
-                threshold=job.threshold,
-                companions=known or None,
-                transmission=job.transmission,
-                pca_number=pca_number or 0,
-                spectrum=None if job.spectra is None else job.spectra[0],
-                execution=self._begin(f"Limits of {METHODS[method]}"),
-                **self._on_sky,
-            )
-            for method in job.methods
-            if job.separations is not None
-        }
+    def limits(self, known: _Companions, pca_number: int | None) -> dict[str, ContrastCurve]:
+        job, curves = self._job, {}
+        given = {"threshold": job.threshold, "pca_number": pca_number or 0, **job.settings}
+        given |= {"companions": known, "spectrum": None if job.spectra is None else job.spectra[0]}
+        for method in job.methods if job.separations else ():
+            own = {"method": method, "execution": self._begin(f"Limits of {METHODS[method]}")}
+            curves[method] = compute_contrast_curve(job.data, job.separations, **given, **own)
+        return curves
 
     def _begin(self, name: str) -> Execution:
         say(f"{name} ...")

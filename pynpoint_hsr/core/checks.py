@@ -89,16 +89,22 @@ def items(value: Any, name: str, length: int, meaning: str) -> list[Any]:
     return list(value)
 
 
-def positions(value: Any, pixscale: float, name: str = "positions") -> Array:
+def rows(value: Any, name: str, length: int, meaning: str) -> list[list[Any]]:
+    """Return the rows of a table, each of ``length`` items. One bare row is accepted."""
+    nested = is_sequence(value) and (len(value) == 0 or is_sequence(value[0]))
+    return [items(row, name, length, meaning) for row in (value if nested else [value])]
+
+
+def positions(value: Any, pixscale: float, name: str = "positions", least: int = 1) -> Array:
     """Return (n, 2) separations in pixels and angles in degrees. One bare pair is accepted."""
     meaning = "(separation, position angle)"
-    if not is_sequence(value) or len(value) == 0:
+    if not is_sequence(value) or len(value) < least:
         raise ValueError(f"{name} must be a list of at least one {meaning}, not {value!r}.")
-    rows = value if is_sequence(value[0]) else [value]
-    pairs = [items(row, f"Each of {name}", 2, meaning) for row in rows]
-    return np.array(
-        [(pixels(r, "A separation", pixscale), degrees(a, "A position angle")) for r, a in pairs]
-    )
+    pairs = rows(value, f"Each of {name}", 2, meaning)
+    places = [
+        (pixels(r, "A separation", pixscale), degrees(a, "A position angle")) for r, a in pairs
+    ]
+    return np.reshape(places, (-1, 2))
 
 
 def real_array(value: Any, name: str) -> Array:

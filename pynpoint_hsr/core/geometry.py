@@ -15,6 +15,8 @@ from .types import Array, Shape
 
 # Frames that differ by less than this many pixels of rotation share their interpolation.
 _DEROTATION_STEP = 0.1
+#: Test planets that are this many degrees apart never line up, and never mirror each other.
+GOLDEN_ANGLE = 137.5
 
 
 def center(shape: Shape) -> tuple[float, float]:
@@ -39,6 +41,14 @@ def to_polar(x: ArrayLike, y: ArrayLike, shape: Shape) -> tuple[Array, Array]:
 def wrapped(angles: Any) -> Any:
     """Return differences of angles within ±180 degrees."""
     return (angles + 180) % 360 - 180
+
+
+def motion(parang: ArrayLike, zooms: ArrayLike = 1.0) -> float:
+    """Return how far a planet moves against the speckles, over its separation.
+
+    Field rotation moves it round the star (ADI), and the channels' ``zooms`` radially (SDI).
+    """
+    return float(np.hypot(np.radians(np.ptp(np.asarray(parang))), np.ptp(np.asarray(zooms))))
 
 
 def polar_grid(shape: Shape) -> tuple[Array, Array]:
@@ -68,7 +78,7 @@ def derotated_mean(series: Array, region: Array, parang: Array) -> Array:
     """
     n_frames = len(parang)
     reach = polar_grid(region.shape)[0][region].max()
-    n_knots = int(np.radians(np.ptp(parang)) * reach / _DEROTATION_STEP) + 2
+    n_knots = int(motion(parang) * reach / _DEROTATION_STEP) + 2
     if np.ptp(parang) == 0:
         series, parang = series.sum(axis=0, dtype=float)[None], parang[:1]
     elif n_frames > n_knots:

@@ -113,6 +113,11 @@ def blank_pixels(image: Array) -> Array:
     return blank
 
 
+def nearest_filled(images: Array, valid: Array) -> Array:
+    """Return (..., y, x) with each pixel outside the mask set to the nearest one inside it."""
+    return images[..., *ndimage.distance_transform_edt(~valid, None, False, True)]
+
+
 def smooth(image: Array, valid: Array, sigma: float) -> Array:
     """Blur the valid pixels of an image among themselves; the others become zero."""
     total = ndimage.gaussian_filter(np.where(valid, image, 0.0), sigma, mode="constant")

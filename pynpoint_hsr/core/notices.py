@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import wraps
@@ -15,10 +15,12 @@ COULD_BE_SPECKLES = "Some candidates could be speckles"
 #: How the notices begin that put the result in doubt. The report shows them above all else.
 DOUBTS = (OFF_CENTRE, "The PSF looks", "Check the unit", COULD_BE_SPECKLES)
 
+_Value = TypeVar("_Value")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("notices", default=())
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 _prefix: ContextVar[str] = ContextVar("prefix", default="")
+_warned: ContextVar[set[str] | None] = ContextVar("warned", default=None)
 
 
 class HSRWarning(UserWarning):
@@ -31,38 +33,48 @@ class HSRWarning(UserWarning):
 
 
 def notify(message: str) -> str:
-    """Issue an `HSRWarning`, and return its text."""
+    """Issue an `HSRWarning`, record it for the result, and return its text."""
     message = _prefix.get() + message
     if (held := _held.get()) is not None:
         held.append(message)
         return message
     for record in _records.get():
         record.append(message)
-    warnings.warn(message, HSRWarning, stacklevel=2)
+    warned = _warned.get()
+    if warned is None or message not in warned:
+        warnings.warn(message, HSRWarning, stacklevel=2)
+    if warned is not None:
+        warned.add(message)
     return message
+
+
+@contextmanager
+def _setting(variable: ContextVar[_Value], value: _Value) -> Iterator[Any]:
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
+
+
+def warning_once(warned: set[str]) -> AbstractContextManager[Any]:
+    """Meanwhile, record the notices in ``warned`` without a warning, and add new ones to it."""
+    return _setting(_warned, warned)
+
+
+def withholding() -> AbstractContextManager[list[str]]:
+    """Collect the notices meanwhile in place of giving them."""
+    return _setting(_held, [])
 
 
 @contextmanager
 def prefixed(text: str) -> Iterator[None]:
     """Say, before every notice and refusal meanwhile, which part of the input it is about."""
-    token = _prefix.set(_prefix.get() + text)
     try:
-        yield
+        with _setting(_prefix, _prefix.get() + text):
+            yield
     except ValueError as error:
         raise ValueError(f"{text}{error}") from error
-    finally:
-        _prefix.reset(token)
-
-
-@contextmanager
-def withholding() -> Iterator[list[str]]:
-    """Collect the notices meanwhile in place of giving them."""
-    held: list[str] = []
-    token = _held.set(held)
-    try:
-        yield held
-    finally:
-        _held.reset(token)
 
 
 def notify_once(notices: Mapping[int, Sequence[str]], part: str) -> None:
@@ -81,11 +93,8 @@ def notify_once(notices: Mapping[int, Sequence[str]], part: str) -> None:
 def recording() -> Iterator[list[str]]:
     """Collect the text of every notice that this thread gives meanwhile."""
     record: list[str] = []
-    token = _records.set((*_records.get(), record))
-    try:
+    with _setting(_records, (*_records.get(), record)):
         yield record
-    finally:
-        _records.reset(token)
 
 
 def records_notices(function: _Function) -> _Function:

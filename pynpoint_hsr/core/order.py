@@ -1,5 +1,7 @@
 """Which frames are neighbours. They may come joined by dither position, shuffled, or by nights."""
 
+from typing import Any
+
 import numpy as np
 
 from .types import Array
@@ -44,3 +46,8 @@ def bin_by_angle(parang: Array, size: int, radius: float) -> Array:
     bins = np.empty(len(order), dtype=int)
     bins[order] = np.cumsum(since_gap % size == 0) - 1
     return bins
+
+
+def in_batches(items: Any, size: int) -> list[Any]:
+    """Split a list, range or array into consecutive parts of at most ``size`` items."""
+    return [items[start : start + size] for start in range(0, len(items), size)]

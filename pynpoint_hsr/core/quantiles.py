@@ -6,6 +6,9 @@ import numpy as np
 
 from .types import Array
 
+#: Gaussian noise has this standard deviation per median absolute deviation.
+MAD_TO_SIGMA = 1.4826
+
 
 def quantiles(frames: Array, shares: Sequence[float]) -> Array:
     """Return ``np.quantile(frames, shares, axis=0)`` for finite floats, in their own precision."""
@@ -19,3 +22,8 @@ def quantiles(frames: Array, shares: Sequence[float]) -> Array:
 def median(frames: Array) -> Array:
     """Return the median along the first axis."""
     return quantiles(frames, [0.5])[0]
+
+
+def thinned(frames: Array, most: int) -> Array:
+    """Return a view of at most so many evenly spaced frames, which is enough for a statistic."""
+    return frames[:: max(1, -(-len(frames) // most))]

@@ -68,7 +68,7 @@ class Settings(TypedDict, total=False):
 _HINTS = get_type_hints(Settings, include_extras=True)
 DEFAULTS = {name: hint.__metadata__[0] for name, hint in _HINTS.items()}
 DESCRIPTIONS = {name: hint.__metadata__[1] for name, hint in _HINTS.items()}
-_RADII_IN_FWHM = {"predictor_radius": 3.5, "mirror_radius": 3.5, "exclusion_radius": 2.0}
+_RADII_IN_FWHM = Radii(predictor=3.5, mirror=3.5, exclusion=2.0)
 
 
 @dataclass(frozen=True)
@@ -115,31 +115,21 @@ class Resolved:
         }
 
 
-def resolve(
-    settings: Mapping[str, Any],
-    pixscale: float,
-    fwhm: float,
-    shape: Shape,
-    radii_in_fwhm: Mapping[str, float] | None = None,
-) -> Resolved:
-    """Check settings and fill in the defaults; ``radii_in_fwhm`` replaces default radii."""
+def resolve(settings: Mapping[str, Any], pixscale: float, fwhm: float, shape: Shape) -> Resolved:
+    """Check settings, and fill in the defaults of the two stages."""
     for name in settings:
         if name not in DEFAULTS:
             close = difflib.get_close_matches(name, DEFAULTS, n=1)
             hint = f"Did you mean '{close[0]}'? " if close else ""
             raise TypeError(f"Unknown setting '{name}'. {hint}Settings: {', '.join(DEFAULTS)}.")
     given = {**DEFAULTS, **settings}
-    radii = [
-        default * fwhm if given[name] is None else checks.pixels(given[name], name, pixscale)
-        for name, default in {**_RADII_IN_FWHM, **(radii_in_fwhm or {})}.items()
-    ]
     max_correlation = checks.number(given["max_correlation"], "max_correlation")
     if not 0 <= max_correlation <= 1:
         raise ValueError(f"max_correlation must lie between 0 and 1, not {max_correlation:g}.")
     resolved = Resolved(
         mode=choice(given["mode"], "mode", Mode),
         roi=_region(given["roi"], pixscale, shape),
-        radii=Radii(*radii),
+        radii=resolve_radii(settings, pixscale, fwhm, _RADII_IN_FWHM),
         n_splits=checks.count(given["n_splits"], "n_splits", 2),
         n_signal_times=checks.count(given["n_signal_times"], "n_signal_times", 2),
         alphas=_penalties(given["alphas"]),
@@ -153,6 +143,15 @@ def resolve(
 
         check_regressor(resolved.regressor, resolved.mode, resolved.solver)
     return resolved
+
+
+def resolve_radii(given: Mapping[str, Any], pixscale: float, fwhm: float, defaults: Radii) -> Radii:
+    """Return the radii in pixels. Those that are not given are the ``defaults`` times the FWHM."""
+    radii = {name: factor * fwhm for name, factor in vars(defaults).items()}
+    for name in radii:
+        if (value := given.get(f"{name}_radius")) is not None:
+            radii[name] = checks.pixels(value, f"{name}_radius", pixscale)
+    return Radii(**radii)
 
 
 def check_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -60,13 +60,12 @@ def _distinct(candidates: list[Candidate], fwhm: float) -> tuple[Candidate, ...]
 def _fitted(
     search: Search, found: SignificanceMaps, places: Sequence[tuple[int, int]]
 ) -> dict[tuple[int, int], Source]:
-    """Return the source of each peak. A subtracted one serves only the highest of its peaks."""
+    """Return the fitted source of each peak. A source with several peaks keeps the highest."""
     sources: dict[tuple[int, int], Source] = {}
     new = []
     for place in places:
-        near = [
-            s for s in found.sources if np.hypot(*(place_of(search, s) - place[::-1])) < search.fwhm
-        ]
+        gaps = [np.hypot(*(place_of(search, s) - place[::-1])) for s in found.sources]
+        near = [s for s, gap in zip(found.sources, gaps, strict=True) if gap < search.fwhm]
         if not near:
             new.append(place)
         elif near[0] not in sources.values():

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..core import checks, unit_slips
 from ..core.checks import Scalar
@@ -15,46 +14,33 @@ from ..core.settings import Settings, takes_settings
 from ..core.types import Array
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from ..sequence.aligned import prepare_search
+from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.observation import Observation
+from ..sequence.preparation import Preparation
 from ..sequence.spectral import check_spectra
 from .candidates import list_candidates
-from .null import null_paths, warn_of_null, warn_of_shadows, warn_of_still_candidates
+from .null import null_paths, warn_of_dips, warn_of_null, warn_of_still_candidates
 from .result import Detection
 from .search import Search
 from .significance import best_of
 from .sources import SignificanceMaps, measure_significance, require_tests
 
-_SETTINGS_USED = (
-    "roi",
-    "predictor_radius",
-    "exclusion_radius",
-    "binning",
-    "max_correlation",
-    "solver",
-)
+_SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
 
 
 @takes_settings
+@takes_dataset
 @records_notices
 def detect_planets(
-    cube: Any,
-    parang: Any,
-    psf: Any,
+    data: Dataset,
     *,
-    pixscale: Scalar = 1.0,
     threshold: Scalar = 5.0,
-    psf_scaling: Scalar | ArrayLike = 1.0,
-    extra_rot: Scalar = 0.0,
     null_check: bool = True,
-    conditions: Any = None,
-    reference: Any = None,
-    wavelengths: Any = None,
     spectrum: Any = None,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Detection:
-    """Search a sequence for planets, with the same test at every position.
+    """Search ADI, RDI or IFS data for planets, with the same test at every position.
 
     Of the shared settings the search uses ``roi``, ``binning``, ``max_correlation``,
     ``predictor_radius`` (here 4 FWHM by default, round the mirror image too) and
@@ -62,27 +48,18 @@ def detect_planets(
 
     Parameters
     ----------
-    pixscale : float
-        Arcsec per pixel. At 1, all lengths are in pixels.
+    cube, parang, psf
+        A `Dataset` in place of all three, or these with its keywords.
     threshold : float
         The significance, in σ, from which a peak is a candidate. It does not change the maps.
-    psf_scaling : float or array_like
-        Factor that brings the PSF to the star's flux in a frame, or one for each channel.
-    extra_rot : float
-        Further rotation of the result in degrees, as in PynPoint.
     null_check : bool
         Whether to search again with the angles negated, so that no real source adds up. With
         references, some of those play the target instead.
-    reference : array_like or list
-        Frames of other stars, at any flux: a cube like ``cube``, or a list with one per star.
-    wavelengths : array_like
-        Of each channel, in any unit. ``cube`` is then (channels, frames, y, x), and ``psf`` is
-        (channels, y, x) or (channels, frames, y, x).
     spectrum : array_like
         The planet's flux over the star's in each channel, at any scale, or a list of such spectra.
         None: equal in all. A contrast is that of the mean over the channels.
-    cube, parang, psf, conditions, execution
-        As for `run_stage1`.
+    execution : Execution
+        Cores, cluster, checkpoints and progress bar.
 
     Returns
     -------
@@ -102,26 +79,15 @@ def detect_planets(
     execution = execution or Execution()
     limit = checks.positive(threshold, "threshold")
     unit_slips.check_threshold(limit)
-    rotation = checks.degrees(extra_rot, "extra_rot")
-    aligned = prepare_search(
-        cube,
-        parang,
-        psf,
-        pixscale=pixscale,
-        conditions=conditions,
-        reference=reference,
-        wavelengths=wavelengths,
-        psf_scaling=psf_scaling,
-        extra_rot=rotation,
-        execution=execution,
-        settings=settings,
-    )
-    observation, spectra = aligned.observation, check_spectra(spectrum, aligned.channels.given)
-    references = aligned.references.table if aligned.references else None
+    preparation = Preparation.of(data, settings, execution.block)
+    prepared, rotation = preparation.for_search(), preparation.plan.data.extra_rot
+    spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
     with one_blas_thread():
-        search = Search.begin(aligned, execution)
-        del aligned  # Its frames may be large.
-        searches = [search.seeking(own) for own in spectra]
+        search = Search.begin(prepared, execution)
+        # The frames may be large, and the search has its own copy.
+        observation = replace(prepared.observation, frames=prepared.frames[0, :0].copy())
+        del preparation, prepared
+        searches = [search.with_spectrum(own) for own in spectra]
         found = _for_each_spectrum(searches)
         sigma, best = _combined(found)
         require_tests(_shown(sigma, observation))
@@ -136,9 +102,8 @@ def detect_planets(
         warn_of_null(null_peak, limit, bool(search.samples.stars.any()))
     if search.samples.stars.any():
         warn_of_still_candidates([c.separation / observation.pixscale for c in candidates], search)
-        warn_of_shadows(
-            _shown(np.min([own.sigma for own in found], axis=0), observation), observation.pixscale
-        )
+        lowest = np.min([own.sigma for own in found], axis=0)
+        warn_of_dips(_shown(lowest, observation), observation.pixscale)
     record = observation.settings.record(observation.pixscale)
     return Detection(
         statistic=_shown(statistic, observation),
@@ -149,7 +114,7 @@ def detect_planets(
         threshold=limit,
         fwhm=round(search.fwhm, 4),
         pixscale=observation.pixscale,
-        settings={name: record[name] for name in _SETTINGS_USED},
+        settings={name: record[name] for name in _SETTINGS},
         notices=(),
         references=references,
     )
@@ -179,7 +144,7 @@ def _null_check(
         return None
     nulls = []
     for k, (search, own) in enumerate(zip(searches, found, strict=True)):
-        null = replace(search, images=own.images, paths=paths).seeking(search.paths.spectrum)
+        null = replace(search, images=own.images, paths=paths).with_spectrum(search.paths.spectrum)
         nulls.append(measure_significance(null, own.matched, f"Null check {k}"))
     return _combined(nulls)[0]
 

@@ -19,11 +19,10 @@ _SETTLED = 0.8
 # After a step this large, the frames' scatter is measured anew.
 _RESCALE_FROM = 3.0
 
-# Lengths in FWHM.
+# Sources whose separations differ by this many FWHM are fitted in one pass of the filter.
 _RINGS_APART = 3.0
-_STENCIL_STEP = 0.1
-_LARGEST_STEP = 0.3
-_LARGEST_DRIFT = 0.75
+# In FWHM: the step of the numerical derivatives, the largest step of a fit, and its whole way.
+_STENCIL_STEP, _LARGEST_STEP, _LARGEST_DRIFT = 0.1, 0.3, 0.75
 
 
 def fit_sources(
@@ -45,9 +44,8 @@ def fit_sources(
             model = search.paths.signal(sources[k]._replace(flux=unit) for k in groups[g])
             residual = images - search.paths.signal(sources)
             focus = Focus(tracks[g], keep_flux=True, balanced=True)
-            like = search.match(
-                residual, model, focus=focus, like=like.filtered if like and not stale else None
-            )
+            known = like.filtered if like and not stale else None
+            like = search.match(residual, model, focus=focus, like=known)
             changes = []
             for k in groups[g]:
                 sources[k], change = _improve(search, like, sources[k], starts[k], unit)
@@ -74,10 +72,8 @@ def _improve(
     x, y = origin + _at_most(place + shift * search.fwhm - origin, _LARGEST_DRIFT * search.fwhm)
     moved = np.hypot(*(place - (x, y))) / search.fwhm
     change = (abs(flux - source.flux) + 2 * abs(flux) * moved) * response[4] / unit
-    separation, angle = to_polar(x, y, search.shape)
-    return Source(float(separation), float(angle), flux, source.spectrum), float(
-        np.nan_to_num(change)
-    )
+    separation, angle = map(float, to_polar(x, y, search.shape))
+    return Source(separation, angle, flux, source.spectrum), float(np.nan_to_num(change))
 
 
 def on_separate_rings(sources: Sequence[Source], fwhm: float) -> list[list[int]]:

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.geometry import to_polar
+from ..core.geometry import motion, to_polar
 from ..core.notices import COULD_BE_SPECKLES, notify
 from ..core.types import Array
 from .paths import Paths
 from .search import Search
 
-_SHADOW = 5.0
-# From this many frames on, the passing speckles average out.
+# A dip of this many σ in the map is reported.
+_DIP = 5.0
+# From this many frames on, short-lived speckles average out.
 _ENOUGH_FRAMES = 8
 
 
@@ -38,11 +39,9 @@ def null_paths(search: Search, extra_rot: float) -> Paths | None:
 def warn_of_null(peak: float, threshold: float, with_references: bool) -> None:
     """Warn if the null check reaches the threshold."""
     if peak >= threshold:
-        how, check = (
-            ("a reference in the target's place", "the references for sources of their own")
-            if with_references
-            else ("the angles negated", "the sign of the angles")
-        )
+        how, check = "the angles negated", "the sign of the angles"
+        if with_references:
+            how, check = "a reference in the target's place", "the references for their own sources"
         notify(
             f"The null check reaches {peak:.1f} sigma with {how}, where no real source adds up, "
             f"and the threshold is {threshold:g}. Trust no candidate below that. Check {check}, "
@@ -54,8 +53,8 @@ def warn_of_still_candidates(separations: Sequence[float], search: Search) -> No
     """Warn of candidates that stay on one spot of a few frames, as a bright speckle does too."""
     paths = search.paths
     parang = paths.parang[paths.weights > 0]
-    motion = np.hypot(np.radians(np.ptp(parang)), np.ptp(paths.channels.zooms)) / search.fwhm
-    still = [f"#{k}" for k, separation in enumerate(separations, 1) if separation * motion < 1]
+    speed = motion(parang, paths.channels.zooms) / search.fwhm
+    still = [f"#{k}" for k, separation in enumerate(separations, 1) if separation * speed < 1]
     if still and len(parang) < _ENOUGH_FRAMES:
         notify(
             f"{COULD_BE_SPECKLES}: {', '.join(still)}. They move by under one FWHM in only "
@@ -64,9 +63,9 @@ def warn_of_still_candidates(separations: Sequence[float], search: Search) -> No
         )
 
 
-def warn_of_shadows(sigma: Array, pixscale: float) -> None:
-    """Warn of a lack of light, which is what a reference star's own source leaves."""
-    if np.nanmin(sigma) < -_SHADOW:
+def warn_of_dips(sigma: Array, pixscale: float) -> None:
+    """Warn of a negative peak, which is what a reference star's companion leaves in RDI."""
+    if np.nanmin(sigma) < -_DIP:
         row, column = np.unravel_index(np.nanargmin(sigma), sigma.shape)
         separation, angle = to_polar(column, row, sigma.shape)
         notify(

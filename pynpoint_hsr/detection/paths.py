@@ -11,7 +11,9 @@ from ..sequence.rescaling import Channels
 from ..sequence.signal import Source, Template, stamp_planet
 from .trajectories import distance_from_path, path_sums, path_totals
 
+# A position is tested if this share of its path lies on pixels with data.
 _LEAST_COVERAGE = 0.5
+# Smear within a sample is modelled from this many FWHM on.
 _LEAST_SMEAR = 0.01
 # A smooth map is summed along a path in at most this many steps.
 _TOTAL_STEPS = 64
@@ -26,8 +28,8 @@ class Paths:
     Attributes
     ----------
     parang, weights
-        In each sample of a channel, a source is turned back by this angle, and its flux is
-        multiplied by this: by 0 in another star's.
+        For each sample of a channel: its parallactic angle, and the factor that brings a source's
+        flux to the sample's units. That is 0 for a reference star.
     smear
         The scatter of that angle within the sample, in degrees.
     spectrum
@@ -63,7 +65,7 @@ class Paths:
         return np.array(source.spectrum) if source.spectrum else self.spectrum
 
     def negated(self, extra_rot: float) -> "Paths":
-        """Return paths that run against the sky's in time and in wavelength: no source adds up."""
+        """Return paths with the rotation and the SDI shift reversed, so that no source adds up."""
         zooms = self.channels.zooms
         channels = replace(self.channels, zooms=zooms.min() * zooms.max() / zooms)
         return replace(self, parang=-self.parang - 2 * extra_rot, channels=channels)
@@ -94,26 +96,22 @@ class Paths:
         images = np.zeros((len(channels), len(self.parang), *self.field.shape), dtype=np.float32)
         for source in sources:
             separation, angle, flux, _ = source
-            # Three exposures per sample have the right smear, where that is enough to matter.
+            # Three copies of the PSF, spread to the right variance in angle, model the smear.
             smeared = np.radians(self.smear.max()) * separation > _LEAST_SMEAR * self.fwhm
             steps = np.sqrt(1.5) * np.array([-1, 0, 1] if smeared else [0])
             parang = (self.parang[own, None] + self.smear[own, None] * steps).ravel()
             bins = np.repeat(own, len(steps))
             fluxes = flux * channels.gains * self.spectrum_of(source)
             for k in np.flatnonzero(fluxes):
-                place, weights = (separation * channels.zooms[k], angle), self.weights[bins]
-                stamp_planet(
-                    images[k], channels.templates[k], parang, *place, fluxes[k] * weights, bins
-                )
+                place = separation * channels.zooms[k], angle, fluxes[k] * self.weights[bins]
+                stamp_planet(images[k], channels.templates[k], parang, *place, bins)
         return images.reshape(-1, *self.field.shape)
 
     def distance(self, sources: Iterable[Source]) -> Array:
         """Return each pixel's distance from the nearest place that a source passes."""
         shape, parang, zooms = self.field.shape, self.parang[self.weights > 0], self.channels.zooms
-        return np.min(
-            [distance_from_path(shape, s.separation * zooms, s.angle - parang) for s in sources],
-            axis=0,
-        )
+        each = [distance_from_path(shape, s.separation * zooms, s.angle - parang) for s in sources]
+        return np.min(each, axis=0)
 
     def sums(self, images: Array, x: Array, y: Array, channel: int, block: Array) -> Array:
         """Return the weighted sums along the paths of positions, over some samples of a channel."""

@@ -1,129 +1,131 @@
-"""From aligned frames to the samples that a noise model learns from, and the paths through them."""
+"""From prepared frames to the samples for the noise model, and the planets' paths through them."""
 
 from functools import partial
 
 import numpy as np
 
-from ..core.geometry import polar_grid
+from ..core.geometry import motion, polar_grid
 from ..core.quantiles import median
 from ..core.types import Array
 from ..noise.interface import Samples, Stacks
 from ..noise.regression import FILTER_REACH
 from ..parallel.execution import Execution, fill_in_blocks
 from ..parallel.resources import require_memory
-from ..sequence.aligned import AlignedFrames
+from ..sequence.aligned import Prepared
 from ..sequence.observation import Observation
 from . import screening
 from .paths import Paths
 from .trajectories import largest_correlation
 
-# Lengths in FWHM.
+# In FWHM: how far the statistic is computed beyond the region, to measure the noise at its edges;
 _NOISE_REACH = 1.5
+# how far a planet may move within one stack;
 _LARGEST_SMEAR = 0.4
-_INNERMOST = 0.75
-_LEAST_MOTION = 0.2
+# and the least separation, and the least motion without references, of a position that is tested.
+_INNERMOST, _LEAST_MOTION = 0.75, 0.2
 
 _COPIES_IN_MEMORY = 6
-# A sample of less weight adds next to nothing, and would disturb what is learnt of the others.
+# A sample of less weight is dropped: it adds next to nothing, and would distort the covariance.
 _LEAST_WEIGHT = 0.3
 
 
-def take_samples(aligned: AlignedFrames, execution: Execution) -> tuple[Samples, Paths]:
-    """Order the frames by angle, stack a long sequence, mend spikes and rate each sample."""
-    observation, n_channels = aligned.observation, len(aligned.channels)
+def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Paths]:
+    """Order the frames by angle, stack a long sequence, remove cosmic rays and weight samples."""
+    observation, n_channels = prepared.observation, len(prepared.channels)
     fwhm, usable, settings = observation.fwhm, observation.usable, observation.settings
     turn = np.degrees(_LARGEST_SMEAR * fwhm / settings.roi[1])
-    frame_weights = screening.frame_weights(aligned.frames, usable, aligned.stars)
+    frame_weights = screening.frame_weights(prepared.frames, usable, prepared.stars)
     stacks = screening.stack_members(observation.parang, turn)
     own = tuple(stack for stack in stacks if frame_weights[stack].max() >= _LEAST_WEIGHT)
-    members = own + screening.reference_members(aligned.stars, max(map(len, own)))
-    stars = aligned.stars[[stack[0] for stack in members]]
+    members = own + screening.reference_members(prepared.stars, max(map(len, own)))
+    stars = prepared.stars[[stack[0] for stack in members]]
     require_memory(4 * _COPIES_IN_MEMORY * n_channels * len(members) * usable.size, "The search")
 
-    frames = aligned.frames.reshape(-1, *usable.shape)
-    every = tuple(k * len(aligned.stars) + stack for k in range(n_channels) for stack in members)
-    # Without rotation the median of the target's frames holds its companions.
-    plain = stars > 0 if stars.any() else stars == 0
+    frames = prepared.frames.reshape(-1, *usable.shape)
+    every = tuple(k * len(prepared.stars) + stack for k in range(n_channels) for stack in members)
+    # Without rotation the median of the target's frames holds its planets, so references are used.
+    planet_free = stars > 0 if stars.any() else stars == 0
     all_weights = np.tile(frame_weights, n_channels)
-    images, level, unit = _departures(
-        frames, every, all_weights, np.tile(plain, n_channels), execution
-    )
-    mended = _mend_spikes(images, fwhm, max(map(len, members)) > 1, execution)
+    planet_free = np.tile(planet_free, n_channels)
+    images, level, unit = _departures(frames, every, all_weights, planet_free, execution)
+    spikes = _remove_spikes(images, fwhm, max(map(len, members)) > 1, execution)
 
     average = partial(screening.stack, members=own, weights=frame_weights)
     parang, scores = average(observation.parang), _standardised(average(observation.conditions))
     exposures, bins = observation.exposures
     within_bin = np.bincount(bins, (exposures - observation.parang[bins]) ** 2) / np.bincount(bins)
     smear = np.sqrt(np.maximum(average(within_bin + observation.parang**2) - parang**2, 0))
-    field, wanted = _field(aligned, parang)
-    others = (0, len(members) - len(own))
+    field, wanted = _field(prepared, parang)
+    others, by_channel = (0, len(members) - len(own)), images.reshape(n_channels, -1, *usable.shape)
     samples = Samples(
         images=images,
         level=level,
-        weights=screening.frame_weights(
-            images.reshape(n_channels, -1, *usable.shape), usable, stars
-        ),
+        weights=screening.frame_weights(by_channel, usable, stars),
         stars=stars,
         usable=usable,
-        valid=aligned.valid,
+        valid=prepared.valid,
         wanted=wanted,
         fwhm=fwhm,
         radii=settings.radii,
         conditions=np.pad(scores, ((0, 0), others)),
         admitted=_unlike_planets(scores, observation, parang),
-        stacks=None if mended is None else Stacks(frames, unit, every, all_weights, mended),
+        stacks=None if spikes is None else Stacks(frames, unit, every, all_weights, spikes),
     )
     parang, smear = np.pad(parang, others, "edge"), np.pad(smear, others)
-    seen = aligned.channels, np.ones(n_channels), observation.template
+    seen = prepared.channels, np.ones(n_channels), observation.template
     return samples, Paths(parang, smear, (stars == 0) / unit, *seen, field, usable)
 
 
-def _field(aligned: AlignedFrames, parang: Array) -> tuple[Array, Array]:
+def _field(prepared: Prepared, parang: Array) -> tuple[Array, Array]:
     """Return the positions to search, and the pixels that their paths need.
 
     They reach beyond the region, so that the noise is known on both sides of every ring.
     """
-    observation, zooms = aligned.observation, aligned.channels.zooms
+    observation, zooms = prepared.observation, prepared.channels.zooms
     (inner, outer), fwhm = observation.settings.roi, observation.fwhm
     radius = polar_grid(observation.shape)[0]
     field = np.maximum(inner - radius, radius - outer) < _NOISE_REACH * fwhm
     field &= (radius < min(observation.shape) / 2) & (radius * zooms.mean() >= _INNERMOST * fwhm)
-    if not aligned.stars.any():
-        field &= (
-            radius * np.hypot(np.radians(np.ptp(parang)), np.ptp(zooms)) >= _LEAST_MOTION * fwhm
-        )
+    if not prepared.stars.any():
+        field &= radius * motion(parang, zooms) >= _LEAST_MOTION * fwhm
     beyond = np.maximum(inner * zooms.min() - radius, radius - outer * zooms.max())
     return field, beyond < (_NOISE_REACH + FILTER_REACH) * fwhm
 
 
 def _departures(
-    frames: Array, members: tuple[Array, ...], weights: Array, plain: Array, execution: Execution
+    frames: Array,
+    members: tuple[Array, ...],
+    weights: Array,
+    planet_free: Array,
+    execution: Execution,
 ) -> tuple[Array, Array, float]:
-    """Return the stacks less the median of the ``plain`` ones, that median, and their unit."""
+    """Return the stacks less the median of the ``planet_free``, that median, and their unit."""
     stacked = np.empty((len(members), *frames.shape[1:]), dtype=frames.dtype)
     size = frames.size // len(members)
     fill_in_blocks(stacked, lambda b: screening.stack(frames, members[b], weights), execution, size)
     level = np.empty(frames.shape[1:], dtype=frames.dtype)
-    fill_in_blocks(level, lambda b: median(stacked[plain, b]), execution, stacked[:, 0].size)
+    fill_in_blocks(level, lambda b: median(stacked[planet_free, b]), execution, stacked[:, 0].size)
     stacked -= level
     unit = float(np.mean([np.abs(image).mean(dtype=float) for image in stacked]))
     stacked /= unit
     return stacked.astype(np.float32, copy=False), level / unit, unit
 
 
-def _mend_spikes(images: Array, fwhm: float, with_mask: bool, execution: Execution) -> Array | None:
-    """Mend images in place, and return where, if that is asked for."""
+def _remove_spikes(
+    images: Array, fwhm: float, with_mask: bool, execution: Execution
+) -> Array | None:
+    """Remove cosmic rays in place, and return their mask if that is asked for."""
     usual = screening.usual_roughness(images)
-    mended = np.zeros(images.shape, dtype=bool) if with_mask else None
+    spikes = np.zeros(images.shape, dtype=bool) if with_mask else None
 
-    def mend(block: slice) -> Array:
+    def clean(block: slice) -> Array:
         result = screening.remove_spikes(images[block], usual, fwhm)
-        if mended is not None:
-            mended[block] = result != images[block]
+        if spikes is not None:
+            spikes[block] = result != images[block]
         return result
 
-    fill_in_blocks(images, mend, execution)
-    return mended
+    fill_in_blocks(images, clean, execution)
+    return spikes
 
 
 def _unlike_planets(conditions: Array, observation: Observation, parang: Array) -> Array:

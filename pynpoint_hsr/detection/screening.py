@@ -1,55 +1,52 @@
-"""Ready a sequence for the search: stack a long one, mend spikes and rate each frame."""
+"""Before the search: stack a long sequence, remove cosmic rays and weight each frame."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.quantiles import median
+from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
 
-# A planet's light curve needs few stacks, and the regression's few hundred independent predictors
-# can teach no more. Only a wide field has more, lest a planet at its edge smear.
+# A long sequence is averaged into about 130 stacks. That resolves a planet's light curve, and a few
+# hundred predictors cannot estimate a larger covariance. A wide field needs more, against smear.
 _STACKS, _MOST_STACKS = 130, 500
-# Stacks must number under this share of the frames to be worth keeping both.
+# Stacking is skipped unless it leaves under this share of the number of frames.
 _WORTHWHILE = 0.75
-_SAMPLED_FRAMES = 250
-_MAD_TO_SIGMA = 1.4826
-_SPIKE_SIGMA = 5.0
-# The peak of a PSF with a FWHM of 2 pixels stands 2 deviations above its 3 x 3 median.
-_SPIKE_SHARPNESS = 3.0
+# A spike (cosmic ray or flickering pixel) departs from its neighbours by this many σ, and from its
+# 3 x 3 median by the second number of deviations. The peak of a PSF with a FWHM of 2 pixels has 2.
+_SPIKE_SIGMA, _SPIKE_SHARPNESS = 5.0, 3.0
+# Below this FWHM in pixels a PSF's core can pass those tests, so a spike must also stand alone.
 _WELL_SAMPLED = 3.0
-# A frame is weighted down once its scatter passes this many times the usual one.
-_TOLERATED_SCATTER = 2.0
-# A bad frame's noise is unlike the others' too, so it gets less weight than its size asks for.
-_STEEPNESS = 1.25
-_FEWEST_JUDGES = 8
-_SAMPLED_PIXELS = 1000
-_SAMPLED_VALUES = 1 << 22
+# A frame is weighted down once its scatter passes this many times the usual one. Its weight falls
+# with the second number as a power, since a bad frame's noise also differs in kind.
+_TOLERATED_SCATTER, _STEEPNESS = 2.0, 1.25
+# The usual scatter is measured on at least the first number of frames, and at most the second.
+_FEWEST_FRAMES, _SAMPLED_FRAMES = 8, 250
+_SAMPLED_PIXELS, _SAMPLED_VALUES = 1000, 1 << 22
 
 
 def frame_weights(frames: Array, usable: Array, stars: Array) -> Array:
     """Return 1 for an ordinary frame, and for a bad one about the usual scatter over its own.
 
-    ``frames`` is (channels, frames, y, x). What is usual is judged by the target, star 0, unless
-    it has too few frames for that.
+    ``frames`` is (channels, frames, y, x). The usual scatter is that of the target, star 0,
+    unless it has too few frames.
     """
     rows, columns = np.nonzero(usable)
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLED_PIXELS)).astype(int)
-    some_channels = frames[:: -(-len(frames) // 4)]
-    values = np.hstack([own[:, rows[chosen], columns[chosen]] for own in some_channels])
-    judges = np.flatnonzero(stars == 0)
-    if len(judges) < _FEWEST_JUDGES:
-        judges = np.arange(len(stars))
-    judges = judges[:: -(-len(judges) // _SAMPLED_FRAMES)]
-    departure = np.abs(values - median(values[judges]))
-    usual = median(departure[judges])
-    if not usual.any() or len(judges) < _FEWEST_JUDGES:
+    values = np.hstack([own[:, rows[chosen], columns[chosen]] for own in thinned(frames, 4)])
+    compared = np.flatnonzero(stars == 0)
+    if len(compared) < _FEWEST_FRAMES:
+        compared = np.arange(len(stars))
+    compared = thinned(compared, _SAMPLED_FRAMES)
+    departure = np.abs(values - median(values[compared]))
+    usual = median(departure[compared])
+    if not usual.any() or len(compared) < _FEWEST_FRAMES:
         return np.ones(len(stars), dtype=np.float32)
     scatter = np.quantile(departure[:, usual > 0] / usual[usual > 0], 0.75, axis=1)
-    limit = _TOLERATED_SCATTER * np.median(scatter[judges])
+    limit = _TOLERATED_SCATTER * np.median(scatter[compared])
     weights = (limit / np.maximum(scatter, limit)) ** _STEEPNESS
-    if stars[judges].any():  # The target's few frames are no worse for being unlike the others.
+    if stars[compared].any():  # A few target frames may differ from references and be good.
         weights[stars == 0] = 1
     return weights.astype(np.float32)
 
@@ -81,19 +78,15 @@ def reference_members(stars: Array, size: int) -> tuple[Array, ...]:
 def stack(values: Array, members: Sequence[Array], weights: Array) -> Array:
     """Average frames, or any values per frame, by the square of their weights."""
     shares = (weights[own] ** 2 / np.sum(weights[own] ** 2) for own in members)
-    return np.array(
-        [
-            np.tensordot(s.astype(values.dtype), values[own], 1)
-            for s, own in zip(shares, members, strict=True)
-        ]
-    )
+    pairs = zip(shares, members, strict=True)
+    return np.array([np.tensordot(s.astype(values.dtype), values[own], 1) for s, own in pairs])
 
 
 def usual_roughness(departures: Array) -> Array:
     """Return the (y, x) scatter of a pixel about the mean of its neighbours."""
     some = departures[:: -(-departures.size // max(_SAMPLED_VALUES, 24 * departures[0].size))]
     # The median over a neighbourhood keeps a flickering pixel from setting its own limit.
-    return _MAD_TO_SIGMA * ndimage.median_filter(median(_roughness(some)[1]), 5)
+    return MAD_TO_SIGMA * ndimage.median_filter(median(_roughness(some)[1]), 5)
 
 
 def remove_spikes(departures: Array, usual: Array, fwhm: float) -> Array:
@@ -105,7 +98,7 @@ def remove_spikes(departures: Array, usual: Array, fwhm: float) -> Array:
     t, y, x = np.nonzero(roughness > _SPIKE_SIGMA * usual)
     undersampled = fwhm < _WELL_SAMPLED
     dy, dx = np.indices((3, 3)).reshape(2, 9, 1)
-    # The weaker pixels of a spike that covers several are told only once its top has gone.
+    # A cosmic ray may cover several pixels. Its fainter ones show once the brightest is replaced.
     for _ in range(3 if undersampled else 2):
         patch = padded[t, y + dy, x + dx]
         level = np.median(patch, axis=0)
@@ -119,7 +112,7 @@ def remove_spikes(departures: Array, usual: Array, fwhm: float) -> Array:
 
 
 def _alone(departures: Array, t: Array, y: Array, x: Array) -> Array:
-    """Return which places outdo all around them: an undersampled core and its rings do not."""
+    """Return which places have no bright neighbours, unlike an undersampled PSF and its rings."""
     dy, dx = np.indices((7, 7)).reshape(2, 49, 1)
     around = np.abs(np.pad(departures, ((0, 0), (3, 3), (3, 3)))[t, y + dy, x + dx])
     own, sides = around[24], around[[17, 31, 23, 25]]

@@ -8,21 +8,25 @@ from scipy import fft
 
 from ..core.geometry import central_window, polar_grid
 from ..core.masks import smooth
+from ..core.order import in_batches
 from ..core.types import Array, Shape
-from ..noise.interface import Filtered, NoiseModel, Samples
+from ..noise.interface import Filtered, Hints, NoiseModel, Samples
 from ..noise.speckles import learn_noise
 from ..parallel.execution import Execution, fill_in_blocks, locally
-from ..sequence.aligned import AlignedFrames
+from ..sequence.aligned import Prepared
 from .paths import Paths
 from .samples import take_samples
 from .trajectories import match_psf
 
+# The map of variance is blurred by one FWHM for so many samples, more for fewer, within bounds.
 _VARIANCE_BLURS_IN_FWHM, _SAMPLES_AT_ONE_FWHM = (0.5, 4.0), 24
-# In FWHM: how far beyond a source the samples teach its noise.
+# A source's noise is estimated from pixels up to this many FWHM further out.
 _MARGIN = 6.0
+# A source whose peak is this share of the noise passes the filter linearly.
 _FAINT = 0.05
 _SAMPLES_PER_JOB = 16
-# The signs of the cosine modes in the noise maps, and the separation in FWHM where these end.
+# For `Search.noise_maps`: the repeating signs of the cosine modes in each, the separation in FWHM
+# out to which they are made, and the fewest samples for them.
 _FLIPS = ((1, 1, -1, -1), (1, -1, -1, 1))
 _NEAR_STAR = 5.0
 _FEWEST_TO_FLIP = 8
@@ -49,17 +53,17 @@ class Search:
     execution: Execution
 
     @classmethod
-    def begin(cls, aligned: AlignedFrames, execution: Execution) -> "Search":
+    def begin(cls, prepared: Prepared, execution: Execution) -> "Search":
         """Take the samples, and set up the model of their noise."""
-        samples, paths = take_samples(aligned, execution)
+        samples, paths = take_samples(prepared, execution)
         return cls(samples, samples.images, learn_noise(samples, execution), paths, execution)
 
-    def seeking(self, spectrum: Array) -> "Search":
-        """Return the search for planets of another spectrum."""
+    def with_spectrum(self, spectrum: Array) -> "Search":
+        """Return the same search, for planets of another spectrum."""
         return replace(self, paths=replace(self.paths, spectrum=spectrum))
 
     def within(self, separation: float) -> "Search":
-        """Return a search out to a separation, if that is much less work. Its scale is its own."""
+        """Return the search cropped to a separation, if that halves the work. Its units differ."""
         window = central_window(self.shape, separation + _MARGIN * self.fwhm)
         images = self.images[:, window[0], window[1]]
         if images.size > self.images.size / 2:
@@ -81,26 +85,18 @@ class Search:
     @property
     def unit_flux(self) -> float:
         """A flux that suits single precision, whatever the units of the frames and the PSF."""
-        return float(
-            1
-            / (
-                self.paths.weights.max()
-                * self.paths.channels.gains.max()
-                * self.paths.template.peak
-            )
-        )
+        paths = self.paths
+        return float(1 / (paths.weights.max() * paths.channels.gains.max() * paths.template.peak))
 
     def faint_flux(self, separation: float, matched: Matched) -> float:
         """Return a flux far below the images' scatter at a separation, yet far above rounding."""
-        ring = (
-            np.abs(polar_grid(self.shape)[0] - separation * self.paths.channels.zooms.mean())
-            < self.fwhm
-        )
+        radius = separation * self.paths.channels.zooms.mean()
+        ring = np.abs(polar_grid(self.shape)[0] - radius) < self.fwhm
         return float(_FAINT * np.nanmedian(matched.filtered.scatter[ring]) * self.unit_flux)
 
     def match(self, images: Array, signal: Array | None = None, **hints: Any) -> Matched:
-        """Filter images and a signal, with the keywords of `NoiseModel.filter`; match the PSF."""
-        filtered = self.noise_model.filter(images, signal, **hints)
+        """Apply C⁻¹ to images and a signal, then correlate with the PSF. See `Hints` for those."""
+        filtered = self.noise_model.filter(images, signal, hints=Hints(**hints))
         data = self._match_psf(filtered.images)
         model = None if filtered.signal is None else self._match_psf(filtered.signal)
         variance = np.einsum("tyx,tyx->yx", data, data) / len(data)
@@ -130,7 +126,7 @@ class Search:
         """Return the (channels, positions) sums of matched images along paths."""
         own, n_channels = np.flatnonzero(self.paths.weights), len(self.paths.channels)
         size = _SAMPLES_PER_JOB * n_channels
-        jobs = [(k, own[i : i + size]) for k in range(n_channels) for i in range(0, len(own), size)]
+        jobs = [(k, block) for k in range(n_channels) for block in in_batches(own, size)]
 
         def add_up(part: slice) -> Array:
             return np.array([self.paths.sums(images, x, y, *job) for job in jobs[part]])
@@ -140,7 +136,7 @@ class Search:
         return sums.reshape(n_channels, len(jobs) // n_channels, -1).sum(axis=1)
 
     def noise_maps(self, matched: Matched, where: Array) -> list[Array]:
-        """Return further maps near the star that have the statistic's noise.
+        """Return more realisations of the statistic's noise near the star (its rings are short).
 
         The cosine modes in time are nearly independent, so flipping the signs of some leaves the
         variance as it is. Flipping every other one runs time backwards, which is the null check,
@@ -165,10 +161,9 @@ class Search:
         return maps
 
     def _match_psf(self, images: Array) -> Array:
+        template, usable = self.paths.template, self.paths.usable
+
         def match(block: slice) -> Array:
-            return (
-                match_psf(images[block], self.paths.template.image, self.paths.template.fwhm)
-                * self.paths.usable
-            )
+            return match_psf(images[block], template.image, template.fwhm) * usable
 
         return fill_in_blocks(images, match, self.execution, images[0].size // 4)

@@ -11,14 +11,16 @@ from scipy import ndimage, signal, sparse, special
 from scipy.sparse import csgraph
 
 from ..core.geometry import polar_grid
+from ..core.quantiles import MAD_TO_SIGMA
 from ..core.student import log_survival
 from ..core.types import Array
 
 #: In FWHM: half the width of a ring, and the radius left out round the tested place.
 GUARD = 1.25
+# The local noise is measured out to this many FWHM from the tested place.
 _NEIGHBOURHOOD = 3.5
+# A ring with fewer independent resolution elements allows no test.
 _FEWEST_SAMPLES = 3.0
-_MEDIAN_TO_SIGMA = 1.4826
 
 
 def ring_noise(
@@ -62,22 +64,24 @@ def robust_noise(statistic: Array, counted: Array, fwhm: float) -> Array:
         return np.full(statistic.shape, np.nan)
     rings = np.unique(np.rint(2 * radii / fwhm)) * fwhm / 2
     medians = [np.median(sizes[np.abs(radii - ring) < GUARD * fwhm]) for ring in rings]
-    return _MEDIAN_TO_SIGMA * trend * np.interp(radius, rings, medians)
+    return MAD_TO_SIGMA * trend * np.interp(radius, rings, medians)
 
 
-def leftover_noise(cleaned: Array, echo: Array, noise: Array, cores: Array, fwhm: float) -> Array:
+def leftover_noise(
+    cleaned: Array, response: Array, noise: Array, cores: Array, fwhm: float
+) -> Array:
     """Return how much subtracted sources may still add to the statistic of each place.
 
-    A source is never quite its template. The share of their ``echo``, the statistic of the
-    subtracted model, that is left in their ``cores`` is taken to be left everywhere.
+    A source never quite matches the PSF. ``response`` is the statistic of the subtracted model,
+    side lobes included. The share of it that is left in the ``cores`` is assumed left everywhere.
     """
     cores = cores & np.isfinite(noise)
-    left, model = cleaned[cores], echo[cores]
+    left, model = cleaned[cores], response[cores]
     power = max(float(model @ model), 1e-30)
-    # A mere difference in flux is no misfit: it is the echo of a source at the mirror image.
+    # A mere difference in flux is no misfit: a source opposite the star can cause that.
     excess = left @ left - (left @ model) ** 2 / power - np.sum(noise[cores] ** 2)
     share = np.sqrt(max(excess, 0.0) / power)
-    return share * ndimage.maximum_filter(np.nan_to_num(np.abs(echo)), 2 * round(fwhm / 2) + 1)
+    return share * ndimage.maximum_filter(np.nan_to_num(np.abs(response)), 2 * round(fwhm / 2) + 1)
 
 
 def gaussian_sigma(t: Array, dof: Array) -> Array:
@@ -128,7 +132,7 @@ def _independent_maps(maps: Array, radius: Array, half_width: float) -> Array | 
 
 
 def _trend(statistic: Array, counted: Array, radius: Array, fwhm: float) -> Array:
-    """Return the power of the separation that the noise follows: paths grow longer outward."""
+    """Return the power law in separation that the noise follows, as paths grow longer outward."""
     relative = np.maximum(radius, 1.0) / fwhm
     rings = np.rint(2 * relative[counted]).astype(int)
     labels = np.unique(rings)
@@ -156,7 +160,7 @@ def _disc_sums(image: Array, inner: float, outer: float) -> Array:
 
 
 def _local_excess(squares: Array, counted: Array, fwhm: float) -> Array:
-    """Return the mean of ``squares`` round each place, over 1 plus its standard error, or 1."""
+    """Return the factor, at least 1, by which the local variance clearly exceeds the ring's."""
     total, count = (
         _disc_sums(image, GUARD * fwhm, _NEIGHBOURHOOD * fwhm)
         for image in (np.where(counted, squares, 0.0), counted.astype(float))
@@ -166,7 +170,7 @@ def _local_excess(squares: Array, counted: Array, fwhm: float) -> Array:
 
 
 def best_of(sigmas: Array, noise_maps: Array) -> Array:
-    """Return the Gaussian σ of the highest of (trials, y, x) significances, trials paid for.
+    """Return the Gaussian σ of the highest of (trials, y, x) significances, corrected for trials.
 
     The trials are correlated as their ``noise_maps`` are. Each is taken to depend on the others
     only through the one most like it, which is exact for two, and else errs on the safe side.

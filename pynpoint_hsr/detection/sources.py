@@ -1,4 +1,4 @@
-"""The significance of every position, with bright sources taken out of each other's way."""
+"""The significance of every position, with bright sources subtracted so that they hide nothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,12 +15,13 @@ from .significance import GUARD, gaussian_sigma, leftover_noise, peaks, ring_noi
 from .spectrum_fit import with_own_spectrum
 
 # A peak this many times the noise is fitted and subtracted before the noise is measured again.
-# The second value holds from the second separation, in FWHM, where a ring is too long to feel it.
+# The level rises between the two separations, in FWHM: one faint source hardly affects a long ring.
 _SUBTRACT_FROM, _AT_SEPARATIONS = (4.5, 6.0), (5.0, 12.0)
 _MOST_ROUNDS = 10
-#: The regression learns a bright source as noise, so its statistic stops growing. It is never
-#: scored below this share of what it would have if it grew as a faint one does.
+#: A bright source is partly self-subtracted, so its statistic stops growing with its flux. It gets
+#: at least this share of the value extrapolated from a faint source.
 LEAST_LINEARITY = 0.7
+# Below this S/N there is no such loss.
 _LINEAR_UP_TO = 6.0
 # From this many times the noise, a source that is subtracted gets a spectrum of its own.
 _SPECTRUM_FROM = 7.0
@@ -32,8 +33,6 @@ class SignificanceMaps:
 
     Attributes
     ----------
-    first
-        The statistic of the images as they came, with the side lobes of every source.
     statistic, sigma
         Near each of ``sources`` from images that hold only that one, elsewhere from ``images``.
     background
@@ -42,7 +41,6 @@ class SignificanceMaps:
         The search's images less the ``sources``, before and after the filter.
     """
 
-    first: Array
     statistic: Array
     sigma: Array
     background: Array
@@ -65,7 +63,7 @@ def measure_significance(
     matched = first or search.match(images, label=label)
     raw = cleaned = search.statistic(matched.images, matched.variance, where)
     sources: list[Source] = []
-    doubts: list[float] = []  # What brighter sources may have left at each source's place.
+    residues: list[float] = []  # What brighter sources may have left at each source's place.
     left_over = np.zeros(search.shape)
     tried = np.zeros(search.shape, dtype=bool)
     counted = np.ones(search.shape, dtype=bool)
@@ -86,7 +84,7 @@ def measure_significance(
                 with_own_spectrum(search, images, s) if bright[_nearest(search, s, where)] else s
                 for s in new
             ]
-        doubts += [float(left_over[_nearest(search, source, where)]) for source in new]
+        residues += [float(left_over[_nearest(search, source, where)]) for source in new]
         sources += new
         if len(sources) > len(new):
             sources = fit_sources(search, search.images, sources, matched)
@@ -95,10 +93,10 @@ def measure_significance(
         del matched
         matched = search.match(images, model, label=f"{label} pass {number}")
         cleaned = search.statistic(matched.images, matched.variance, where)
-        echo = search.statistic(matched.signal, matched.variance, where)
+        response = search.statistic(matched.signal, matched.variance, where)
         counted = ~_near(search, sources, GUARD)
         noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
-        left_over = leftover_noise(cleaned, echo, noise, ~counted, search.fwhm)
+        left_over = leftover_noise(cleaned, response, noise, ~counted, search.fwhm)
 
     background = cleaned / np.hypot(noise, left_over)
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
@@ -108,7 +106,7 @@ def measure_significance(
         alone = raw if len(own) == len(sources) else _alone(search, images, own, near)
         faint = [s._replace(flux=search.faint_flux(s.separation, matched)) for s in own]
         rise = np.zeros(search.shape)
-        if np.any((echo / noise)[near] > _LINEAR_UP_TO):
+        if np.any((response / noise)[near] > _LINEAR_UP_TO):
             rise = _alone(search, images, faint, near, matched) - cleaned
         for k, dimmed in zip(group, faint, strict=True):
             core = _near(search, [sources[k]], 1.0) & np.isfinite(sigma)
@@ -118,12 +116,12 @@ def measure_significance(
             least = LEAST_LINEARITY * (cleaned + rise * sources[k].flux / dimmed.flux)
             peak = (least if least[middle] > alone[middle] else alone)[core]
             statistic[core] = np.fmax(statistic[core], peak)
-            # One noise for the whole core, or the peak would slide to where samples are more.
-            ratio = peak / np.hypot(noise[middle], doubts[k])
+            # One noise for the whole core, or the peak would move outward, where rings are longer.
+            ratio = peak / np.hypot(noise[middle], residues[k])
             sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
     noise = np.hypot(noise, left_over)
     return SignificanceMaps(
-        raw, statistic, sigma, background, noise, dof, tuple(sources), images, matched
+        statistic, sigma, background, noise, dof, tuple(sources), images, matched
     )
 
 
@@ -143,7 +141,7 @@ def source_at(search: Search, row: int, column: int) -> Source:
 
 
 def _outstanding(search: Search, ratio: Array, allowed: Array) -> list[Source]:
-    """Return the highest peak, and those of its order that cannot be its echoes."""
+    """Return the highest peak, and any over half its height on other rings (so no side lobe)."""
     limit = np.interp(polar_grid(search.shape)[0] / search.fwhm, _AT_SEPARATIONS, _SUBTRACT_FROM)
     highest = map(tuple, peaks(ratio, limit.min(), search.fwhm))
     places = [p for p in highest if allowed[p] and ratio[p] >= limit[p]]
@@ -160,7 +158,7 @@ def _alone(
 ) -> Array:
     """Return the statistic near ``sources`` once they are put into the cleaned images.
 
-    With ``like``, the filtered cleaned images, nothing but the sources changes the statistic.
+    With ``like``, the result for the cleaned images, the noise model is held fixed.
     """
     images, focus = cleaned + search.paths.signal(sources), Focus(search.paths.distance(sources))
     matched = search.match(images, focus=focus, like=like.filtered if like else None)

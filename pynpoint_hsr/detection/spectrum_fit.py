@@ -17,7 +17,7 @@ from .search import Matched, Search
 
 # A spectrum that is only to be subtracted is fitted in this many pieces.
 _PIECES, _MOST_STEPS = 6, 4
-# Lengths in FWHM.
+# In FWHM: the step of the derivatives, the largest step of a fit, and the step at which it ends.
 _DERIVATIVE_STEP, _LARGEST_STEP, _SETTLED = 0.05, 0.2, 0.02
 
 
@@ -50,10 +50,8 @@ class SpectrumEquations:
         unit = source._replace(flux=search.unit_flux)
         models = [[unit._replace(spectrum=tuple(piece))] for piece in self.basis]
         for shift in step * np.eye(2):
-            half = unit.flux / (2 * step)
-            models.append(
-                [_moved(unit, sign * shift)._replace(flux=sign * half) for sign in (1, -1)]
-            )
+            fluxes = {sign: sign * unit.flux / (2 * step) for sign in (1, -1)}
+            models.append([unit.moved(sign * shift)._replace(flux=f) for sign, f in fluxes.items()])
         focus, columns = Focus(search.paths.distance([source]), keep_flux=True), []
         like = None
         for model in models:
@@ -71,9 +69,8 @@ class SpectrumEquations:
         if not fluxes.mean() > 0:
             return source
         shift = np.clip(step[-2:] / source.flux, -_LARGEST_STEP * fwhm, _LARGEST_STEP * fwhm)
-        return _moved(source, shift)._replace(
-            flux=fluxes.mean(), spectrum=tuple(fluxes / fluxes.mean())
-        )
+        spectrum = tuple(fluxes / fluxes.mean())
+        return source.moved(shift)._replace(flux=fluxes.mean(), spectrum=spectrum)
 
 
 def with_own_spectrum(search: Search, images: Array, source: Source) -> Source:
@@ -84,15 +81,9 @@ def with_own_spectrum(search: Search, images: Array, source: Source) -> Source:
     pieces = np.array([np.interp(ranks, knots, own) for own in np.eye(len(knots))])
     for _ in range(_MOST_STEPS):
         equations, before = SpectrumEquations(search, source, pieces), source
-        source = equations.improved(
-            *equations.matrix(search.images - search.paths.signal([source]))
-        )
+        residual = search.images - search.paths.signal([source])
+        source = equations.improved(*equations.matrix(residual))
         moved = abs(source.separation - before.separation) / search.fwhm
         if before.spectrum and max(moved, abs(source.flux / before.flux - 1) / 2) < _SETTLED:
             break
     return source
-
-
-def _moved(source: Source, shift: Array) -> Source:
-    angle = (source.angle + np.degrees(shift[1] / source.separation)) % 360
-    return source._replace(separation=float(source.separation + shift[0]), angle=float(angle))

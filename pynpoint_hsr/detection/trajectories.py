@@ -1,6 +1,5 @@
 """Sum filtered frames along the paths of planets, and find the path that fits best."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,12 @@ STENCIL = np.array([(dx, dy) for dy in (-1.0, 0.0, 1.0) for dx in (-1.0, 0.0, 1.
 
 def path_sums(frames: Array, x: Array, y: Array, parang: Array, weights: Any = 1.0) -> Array:
     """Return the sum over frames, by cubic interpolation, at derotated positions (x, y)."""
-    return _along(_cubic_sums, frames, x, y, parang, weights)
+    return _along(frames, x, y, parang, weights, cubic=True)
 
 
 def path_totals(image: Array, x: Array, y: Array, parang: Array, weights: Any = 1.0) -> Array:
     """Return the sum of one smooth image over the places that each position passes."""
-    return _along(_linear_sums, image, x, y, parang, weights)
+    return _along(image[None], x, y, parang, weights, cubic=False)
 
 
 def distance_from_path(shape: Shape, separations: Array | float, angles: Array) -> Array:
@@ -81,58 +80,39 @@ def newton_step(residual: Array, response: Array, flux: float) -> tuple[float, A
     return better, -np.linalg.solve([[xx, xy], [xy, yy]], slope) / better
 
 
-def _along(
-    sums: Callable[..., Array], data: Array, x: Array, y: Array, parang: Array, weights: Any
-) -> Array:
-    y0, x0 = center(data.shape[-2:])
-    padded = np.pad(data.astype(np.float32, copy=False), [(0, 0)] * (data.ndim - 2) + [(3, 3)] * 2)
-    turn = np.radians(parang)
-    dx, dy = np.ravel(x) - x0, np.ravel(y) - y0
-    each = weights * np.ones(len(turn))
-    return sums(padded, dx, dy, np.cos(turn), np.sin(turn), each).reshape(np.shape(x))
+def _along(frames: Array, x: Array, y: Array, parang: Array, weights: Any, cubic: bool) -> Array:
+    y0, x0 = center(frames.shape[1:])
+    padded = np.pad(frames.astype(np.float32, copy=False), [(0, 0), (3, 3), (3, 3)])
+    dx, dy, each = np.ravel(x) - x0, np.ravel(y) - y0, weights * np.ones(len(parang))
+    return _sums(padded, dx, dy, np.radians(parang), each, cubic).reshape(np.shape(x))
 
 
 @compiled(inline="always")
 def _keys(u: float) -> tuple[float, float, float, float]:
+    """Return the weights of four pixels in cubic convolution (Keys 1981), at a fraction ``u``."""
     v = 1 - u
     return -u * v * v / 2, 1 + u * u * (1.5 * u - 2.5), 1 + v * v * (1.5 * v - 2.5), -v * u * u / 2
 
 
 @compiled()
-def _cubic_sums(
-    frames: Array, dx: Array, dy: Array, cos: Array, sin: Array, weights: Array
-) -> Array:
-    height, width = frames.shape[1:]
+def _sums(frames: Array, dx: Array, dy: Array, turn: Array, weights: Array, cubic: bool) -> Array:
+    (height, width), edge = frames.shape[1:], int(cubic)
     sums = np.zeros(len(dx))
-    for t in range(len(cos)):
+    for t in range(len(turn)):
+        cos, sin, frame = np.cos(turn[t]), np.sin(turn[t]), frames[t % len(frames)]
         for p in range(len(dx)):
-            x = (width - 1) / 2 + dx[p] * cos[t] + dy[p] * sin[t]
-            y = (height - 1) / 2 + dy[p] * cos[t] - dx[p] * sin[t]
-            if 1 <= x < width - 2 and 1 <= y < height - 2:
-                i, j = int(y), int(x)
-                across, down = _keys(x - j), _keys(y - i)
-                value = 0.0
-                for a in range(4):
-                    for b in range(4):
-                        value += down[a] * across[b] * frames[t, i + a - 1, j + b - 1]
+            x = (width - 1) / 2 + dx[p] * cos + dy[p] * sin
+            y = (height - 1) / 2 + dy[p] * cos - dx[p] * sin
+            if edge <= x < width - 1 - edge and edge <= y < height - 1 - edge:
+                i, j, value = int(y), int(x), 0.0
+                if cubic:
+                    across, down = _keys(x - j), _keys(y - i)
+                    for a in range(4):
+                        for b in range(4):
+                            value += down[a] * across[b] * frame[i + a - 1, j + b - 1]
+                else:
+                    u, v = x - j, y - i
+                    value += (1 - v) * ((1 - u) * frame[i, j] + u * frame[i, j + 1])
+                    value += v * ((1 - u) * frame[i + 1, j] + u * frame[i + 1, j + 1])
                 sums[p] += weights[t] * value
-    return sums
-
-
-@compiled()
-def _linear_sums(
-    image: Array, dx: Array, dy: Array, cos: Array, sin: Array, weights: Array
-) -> Array:
-    height, width = image.shape
-    sums = np.zeros(len(dx))
-    for t in range(len(cos)):
-        for p in range(len(dx)):
-            x = (width - 1) / 2 + dx[p] * cos[t] + dy[p] * sin[t]
-            y = (height - 1) / 2 + dy[p] * cos[t] - dx[p] * sin[t]
-            if 0 <= x < width - 1 and 0 <= y < height - 1:
-                i, j = int(y), int(x)
-                u, v = x - j, y - i
-                top = (1 - u) * image[i, j] + u * image[i, j + 1]
-                bottom = (1 - u) * image[i + 1, j] + u * image[i + 1, j + 1]
-                sums[p] += weights[t] * ((1 - v) * top + v * bottom)
     return sums

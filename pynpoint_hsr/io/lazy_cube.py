@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..core.masks import blank_pixels
+from ..core.masks import blank_pixels, nearest_filled
 
 _SPLINE_ORDER = 5
 # A centre this close to a pixel, or to the edge between two, counts as on it.
@@ -163,8 +163,7 @@ def _shift(frame: np.ndarray, shift: tuple[float, float]) -> np.ndarray:
         return frame
     if not blank.any():
         return ndimage.shift(frame, shift, order=_SPLINE_ORDER, mode="mirror")
-    nearest = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
-    moved = ndimage.shift(frame[tuple(nearest)], shift, order=_SPLINE_ORDER, mode="mirror")
+    moved = ndimage.shift(nearest_filled(frame, ~blank), shift, order=_SPLINE_ORDER, mode="mirror")
     for lost, value in ((blank, 0.0), (~np.isfinite(frame), np.nan)):
         moved[ndimage.shift(lost.astype(float), shift, order=1, mode="nearest") > 0] = value
     return moved

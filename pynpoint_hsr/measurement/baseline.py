@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..core.geometry import derotated_mean, to_xy
+from ..core.geometry import GOLDEN_ANGLE, derotated_mean, to_xy
 from ..core.types import Array
 from ..detection import screening
 from ..detection.trajectories import path_sums
-from ..sequence.aligned import prepare_search
-from ..sequence.observation import MIN_FRAMES, Observation, prepare
+from ..sequence.observation import MIN_FRAMES, Observation
+from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
 from .pca import pca_residuals, principal_components
 
 _NUMBERS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 110)
-_ROUNDS, _MOST_SEPARATIONS, _GOLDEN_ANGLE = 3, 5, 137.5
+_ROUNDS, _MOST_SEPARATIONS = 3, 5
 # The injected planets have this S/N if half of their flux survives.
 _SNR = 6.0
 _GUARD_IN_FWHM = 1.0
@@ -31,16 +30,13 @@ class Baseline:
     library: Array | None = None
 
     @classmethod
-    def of(
-        cls, cube: Any, parang: Any, psf: Any, reference: Any = None, **keywords: Any
-    ) -> "Baseline":
-        """Read frames with the keywords of `prepare`, so that they are mended as for HSR."""
-        if reference is None and np.size(parang) >= MIN_FRAMES:
-            return cls(prepare(cube, parang, psf, adi_only=False, **keywords))
-        observation, library = prepare_search(
-            cube, parang, psf, reference=reference, **keywords
-        ).plain()
-        return cls(observation, library if len(library) else None)
+    def of(cls, preparation: Preparation) -> "Baseline":
+        """Take the frames as they are prepared for HSR. With references, those are the library."""
+        data = preparation.plan.data
+        long_adi = not data.references[0] and len(data.parang) >= MIN_FRAMES
+        prepared = preparation.frames() if long_adi else preparation.for_search()
+        library = prepared.frames[0, len(prepared.observation.frames) :]
+        return cls(prepared.observation, library if len(library) else None)
 
     @property
     def most_components(self) -> int:
@@ -48,12 +44,9 @@ class Baseline:
         n_frames = len(self.observation.frames) if self.library is None else len(self.library) + 1
         return min(n_frames, int(self.observation.region.sum())) - 2
 
-    def adding(self, sources: Sequence[Source]) -> "Baseline":
-        """Return the same with sources added to the target's frames."""
-        observation = self.observation
-        for separation, angle, flux, _ in sources:
-            observation = observation.with_planet(separation, angle, flux)
-        return replace(self, observation=observation)
+    def adding(self, sources: Sequence[Source], factor: float = 1.0) -> "Baseline":
+        """Return the same with ``factor`` times the sources added to the target's frames."""
+        return replace(self, observation=self.observation.with_sources(sources, factor))
 
     def image(self, n_components: int, shown: Array | None = None) -> Array:
         """Return the derotated residuals of the region's PCA, with 0 outside ``shown``."""
@@ -83,14 +76,13 @@ class Baseline:
         (inner, outer), fwhm = self.observation.settings.roi, self.observation.fwhm
         spread = np.linspace(max(2 * fwhm, inner + fwhm), outer - fwhm, _MOST_SEPARATIONS)
         radii = np.array(separations if len(separations) else spread)[:_MOST_SEPARATIONS]
-        numbers = [
-            n for n in _NUMBERS if n <= 0.7 * self.most_components + 1 and n <= self.most_components
-        ]
+        most = self.most_components
+        numbers = [n for n in _NUMBERS if n <= min(0.7 * most + 1, most)]
         rings = self._values(numbers, radii[:, None], _RING)
         fluxes = 2 * _SNR * rings[len(numbers) // 2].std(axis=1) / self.observation.template.peak
         ratios, each = np.zeros(rings.shape[:2]), np.arange(len(radii))
         for turn in range(_ROUNDS):
-            steps = np.searchsorted(_RING, (360 * turn / _ROUNDS + _GOLDEN_ANGLE * each) % 356)
+            steps = np.searchsorted(_RING, (360 * turn / _ROUNDS + GOLDEN_ANGLE * each) % 356)
             injected = self.adding(list(map(Source, radii, _RING[steps], fluxes)))
             values = injected._values(numbers, radii[:, None], _RING)
             # As in the score, the dark lobes that PCA leaves beside a planet count as noise.
@@ -105,12 +97,9 @@ class Baseline:
         series = observation.frames[:, region]
         library = series if self.library is None else self.library[:, region]
         mean, components = principal_components(library, max(numbers))
-        members = screening.stack_members(
-            observation.parang, np.degrees(1 / observation.settings.roi[1])
-        )
-        stacks, parang = (
-            screening.stack(v, members, np.ones(len(series))) for v in (series, observation.parang)
-        )
+        turn, equal = np.degrees(1 / observation.settings.roi[1]), np.ones(len(series))
+        members = screening.stack_members(observation.parang, turn)
+        stacks, parang = (screening.stack(v, members, equal) for v in (series, observation.parang))
         centred, frames = stacks - mean, np.zeros((len(stacks), *region.shape), dtype=np.float32)
         x, y = to_xy(radii, angles, region.shape)
         shares, values = np.array([len(own) for own in members]) / len(series), []

@@ -14,7 +14,7 @@ from ..sequence.signal import Source, Template
 from ..two_stage.fitting import fit_region
 from ..two_stage.hypotheses import BlindSearch, Hypotheses, KnownPaths, path_pixels
 from ..two_stage.stage1 import knots_for
-from .source_fit import PathResiduals, fit_source, high_pass, high_pass_psf, moved
+from .source_fit import PathResiduals, fit_source, high_pass, high_pass_psf
 
 _MAX_STEPS = 6
 _SETTLED = 0.15  # pixels; the rest of the way is extrapolated
@@ -50,10 +50,7 @@ class Photometer:
 
     def adding(self, sources: Sequence[Source], sign: float = 1.0) -> "Photometer":
         """Return the same with sources added to the frames, or subtracted for a sign of -1."""
-        observation = self.observation
-        for separation, angle, flux, _ in sources:
-            observation = observation.with_planet(separation, angle, sign * flux)
-        return replace(self, observation=observation)
+        return replace(self, observation=self.observation.with_sources(sources, sign))
 
     def pull(self, near: Source, execution: Execution) -> Array:
         """Return the share of a hypothesis's offset, outward and along the ring, that a fit keeps.
@@ -62,7 +59,7 @@ class Photometer:
         """
         here = near._replace(flux=1.0)
         shift = np.full(2, _TRIAL_OFFSET)
-        change = self._step(moved(here, shift), execution)[0] - self._step(here, execution)[0]
+        change = self._step(here.moved(shift), execution)[0] - self._step(here, execution)[0]
         return np.clip(np.nan_to_num(1 + change / shift), 0, 0.7)
 
     def measure(self, start: Source, pull: Array, execution: Execution) -> Source:
@@ -73,10 +70,10 @@ class Photometer:
         for _ in range(_MAX_STEPS):
             offset, flux = self._step(hypothesis, execution)
             step = np.clip(travelled + offset / (1 - pull), -limit, limit) - travelled
-            hypothesis, travelled = moved(hypothesis, step), travelled + step
+            hypothesis, travelled = hypothesis.moved(step), travelled + step
             if np.hypot(*step) < _SETTLED:
                 break
-        return Source(float(hypothesis.separation), float(hypothesis.angle % 360), flux)
+        return Source(hypothesis.separation, hypothesis.angle, flux)
 
     def _step(self, hypothesis: Source, execution: Execution) -> tuple[Array, float]:
         observation, knots = self.observation, knots_for(self.observation)
@@ -113,9 +110,8 @@ def known_estimate(
         paths |= path_pixels(template, companion, region, knots)
     residuals = np.empty((region.sum(), len(observation.frames)), dtype=np.float32)
     if paths.any():
-        residuals[paths[region]] = fit(
-            paths, KnownPaths(template, shape, tuple(companions)), "Paths"
-        ).best
+        known = KnownPaths(template, shape, tuple(companions))
+        residuals[paths[region]] = fit(paths, known, "Paths").best
     if (region & ~paths).any():
         no_planet = BlindSearch(template, shape, np.empty(0))
         residuals[~paths[region]] = fit(region & ~paths, no_planet, "Background").vanilla

@@ -1,4 +1,4 @@
-"""Detection limits by injection and recovery."""
+"""Contrast curves: detection limits by injection and recovery."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal, Unpack
@@ -15,19 +15,14 @@ from ..core.types import Array
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
-from ..sequence.aligned import prepare_search
+from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.injection import check_companions
-from ..sequence.observation import Observation, prepare
+from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
 from ..sequence.spectral import check_spectra
+from ..sequence.transmission import transmission_at
 from .baseline import Baseline
-from .contrast_options import (
-    check_separations,
-    magnitude_grid,
-    separation_steps,
-    steps,
-    transmission_at,
-)
+from .contrast_options import check_separations, magnitude_grid, separation_steps, steps
 from .crossing import grid_crossing, search_crossing
 from .trials import PCATrials, SearchTrials, Trials, TwoStageTrials
 
@@ -55,7 +50,7 @@ class ContrastCurve:
     transmission : ndarray or None
         The coronagraph's at each separation, or None if none was given.
     spectrum : ndarray or None
-        For a spectral cube: the planets' flux ratio in each channel, over its mean.
+        For an IFS cube: the planets' flux ratio in each channel, over its mean.
 
     Examples
     --------
@@ -95,26 +90,18 @@ class _Position:
 
 
 @takes_settings
+@takes_dataset
 @records_notices
 def compute_contrast_curve(
-    cube: ArrayLike,
-    parang: ArrayLike,
-    psf: ArrayLike,
+    data: Dataset,
     separation: Positions,
     *,
     angle: Positions = (0.0, 360.0, 60.0),
     method: Method = "detection",
-    pixscale: Scalar = 1.0,
-    psf_scaling: Scalar | ArrayLike = 1.0,
-    extra_rot: Scalar = 0.0,
     threshold: Scalar = 5.0,
     magnitudes: ArrayLike | None = None,
     companions: Positions | None = None,
-    transmission: Positions | None = None,
     pca_number: Count = 20,
-    conditions: Any = None,
-    reference: Any = None,
-    wavelengths: Any = None,
     spectrum: Any = None,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
@@ -123,15 +110,15 @@ def compute_contrast_curve(
 
     Parameters
     ----------
-    cube, parang, psf, pixscale, conditions, execution
-        As for `run_stage1`.
+    cube, parang, psf
+        A `Dataset` in place of all three, or these with its keywords.
     separation, angle : (float, float, float)
         (start, stop, step) of the positions in the derotated image; the stop is not included.
     method : str
         "detection" gives the calibrated limit of `detect_planets`. "two_stage" (the paper's) and
         "pca" (PynPoint's) score a signal estimate by its false positive fraction.
-    psf_scaling, extra_rot, reference, wavelengths, spectrum
-        As for `detect_planets`, with one spectrum. "pca" takes its components from a reference.
+    spectrum, execution
+        As for `detect_planets`, with one spectrum.
     threshold : float
         In Gaussian σ.
     magnitudes : array_like
@@ -139,10 +126,8 @@ def compute_contrast_curve(
     companions : sequence of (float, float, float)
         (separation, position angle, contrast) of companions to subtract first, as they appear in
         the frames.
-    transmission : sequence of (float, float)
-        Rows of (separation, share of the light) that a coronagraph lets through.
     pca_number : int
-        Number of principal components for "pca".
+        Number of principal components for "pca": of the references, if there are any.
 
     Returns
     -------
@@ -153,7 +138,7 @@ def compute_contrast_curve(
     --------
     >>> curve = hsr.compute_contrast_curve(*data, (0.3, 0.5, 0.1), angle=(0, 360, 180), **scales)
     """
-    execution, scale = execution or Execution(), checks.pixel_scale(pixscale)
+    execution, scale = execution or Execution(), checks.pixel_scale(data.pixscale)
     chosen = choice(method, "method", Method)
     separations, angles = separation_steps(separation, scale), steps(angle, "angle", checks.degrees)
     sigma, grid = checks.positive(threshold, "threshold"), magnitude_grid(magnitudes)
@@ -161,44 +146,19 @@ def compute_contrast_curve(
     unit_slips.check_threshold(sigma)
     unit_slips.check_magnitudes([] if grid is None else grid)
     unit_slips.check_magnitudes([-2.5 * np.log10(-source.flux) for source in known])
-    share = transmission_at(transmission, separations)
     n_components = checks.count(pca_number, "pca_number", 0)
-    _check_method(chosen, reference, wavelengths, spectrum)
-    keywords = {"pixscale": scale, "conditions": conditions, "extra_rot": extra_rot}
-    keywords |= {"execution": execution, "settings": settings}
-
-    def check(observation: Observation, n_bytes: int) -> None:
-        check_separations(separations, observation.settings.roi, scale)
-        require_memory(3.0 * n_bytes * (1 + execution.cpus), "A contrast curve")
-        for source in known:
-            unit_slips.check_separation(source.separation, scale, observation.full_shape)
-
-    trials: Trials
-    assumed = None
+    _check_method(chosen, data, spectrum)
+    preparation = Preparation.of(data, settings, execution.block)
+    checked = preparation.plan.data
+    share = transmission_at(checked.transmission, separations)
+    assumed = check_spectra(spectrum, np.ones(len(checked.cubes), dtype=bool))[0]
+    check_separations(separations, preparation.plan.settings.roi, scale)
+    for source in known:
+        unit_slips.check_separation(source.separation, scale, checked.shape)
     with one_blas_thread():
-        if chosen == "detection":
-            keywords |= {"reference": reference, "wavelengths": wavelengths}
-            aligned = prepare_search(cube, parang, psf, psf_scaling=psf_scaling, **keywords)
-            observation, scaling, given = aligned.observation, 1.0, aligned.channels.given
-            check(observation, aligned.frames[:, :_MOST_SAMPLES].nbytes)
-            trials = SearchTrials(aligned, execution, known, check_spectra(spectrum, given)[0])
-            if wavelengths is not None:
-                assumed = check_spectra(spectrum, np.ones(len(given), dtype=bool))[0]
-        else:
-            scaling = checks.positive(psf_scaling, "psf_scaling")
-            baseline = (
-                Baseline.of(cube, parang, psf, reference, **keywords)
-                if chosen == "pca"
-                else Baseline(prepare(cube, parang, psf, **keywords))
-            )
-            check(baseline.observation, baseline.observation.frames.nbytes)
-            baseline = baseline.adding([s._replace(flux=s.flux * scaling) for s in known])
-            observation = baseline.observation
-            trials = (
-                PCATrials(baseline, n_components)
-                if chosen == "pca"
-                else TwoStageTrials(observation, execution)
-            )
+        trials, record, scaling = _trials(
+            chosen, preparation, known, spectrum, n_components, execution
+        )
         rings = [
             [_Position(radius / scale, float(a), scaling * own) for a in angles]
             for radius, own in zip(separations, share, strict=True)
@@ -208,9 +168,8 @@ def compute_contrast_curve(
             limits = _search(trials, rings, scaling, sigma, execution)
             contrast, worst = _round_the_ring(limits)
         else:
-            throughput, score, limits, contrast, worst = _grid(
-                trials, rings, grid, sigma, execution
-            )
+            tables = _grid(trials, rings, grid, sigma, execution)
+            throughput, score, limits, contrast, worst = tables
     _notify(separations, limits, contrast, sigma, grid is not None)
     limits = np.where(np.isfinite(limits), limits, np.nan)
     variance = np.ma.masked_invalid(limits).var(axis=1).filled(np.nan)
@@ -226,19 +185,45 @@ def compute_contrast_curve(
         throughput=throughput,
         score=score,
         threshold=sigma,
-        transmission=None if transmission is None else share,
-        settings=observation.settings.record(scale),
+        transmission=None if checked.transmission is None else share,
+        settings=record,
         notices=(),
-        spectrum=assumed,
+        spectrum=None if data.wavelengths is None else assumed,
     )
 
 
-def _check_method(method: str, reference: Any, wavelengths: Any, spectrum: Any) -> None:
-    if method != "detection" and (wavelengths is not None or spectrum is not None):
+def _trials(
+    method: str,
+    preparation: Preparation,
+    known: list[Source],
+    spectrum: Any,
+    n_components: int,
+    execution: Execution,
+) -> tuple[Trials, dict[str, Any], float]:
+    """Return a method's trials, its settings, and the multiple of the PSF that is 0 mag in them."""
+    scale, copies = preparation.plan.data.pixscale, 3.0 * (1 + execution.cpus)
+    if method == "detection":
+        prepared = preparation.for_search()
+        require_memory(copies * prepared.frames[:, :_MOST_SAMPLES].nbytes, "A contrast curve")
+        own = check_spectra(spectrum, prepared.channels.given)[0]
+        record = prepared.observation.settings.record(scale)
+        return SearchTrials(prepared, execution, known, own), record, 1.0
+    scaling = float(preparation.plan.data.scalings[0])
+    baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())
+    require_memory(copies * baseline.observation.frames.nbytes, "A contrast curve")
+    baseline = baseline.adding(known, scaling)
+    record = baseline.observation.settings.record(scale)
+    if method == "pca":
+        return PCATrials(baseline, n_components), record, scaling
+    return TwoStageTrials(baseline.observation, execution), record, scaling
+
+
+def _check_method(method: str, data: Dataset, spectrum: Any) -> None:
+    if method != "detection" and (data.wavelengths is not None or spectrum is not None):
         raise ValueError(
             f'The method "{method}" takes one wavelength. Use "detection", or give one channel.'
         )
-    if method == "two_stage" and reference is not None:
+    if method == "two_stage" and data.reference is not None:
         raise ValueError(
             'The two stages take no reference. Use "detection" or "pca", or give none.'
         )
@@ -292,9 +277,8 @@ def _grid(
     level = -special.log_ndtr(-sigma) / np.log(10)
 
     def crossings(table: Any) -> Array:
-        return np.apply_along_axis(
-            lambda s: grid_crossing(grid, s, level), -1, table.filled(np.nan)
-        )
+        filled = table.filled(np.nan)
+        return np.apply_along_axis(lambda own: grid_crossing(grid, own, level), -1, filled)
 
     throughput = np.ma.masked_invalid(both[..., 1]).mean(axis=1).filled(np.nan)
     mean, least = scores.mean(axis=1), scores.min(axis=1)
@@ -304,31 +288,26 @@ def _grid(
 def _grid_job(trials: Trials, job: tuple[_Position, Array]) -> Result:
     place, grid = job
     fluxes = place.star * 10 ** (-0.4 * grid)
-    return {
-        "recovered": np.array([trials.recover(place.separation, place.angle, f) for f in fluxes])
-    }
+    recovered = [trials.recover(place.separation, place.angle, flux) for flux in fluxes]
+    return {"recovered": np.array(recovered)}
 
 
 def _notify(
     separations: Array, limits: Array, contrast: Array, sigma: float, on_grid: bool
 ) -> None:
-    remedy = (
-        "Give magnitudes on both sides of the limit."
-        if on_grid
-        else "There is too little rotation, light or data for a test there."
-    )
-    findings = (
-        (
-            np.isnan(contrast),
-            f"The threshold of {sigma:g} sigma is never crossed at {{}} arcsec, so the limit is "
-            f"NaN. {remedy}",
-        ),
-        (
-            np.isposinf(limits).any(axis=1),
-            "At {} arcsec, a position passes the threshold with no planet added, and was left "
-            "out. Subtract known companions with companions=.",
-        ),
-    )
-    for where, text in findings:
-        if where.any():
-            notify(text.format(", ".join(f"{r:.4g}" for r in separations[where])))
+    def listed(where: Any) -> str:
+        return ", ".join(f"{separation:.4g}" for separation in separations[where])
+
+    remedy = "There is too little rotation, light or data for a test there."
+    if on_grid:
+        remedy = "Give magnitudes on both sides of the limit."
+    if np.isnan(contrast).any():
+        notify(
+            f"The threshold of {sigma:g} sigma is never crossed at {listed(np.isnan(contrast))} "
+            f"arcsec, so the limit is NaN. {remedy}"
+        )
+    if (passing := np.isposinf(limits).any(axis=1)).any():
+        notify(
+            f"At {listed(passing)} arcsec, a position passes the threshold with no planet added, "
+            "and was left out. Subtract known companions with companions=."
+        )

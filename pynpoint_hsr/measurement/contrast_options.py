@@ -7,7 +7,6 @@ import numpy as np
 from astropy import units as u
 
 from ..core import checks
-from ..core.notices import notify
 from ..core.types import Array
 
 _MAX_POSITIONS = 10_000
@@ -50,38 +49,6 @@ def magnitude_grid(value: Any) -> Array | None:
     if len(listed) == 0:
         raise ValueError("magnitudes is empty. Give some, or None to search for the limit.")
     return np.unique([checks.number(item, "magnitudes", u.mag) for item in listed])
-
-
-def transmission_at(table: Any, separations: Array) -> Array:
-    """Interpolate rows of (separation in arcsec, transmission); beyond the last, that one holds."""
-    if table is None:
-        return np.ones(len(separations))
-    meaning = "(separation in arcsec, transmission)"
-    if not checks.is_sequence(table) or len(table) == 0:
-        raise ValueError(f"transmission must be a list of {meaning}, not {table!r}.")
-    pairs = [checks.items(row, "A row of transmission", 2, meaning) for row in table]
-    radius, share = np.array(
-        sorted(
-            (checks.number(r, "A separation", u.arcsec), checks.number(t, "A transmission"))
-            for r, t in pairs
-        )
-    ).T
-    if share.min() < 0 or share.max() > 1.2:
-        raise ValueError(
-            f"The transmission runs from {share.min():g} to {share.max():g}. Give it as a "
-            "fraction between 0 and 1, in the second column."
-        )
-    if separations.min() < radius[0] - 1e-9:
-        raise ValueError(
-            f"The transmission starts at {radius[0]:g} arcsec and the curve at "
-            f"{separations.min():g}. Extend the table inward, or start the curve further out."
-        )
-    if radius[-1] > 20 * separations.max() and np.sum(radius <= 1.5 * separations.max()) < 2:
-        notify(
-            f"Check the unit of the transmission's separations: they run to {radius[-1]:g}, which "
-            "looks like milliarcseconds, pixels or λ/D. Give them in arcsec."
-        )
-    return np.interp(separations, radius, share)
 
 
 def check_separations(separations: Array, roi: tuple[float, float], pixscale: float) -> None:

@@ -61,8 +61,4 @@ def free_angles(source: Source, found: list[Source], fwhm: float, n: int) -> Arr
     for other in found:
         x_other, y_other = to_xy(other.separation, other.angle, (1, 1))
         free &= np.hypot(x - x_other, y - y_other) >= min(_CLEARANCE * fwhm, source.separation)
-    return (
-        angles[free][((np.arange(n) + 0.5) / n * free.sum()).astype(int)]
-        if free.any()
-        else angles[:0]
-    )
+    return angles[free][((np.arange(n * free.any()) + 0.5) / n * free.sum()).astype(int)]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import checks
-from ..core.checks import Count, Positions, Scalar
+from ..core.checks import Count, Positions
 from ..core.geometry import to_xy
 from ..core.notices import notify, records_notices
 from ..core.settings import Settings, takes_settings
@@ -15,9 +15,10 @@ from ..core.types import Array
 from ..parallel.execution import SERIAL, Execution, Result
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
-from ..sequence.aligned import prepare_search
+from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.injection import inside_region
-from ..sequence.observation import MIN_FRAMES, Observation, prepare
+from ..sequence.observation import MIN_FRAMES, Observation
+from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
 from .companions import Photometer, known_estimate
 from .injections import MIN_INJECTIONS, calibrate, miss
@@ -47,7 +48,7 @@ class Photometry:
     estimate : ndarray or None
         The hypothesis-based signal estimate, if it was asked for.
     spectra, covariance : ndarray or None
-        For a spectral cube: (positions, channels) flux over the star's, which is no magnitude,
+        For an IFS cube: (positions, channels) flux over the star's, which is no magnitude,
         and its (positions, channels, channels) covariance. ``contrast`` is that of the mean.
 
     Examples
@@ -80,40 +81,33 @@ class Photometry:
 
 
 @takes_settings
+@takes_dataset
 @records_notices
 def measure_photometry(
-    cube: ArrayLike,
-    parang: ArrayLike,
-    psf: ArrayLike,
+    data: Dataset,
     positions: Positions,
     *,
-    pixscale: Scalar = 1.0,
-    psf_scaling: Scalar | ArrayLike = 1.0,
-    extra_rot: Scalar = 0.0,
     n_injections: Count = 16,
     with_estimate: bool = False,
-    conditions: Any = None,
-    reference: Any = None,
-    wavelengths: Any = None,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Photometry:
     """Refine the position and contrast of companions. ``solver="auto"`` is the fast one here.
 
-    With references, wavelengths or under 10 frames, the fit goes through the search's noise model.
+    For RDI, IFS cubes and under 10 frames, the fit goes through the search's noise model.
 
     Parameters
     ----------
-    cube, parang, psf, pixscale, conditions, execution
-        As for `run_stage1`.
+    cube, parang, psf
+        A `Dataset` in place of all three, or these with its keywords.
     positions : sequence of (float, float)
         (separation, position angle) of each companion in the derotated image, to half a FWHM.
-    psf_scaling, extra_rot, reference, wavelengths
-        As for `detect_planets`.
     n_injections : int
         Planets injected round each companion's ring, for its errors and bias.
     with_estimate : bool
         Whether to make the signal estimate too.
+    execution : Execution
+        Cores, cluster, checkpoints and progress bar.
 
     Returns
     -------
@@ -127,41 +121,35 @@ def measure_photometry(
     execution = execution or Execution()
     n_injections = checks.count(n_injections, "n_injections", MIN_INJECTIONS)
     check_photometry_mode(settings)
-    places = np.empty((0, 2))
-    if not checks.is_sequence(positions) or len(positions):
-        places = checks.positions(positions, checks.pixel_scale(pixscale))
-    keywords = {"pixscale": pixscale, "conditions": conditions, "extra_rot": extra_rot}
-    keywords |= {"execution": execution, "settings": settings}
-    by_search = reference is not None or wavelengths is not None or np.size(parang) < MIN_FRAMES
+    places = checks.positions(positions, checks.pixel_scale(data.pixscale), least=0)
+    preparation = Preparation.of(data, settings, execution.block)
+    checked, resolved = preparation.plan.data, preparation.plan.settings
+    only_adi = data.reference is None and data.wavelengths is None
+    by_search = not only_adi or len(checked.parang) < MIN_FRAMES
     if by_search and with_estimate:
         raise ValueError(
             f"The signal estimate takes {MIN_FRAMES} frames or more, of one star at one "
             "wavelength. Leave with_estimate or res_mean_tag out."
         )
+    solver = "exact" if resolved.solver == "exact" or resolved.regressor is not None else "fast"
     estimate, spectral = None, {}
     with one_blas_thread():
         if by_search:
-            keywords |= {"reference": reference, "wavelengths": wavelengths}
-            aligned = prepare_search(cube, parang, psf, psf_scaling=psf_scaling, **keywords)
-            observation, scaling = aligned.observation, 1.0
+            prepared = preparation.for_search()
+            observation, scaling = prepared.observation, 1.0
         else:
-            scaling = checks.positive(psf_scaling, "psf_scaling")
-            observation = prepare(cube, parang, psf, **keywords)
-            exact = (
-                observation.settings.solver == "exact" or observation.settings.regressor is not None
-            )
-            solver = "exact" if exact else "fast"
+            observation, scaling = preparation.for_stages(), checked.scalings[0]
         inside = _check_places(places, observation)
         places = places[inside]
         if by_search:
-            fitted = fit_companions(aligned, places, n_injections, execution)
+            fitted = fit_companions(prepared, places, n_injections, execution)
         else:
             fitted = _by_two_stages(observation, places, solver, n_injections, execution)
         if with_estimate:
             real = [one for one in fitted.sources if one.flux > 0]
             estimate = known_estimate(observation, real, solver, execution)
-    if wavelengths is not None:
-        spectral = _spectra(fitted, aligned.channels.given, inside)
+    if data.wavelengths is not None:
+        spectral = _spectra(fitted, prepared.channels.given, inside)
 
     found, bias, error = fitted.sources, fitted.bias, fitted.error
     separation, angle, flux = np.array([one[:3] for one in found]).reshape(-1, 3).T
@@ -273,18 +261,17 @@ def _spectra(fitted: Fitted, given: Array, inside: Array) -> dict[str, Array]:
 
 
 def _notify(places: Array, pixscale: float, flux: Array, error: Array) -> None:
-    texts = [_CAUTION] if len(places) else []
+    if len(places):
+        notify(_CAUTION)
     for (separation, angle), own_flux, own_error in zip(places, flux, error, strict=True):
         where = f"({separation * pixscale:.4g}, {angle:.4g})"
         if np.isnan(own_flux):
-            texts.append(
+            notify(
                 f"No pixel on the path of {where} has a signal model, so its values are NaN. "
                 'It lies on masked pixels, or moves too little for masking: try "signal_fitting".'
             )
         elif not 0 < own_error < 0.2:
-            texts.append(
+            notify(
                 f"The flux at {where} is less than five times its error: there may be no "
                 "companion, and its values are NaN or unreliable."
             )
-    for text in texts:
-        notify(text)

@@ -1,4 +1,4 @@
-"""Photometry through the search's own filter: for references, few frames and spectral cubes."""
+"""Photometry through the search's own filter: for RDI, few frames and IFS cubes."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ from ..detection.search import Search
 from ..detection.spectrum_fit import SpectrumEquations, with_own_spectrum
 from ..noise.interface import Focus
 from ..parallel.execution import SERIAL, Execution, Result, locally
-from ..sequence.aligned import AlignedFrames
+from ..sequence.aligned import Prepared
 from ..sequence.signal import Source
 from .injections import calibrate, free_angles, miss
 from .spectral_errors import spectral_covariance
@@ -33,14 +33,14 @@ class Fitted:
 
 
 def fit_companions(
-    aligned: AlignedFrames, places: Array, n_injections: int, execution: Execution
+    prepared: Prepared, places: Array, n_injections: int, execution: Execution
 ) -> Fitted:
     """Measure the companions near (separation, angle) in pixels and degrees."""
     if not len(places):
         return Fitted([], np.empty((0, 3)), np.empty((0, 3)))
-    search = Search.begin(aligned, locally(execution)).within(places[:, 0].max())
+    search = Search.begin(prepared, locally(execution)).within(places[:, 0].max())
     found = fit_sources(search, search.images, [Source(r, a, 0.0) for r, a in places])
-    if len(aligned.channels) > 1:
+    if len(prepared.channels) > 1:
         return _with_spectra(search, found)
     cleaned = search.images - search.paths.signal(s for s in found if s.flux > 0)
     empty = replace(search, images=cleaned, execution=SERIAL)
@@ -50,19 +50,14 @@ def fit_companions(
 def _with_spectra(search: Search, found: list[Source]) -> Fitted:
     """The fit is linear by then, so the noise round the ring serves in place of injections."""
     count = len(search.paths.channels)
-    covariance, error = (
-        np.full((len(found), count, count), np.nan),
-        np.full((len(found), 3), np.nan),
-    )
+    covariance = np.full((len(found), count, count), np.nan)
+    error = np.full((len(found), 3), np.nan)
     for i in np.argsort([-source.flux for source in found]):
         if found[i].flux > 0:
             found[i], whole = _with_spectrum(search, found, i)
             covariance[i], (outward, along) = whole[:count, :count], np.sqrt(np.diag(whole)[count:])
-            error[i] = (
-                outward,
-                np.degrees(along / found[i].separation),
-                np.sqrt(covariance[i].mean()),
-            )
+            turn = np.degrees(along / found[i].separation)
+            error[i] = outward, turn, np.sqrt(covariance[i].mean())
             error[i] /= found[i].flux
     return Fitted(found, np.zeros(error.shape), error, covariance)
 

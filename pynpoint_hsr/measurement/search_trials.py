@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import polar_grid, to_xy
+from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
 from ..core.types import Array
 from ..detection.search import Search
 from ..detection.significance import gaussian_sigma
@@ -20,16 +20,14 @@ from ..detection.sources import (
 from ..noise.interface import Focus
 from ..parallel.execution import SERIAL, Execution
 from ..parallel.threads import one_blas_thread
-from ..sequence.aligned import AlignedFrames
+from ..sequence.aligned import Prepared
 from ..sequence.signal import Source
 
-# Neighbours on a spiral with this turn, in degrees, lie far apart and never mirror each other.
-_GOLDEN_ANGLE = 137.5
 _TYPICAL_SNR = 6.0
 
 
 class SearchTrials:
-    """One blind search of aligned frames, against which fake planets are tested.
+    """One blind search of the frames, against which fake planets are tested.
 
     What it finds is subtracted, so that it does not count as noise. The trials can be the shared
     argument of `run_jobs`: they pickle, and `sigma` changes nothing in them.
@@ -37,15 +35,9 @@ class SearchTrials:
 
     @one_blas_thread()
     def __init__(
-        self,
-        aligned: AlignedFrames,
-        execution: Execution,
-        added: Sequence[Source] = (),
-        spectrum: Array | None = None,
+        self, prepared: Prepared, execution: Execution, added: Sequence[Source], spectrum: Array
     ) -> None:
-        search = Search.begin(aligned, execution)
-        if spectrum is not None:
-            search = search.seeking(spectrum)
+        search = Search.begin(prepared, execution).with_spectrum(spectrum)
         if added:
             search = replace(search, images=search.images + search.paths.signal(added))
         self._blind = blind = measure_significance(search, label="Blind search")
@@ -61,17 +53,15 @@ class SearchTrials:
     def sigma(self, separation: float, angle: float, flux: float) -> float:
         """Return the σ at the place of a planet of ``flux`` times the PSF; NaN without a test.
 
-        The noise is learnt anew, with the planet in the samples, but only along its path.
+        The noise is estimated anew, with the planet in the samples, but only along its path.
         """
         search, blind, planet = self._search, self._blind, [Source(separation, angle, flux)]
         x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
         noise, dof = (_read(image, x, y) for image in (blind.noise, blind.dof))
         if np.isnan(noise[0]):
             return np.nan
-        images, focus = (
-            search.images + search.paths.signal(planet),
-            Focus(search.paths.distance(planet)),
-        )
+        images = search.images + search.paths.signal(planet)
+        focus = Focus(search.paths.distance(planet))
         matched = search.match(images, focus=focus, like=blind.matched.filtered)
         ratio = search.statistic_at(matched.images, matched.variance, x, y) / noise
         linear = _read(blind.background, x, y) + _TYPICAL_SNR * flux / self.typical_flux(separation)
@@ -111,7 +101,7 @@ def _flux_at_noise(search: Search, found: SignificanceMaps) -> tuple[Array, Arra
     tested = np.unique(distance[np.isfinite(found.noise)])
     steps = np.arange(tested[0], tested[-1] + 1e-9, search.fwhm)
     radii = tested[np.minimum(np.searchsorted(tested, steps), len(tested) - 1)]
-    angles = _GOLDEN_ANGLE * np.arange(len(radii)) % 360
+    angles = GOLDEN_ANGLE * np.arange(len(radii)) % 360
     x, y = to_xy(radii, angles, search.shape)
     blind = found.matched
     fluxes = np.array([search.faint_flux(radius, blind) for radius in radii])

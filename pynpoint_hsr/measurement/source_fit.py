@@ -31,12 +31,6 @@ def high_pass_psf(image: Array, fwhm: float) -> Array:
     return image - ndimage.gaussian_filter(image, _BLUR * fwhm, mode="constant")
 
 
-def moved(companion: Source, offset: Array) -> Source:
-    """Return a companion shifted outward and along its ring, by pixels."""
-    angle = companion.angle + np.degrees(offset[1] / companion.separation)
-    return companion._replace(separation=companion.separation + offset[0], angle=angle)
-
-
 @dataclass(frozen=True)
 class PathResiduals:
     """Flat indices of pixels, and the angle-binned sums and norms of their residuals."""
@@ -49,15 +43,14 @@ class PathResiduals:
 
 
 def fit_source(data: PathResiduals, start: Source, template: Template) -> tuple[Array, float]:
-    """Return the offset from ``start``, as for `moved`, and the flux in multiples of the PSF.
+    """Return the shift from ``start`` (see `Source.moved`), and the flux in multiples of the PSF.
 
     This is least squares over all pixels and frames, with each pixel weighted by its own noise.
     """
 
     def products(offset: Array) -> tuple[Array, Array]:
-        curves = source_series(
-            template, moved(start, offset), data.pixels, data.shape, data.bins.knots
-        )
+        source = start.moved(offset)
+        curves = source_series(template, source, data.pixels, data.shape, data.bins.knots)
         return np.einsum("pb,pb->p", curves, data.sums), data.bins.squares(curves)
 
     overlap, squares = products(np.zeros(2))

@@ -38,6 +38,5 @@ def spectral_covariance(noise: Array, expected: Array) -> Array:
 
 def _shrunk(white: Array, shrinkage: float) -> Array:
     sample = white.T @ white / len(white)
-    return (1 - shrinkage) * sample + shrinkage * np.trace(sample) / len(sample) * np.eye(
-        len(sample)
-    )
+    isotropic = np.trace(sample) / len(sample) * np.eye(len(sample))
+    return (1 - shrinkage) * sample + shrinkage * isotropic

@@ -78,7 +78,8 @@ class TwoStageTrials(_EstimateTrials):
 
     def estimate(self, separation: float, angle: float, flux: float) -> Array:
         """Return the estimate with a planet added."""
-        observation, blind = self._observation.with_planet(separation, angle, flux), self._stage1
+        observation = self._observation.with_sources([Source(separation, angle, flux)])
+        blind = self._stage1
         solver, region = blind.settings["solver"], observation.region
         ring = region & (np.abs(polar_grid(region.shape)[0] - separation) < _RING * blind.fwhm)
         if not ring.any():

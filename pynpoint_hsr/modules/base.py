@@ -16,15 +16,13 @@ from pynpoint.core.dataio import InputPort, Port
 from pynpoint.core.processing import ProcessingModule
 from typeguard import typechecked
 
+from ..core import checks
 from ..core.notices import recording
 from ..core.types import Array
 from ..core.version import package_version
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from .ports import ResultPort, stored
-
-#: The newest format that is read. A tag is written in the oldest one that can hold it.
-FORMAT_VERSION = 2
+from .ports import DatasetPorts, ResultPort, stored
 
 
 class HSRModule(ProcessingModule):
@@ -72,8 +70,23 @@ class HSRModule(ProcessingModule):
     def _optional_input(self, tag: str | None) -> InputPort | None:
         return None if tag is None else self._input(tag)
 
-    def _inputs(self, tags: str | Sequence[str] | None) -> list[InputPort]:
-        return [self._input(tag) for tag in ([tags] if isinstance(tags, str) else tags or [])]
+    def _add_dataset(
+        self,
+        image_tag: str,
+        psf_tag: str,
+        obscon_tag: str | None,
+        reference_tags: str | Sequence[str] | None = None,
+        *,
+        psf_scaling: Any = 1.0,
+        extra_rot: Any = 0.0,
+        **facts: Any,
+    ) -> DatasetPorts:
+        """Add the ports of a `Dataset`, whose other keywords follow."""
+        facts["psf_scaling"] = checks.positives(psf_scaling, "psf_scaling")
+        facts["extra_rot"] = checks.degrees(extra_rot, "extra_rot")
+        tags = [reference_tags] if isinstance(reference_tags, str) else reference_tags or []
+        own = self._input(image_tag), self._input(psf_tag), self._optional_input(obscon_tag)
+        return DatasetPorts(*own, [self._input(tag) for tag in tags], facts)
 
     @typechecked
     def _output(self, tag: str | None) -> ResultPort | None:

@@ -1,4 +1,4 @@
-"""PynPoint module for detection limits."""
+"""PynPoint module for contrast curves."""
 
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -12,11 +12,11 @@ from ..measurement.contrast import Method, compute_contrast_curve
 from ..measurement.contrast_options import magnitude_grid, steps
 from ..sequence.injection import check_companions
 from .base import HSRModule
-from .ports import read_companions, read_search_input
+from .ports import read_companions
 
 
 class HSRContrastCurveModule(HSRModule):
-    """Find detection limits by injecting planets one at a time and recovering them."""
+    """Make a contrast curve by injecting planets one at a time and recovering them."""
 
     @takes_settings
     def __init__(
@@ -60,7 +60,7 @@ class HSRContrastCurveModule(HSRModule):
         companions : sequence of (float, float, float), or str
             (arcsec, degrees, mag) of companions to subtract first, or `HSRPhotometryModule`'s tag.
         reference_in_tag : str or list of str
-            Frames of a reference star, or a tag for each of several.
+            For RDI: frames of a reference star, or a tag for each of several.
 
         Examples
         --------
@@ -69,9 +69,10 @@ class HSRContrastCurveModule(HSRModule):
         super().__init__(name_in, cluster)
         if magnitudes is None and (throughput_out_tag or fpf_out_tag):
             raise ValueError("The throughput and FPF tables need a grid. Give magnitudes=.")
-        self._images, self._psf = self._input(image_in_tag), self._input(psf_in_tag)
-        self._conditions = self._optional_input(obscon_in_tag)
-        self._references = self._inputs(reference_in_tag)
+        tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
+        self._data = self._add_dataset(
+            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+        )
         self._known = self._input(companions) if isinstance(companions, str) else None
         self._curve = self._output(contrast_out_tag)
         self._throughput, self._score = self._output(throughput_out_tag), self._output(fpf_out_tag)
@@ -83,24 +84,19 @@ class HSRContrastCurveModule(HSRModule):
             "separation": separation,
             "angle": angle,
             "method": choice(method, "method", Method),
-            "psf_scaling": checks.positives(psf_scaling, "psf_scaling"),
-            "extra_rot": checks.degrees(extra_rot, "extra_rot"),
             "threshold": checks.positive(threshold, "threshold"),
             "magnitudes": magnitude_grid(magnitudes),
             "companions": companions,
-            "transmission": transmission,
             "pca_number": checks.count(pca_number, "pca_number", 0),
             "spectrum": spectrum,
             **check_settings(settings),
         }
 
     def _process(self) -> None:
-        keywords = self._keywords | read_search_input(
-            self._images, self._psf, self._conditions, self._references
-        )
+        data, keywords = self._data.read(), dict(self._keywords)
         if self._known is not None:
-            keywords["companions"] = read_companions(self._known, keywords["extra_rot"])
-        curve = compute_contrast_curve(**keywords, execution=self._execution())
+            keywords["companions"] = read_companions(self._known, data.extra_rot)
+        curve = compute_contrast_curve(data, execution=self._execution(), **keywords)
         corrected = curve.transmission is not None
         if not corrected:
             print("No transmission was given: the limits take no coronagraph into account.")
@@ -108,7 +104,7 @@ class HSRContrastCurveModule(HSRModule):
         attributes = {
             "HSR_METHOD": curve.method,
             "HSR_THRESHOLD": curve.threshold,
-            "HSR_PSF_SCALING": keywords["psf_scaling"],
+            "HSR_PSF_SCALING": data.psf_scaling,
             "HSR_PCA_NUMBER": keywords["pca_number"] if curve.method == "pca" else None,
             "HSR_TRANSMISSION": "applied" if corrected else "none",
             "HSR_TRANSMISSION_VALUES": curve.transmission,
@@ -119,11 +115,7 @@ class HSRContrastCurveModule(HSRModule):
             "HSR_LIMITS": curve.limits,
             "HSR_SPECTRUM": curve.spectrum,
         }
-        outputs = (
-            (self._curve, curve.table),
-            (self._throughput, curve.throughput),
-            (self._score, curve.score),
-        )
-        for port, table in outputs:
+        tables = curve.table, curve.throughput, curve.score
+        for port, table in zip((self._curve, self._throughput, self._score), tables, strict=True):
             if table is not None:
-                self._write(port, table, self._images, history, attributes)
+                self._write(port, table, self._data.images, history, attributes)

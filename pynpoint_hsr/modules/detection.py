@@ -12,7 +12,6 @@ from ..core.settings import Settings, check_settings, takes_settings
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
 from .base import HSRModule
-from .ports import read_search_input
 
 
 class HSRDetectionModule(HSRModule):
@@ -53,42 +52,35 @@ class HSRDetectionModule(HSRModule):
         null_out_tag : str
             The null check's significance, (1, y, x).
         threshold, psf_scaling, extra_rot, spectrum
-            As for `detect_planets`. A 4D tag with WAVELENGTH is searched as a spectral cube.
+            As for `detect_planets` and `Dataset`. A 4D tag with WAVELENGTH is an IFS cube.
         name_in, image_in_tag, psf_in_tag, obscon_in_tag, cluster
             As for `HSRStage1Module`.
         reference_in_tag : str or list of str
-            Frames of a reference star, or a tag for each of several.
+            For RDI: frames of a reference star, or a tag for each of several.
 
         Examples
         --------
         >>> module = hsr.HSRDetectionModule("find", "science", "psf", "sigma", threshold=5)
         """
         super().__init__(name_in, cluster)
-        self._keywords = {
-            "threshold": checks.positive(threshold, "threshold"),
-            "psf_scaling": checks.positives(psf_scaling, "psf_scaling"),
-            "extra_rot": checks.degrees(extra_rot, "extra_rot"),
-            "spectrum": spectrum,
-            **check_settings(settings),
-        }
-        self._images = self._input(image_in_tag)
-        self._psf = self._input(psf_in_tag)
-        self._conditions = self._optional_input(obscon_in_tag)
-        self._references = self._inputs(reference_in_tag)
+        tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
+        self._data = self._add_dataset(*tags, psf_scaling=psf_scaling, extra_rot=extra_rot)
+        self._threshold, self._spectrum = checks.positive(threshold, "threshold"), spectrum
+        self._settings = check_settings(settings)
         self._sigma = self._output(sigma_out_tag)
         self._statistic = self._output(snr_out_tag)
         self._candidates = self._output(candidates_out_tag)
         self._null = self._output(null_out_tag)
 
     def _process(self) -> None:
-        sequence = read_search_input(self._images, self._psf, self._conditions, self._references)
-        result = detect_planets(**sequence, execution=self._execution(), **self._keywords)
-        spectrum = self._keywords["spectrum"]
+        data, images, spectrum = self._data.read(), self._data.images, self._spectrum
+        keywords = {"threshold": self._threshold, "spectrum": spectrum, **self._settings}
+        result = detect_planets(data, execution=self._execution(), **keywords)
         history = f"threshold = {result.threshold:g}"
         attributes = {
             "HSR_ARGS": result.settings,
-            "HSR_EXTRA_ROT": self._keywords["extra_rot"],
-            "HSR_PSF_SCALING": self._keywords["psf_scaling"],
+            "HSR_EXTRA_ROT": data.extra_rot,
+            "HSR_PSF_SCALING": data.psf_scaling,
             "HSR_FWHM": result.fwhm,
             "HSR_THRESHOLD": result.threshold,
             "HSR_NULL_PEAK": result.null_peak,
@@ -98,11 +90,11 @@ class HSRDetectionModule(HSRModule):
         maps = (result.sigma, result.statistic, result.null_sigma)
         for port, image in zip((self._sigma, self._statistic, self._null), maps, strict=True):
             shown = np.full(result.sigma.shape, np.nan) if image is None else image
-            self._write(port, shown[None], self._images, history, attributes)
+            self._write(port, shown[None], images, history, attributes)
         if spectrum is not None:
             attributes["HSR_BEST_SPECTRUM"] = [c.spectrum for c in result.candidates]
         attributes["HSR_FALSE_ALARM"] = [candidate.false_alarm for candidate in result.candidates]
-        self._write(self._candidates, result.table, self._images, history, attributes)
+        self._write(self._candidates, result.table, images, history, attributes)
         print(_summary(result))
 
 

@@ -77,16 +77,11 @@ class HSRDiagnosticsModule(HSRModule):
         self._pixel: list[Scalar] = []
         if self._coefficients is not None or self._correlations is not None:
             self._pixel = checks.items(pixel, "pixel", 2, "(x, y), counted from zero")
-        self._all_predictors = bool(all_predictors)
+        self._all = bool(all_predictors)
         self._shared = check_settings({"roi": roi, "binning": binning})
+        radii = {"predictor_radius": predictor_radius, "exclusion_radius": exclusion_radius}
         self._model = check_settings(
-            {
-                "predictor_radius": predictor_radius,
-                "mirror_radius": mirror_radius,
-                "exclusion_radius": exclusion_radius,
-                "n_splits": n_splits,
-                "alphas": alphas,
-            }
+            {**radii, "mirror_radius": mirror_radius, "n_splits": n_splits, "alphas": alphas}
         )
         self._n_clusters = checks.count(n_clusters, "n_clusters", 2)
         self._seed = checks.count(seed, "seed", 0)
@@ -96,10 +91,8 @@ class HSRDiagnosticsModule(HSRModule):
         shared: dict[str, Any] = {"pixscale": read_pixscale(self._images), **self._shared}
         maps = []
         if self._coefficients is not None and self._psf is not None:
-            model = {"all_predictors": self._all_predictors, **self._model}
-            image = coefficient_map(
-                cube, read_psf(self._psf, self._images), self._pixel, **shared, **model
-            )
+            psf, model = read_psf(self._psf, self._images), self._model | shared
+            image = coefficient_map(cube, psf, self._pixel, all_predictors=self._all, **model)
             maps.append((self._coefficients, image, "coefficients"))
         if self._correlations is not None:
             image = correlation_map(cube, self._pixel, **shared)

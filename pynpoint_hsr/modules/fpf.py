@@ -5,9 +5,10 @@ import numpy as np
 from ..core import checks
 from ..core.checks import Positions
 from ..core.notices import notify
+from ..sequence.spectral import channel_psfs, for_each_channel
 from ..two_stage.score import COLUMNS, score_fpf
 from .base import HSRModule
-from .ports import PortFrames, attribute, read_pixscale, read_psf
+from .ports import PortFrames, attribute, read_by_channel, read_pixscale, read_psf
 
 
 class FPFModule(HSRModule):
@@ -20,7 +21,8 @@ class FPFModule(HSRModule):
     name_in : str
         Unique name of the module.
     image_in_tag : str
-        Derotated images with PIXSCALE, such as the ``res_mean_tag`` of HSR or of PCA.
+        Derotated images with PIXSCALE, such as the ``res_mean_tag`` of HSR or of PCA. Those of an
+        IFS cube are scored channel by channel.
     psf_in_tag : str
         An image or cube of the star, which gives the FWHM.
     fpf_out_tag : str
@@ -44,19 +46,23 @@ class FPFModule(HSRModule):
         positions: Positions,
     ) -> None:
         super().__init__(name_in)
-        self._images = self._input(image_in_tag)
-        self._psf = self._input(psf_in_tag)
+        self._images, self._psf = self._input(image_in_tag), self._input(psf_in_tag)
         self._table = self._output(fpf_out_tag)
         checks.positions(positions, 1.0)
         self._positions = positions
 
     def _process(self) -> None:
-        result = score_fpf(
-            PortFrames(self._images),
-            read_psf(self._psf, self._images),
-            self._positions,
-            pixscale=read_pixscale(self._images),
+        psf, scale = read_psf(self._psf, self._images), read_pixscale(self._images)
+        channels = {0: (PortFrames(self._images), psf)}
+        if len(self._images.get_shape()) == 4:
+            stacks = read_by_channel(self._images)
+            psfs = channel_psfs(psf, np.ones(len(stacks)))
+            channels = dict(enumerate(zip(stacks, psfs, strict=True)))
+        results = for_each_channel(
+            lambda pair: score_fpf(*pair, self._positions, pixscale=scale), channels, len(channels)
         )
+        result = next(iter(results.values()))
+        tables = [results[k].table if k in results else np.nan * result.table for k in channels]
         two_stage = attribute(self._images, "HSR_TWO_STAGE") == 1
         if two_stage:
             notify(
@@ -70,4 +76,4 @@ class FPFModule(HSRModule):
             "HSR_TWO_STAGE": int(two_stage),
         }
         history = f"{result.score.shape[1]} position(s)"
-        self._write(self._table, result.table, self._images, history, attributes)
+        self._write(self._table, np.vstack(tables), self._images, history, attributes)

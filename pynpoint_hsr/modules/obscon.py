@@ -18,8 +18,8 @@ from ..conditions.result import Conditions, Series, span
 from ..conditions.stored import stored_times
 from ..core import checks
 from ..io.tables import Table, read_table
-from .base import FORMAT_VERSION, HSRModule
-from .ports import attribute, stored
+from .base import HSRModule
+from .ports import attribute, read_format, stored
 
 _CACHE_FOLDER = "eso_ambient_cache"
 
@@ -132,8 +132,7 @@ def load_conditions(source: Pypeline | InputPort, tag: str | None = None) -> Con
     names, record = attribute(port, "CONDITION_NAMES"), attribute(port, "HSR_CONDITION_RECORD")
     if names is None or record is None:
         raise ValueError(f"The tag '{port.tag}' was not written by ObsConInterpolationModule.")
-    if attribute(port, "HSR_FORMAT") > FORMAT_VERSION:
-        raise ValueError(f"The tag '{port.tag}' is of a newer format. Update pynpoint-hsr.")
+    read_format(port)
     record = json.loads(record[0])
     rows = attribute(port, "HSR_CONDITION_MEASUREMENTS")
     measurements = []

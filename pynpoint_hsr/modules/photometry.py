@@ -10,7 +10,7 @@ from ..core.checks import Count, Positions, Scalar
 from ..core.settings import Settings, check_settings, takes_settings
 from ..measurement.photometry import check_photometry_mode, measure_photometry, spectrum_table
 from .base import HSRModule
-from .ports import read_candidate_positions, read_search_input
+from .ports import read_candidate_positions
 
 
 class HSRPhotometryModule(HSRModule):
@@ -55,7 +55,7 @@ class HSRPhotometryModule(HSRModule):
         psf_scaling, extra_rot, n_injections
             As for `measure_photometry`.
         reference_in_tag : str or list of str
-            Frames of a reference star, or a tag for each of several.
+            For RDI: frames of a reference star, or a tag for each of several.
         spectrum_out_tag : str
             For a 4D tag: (positions, channels, 3 + channels). A channel's row holds its
             wavelength, the flux over the star's, its 1σ error, and its row of the covariance.
@@ -65,39 +65,28 @@ class HSRPhotometryModule(HSRModule):
         >>> module = hsr.HSRPhotometryModule("measure", "science", "psf", "table", [(0.35, 60)])
         """
         super().__init__(name_in, cluster)
-        self._images, self._psf = self._input(image_in_tag), self._input(psf_in_tag)
-        self._conditions = self._optional_input(obscon_in_tag)
-        self._references = self._inputs(reference_in_tag)
+        tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
+        self._data = self._add_dataset(*tags, psf_scaling=psf_scaling, extra_rot=extra_rot)
         self._candidates = self._input(positions) if isinstance(positions, str) else None
         self._table, self._estimate = self._output(phot_out_tag), self._output(res_mean_tag)
         self._spectra = self._output(spectrum_out_tag)
-        if self._candidates is None and not (checks.is_sequence(positions) and not len(positions)):
-            checks.positions(positions, 1.0)
+        if self._candidates is None:
+            checks.positions(positions, 1.0, least=0)
         check_photometry_mode(settings)
         self._positions: Any = positions
-        self._keywords = {
-            "psf_scaling": checks.positives(psf_scaling, "psf_scaling"),
-            "extra_rot": checks.degrees(extra_rot, "extra_rot"),
-            "n_injections": checks.count(n_injections, "n_injections", 3),
-            **check_settings(settings),
-        }
+        self._keywords = check_settings(settings)
+        self._keywords["n_injections"] = checks.count(n_injections, "n_injections", 3)
 
     def _process(self) -> None:
-        positions, extra_rot = self._positions, self._keywords["extra_rot"]
+        data, images, positions = self._data.read(), self._data.images, self._positions
         if self._candidates is not None:
-            positions = read_candidate_positions(self._candidates, extra_rot)
-        data = read_search_input(self._images, self._psf, self._conditions, self._references)
-        if self._spectra is not None and data["wavelengths"] is None:
+            positions = read_candidate_positions(self._candidates, data.extra_rot)
+        if self._spectra is not None and data.wavelengths is None:
             raise ValueError(
                 "A spectrum needs a 4D tag with WAVELENGTH. Leave spectrum_out_tag out."
             )
-        result = measure_photometry(
-            **data,
-            positions=positions,
-            with_estimate=self._estimate is not None,
-            execution=self._execution(),
-            **self._keywords,
-        )
+        keywords = self._keywords | {"with_estimate": self._estimate is not None}
+        result = measure_photometry(data, positions, execution=self._execution(), **keywords)
         for _, _, separation, angle, contrast, *errors in result.table:
             print(
                 f"{separation:.4f} +/- {errors[0]:.4f} arcsec, "
@@ -106,14 +95,14 @@ class HSRPhotometryModule(HSRModule):
         history = f"mode = {result.settings['mode']}"
         attributes = {
             "HSR_ARGS": result.settings,
-            "HSR_EXTRA_ROT": extra_rot,
-            "HSR_PSF_SCALING": self._keywords["psf_scaling"],
+            "HSR_EXTRA_ROT": data.extra_rot,
+            "HSR_PSF_SCALING": data.psf_scaling,
         }
         bias = {"HSR_CONTRAST_BIAS": result.contrast_bias}
-        self._write(self._table, result.table, self._images, history, attributes | bias)
+        self._write(self._table, result.table, images, history, attributes | bias)
         if result.spectra is not None:
-            table = spectrum_table(data["wavelengths"], result)
-            self._write(self._spectra, table, self._images, history, attributes)
+            table = spectrum_table(data.wavelengths, result)
+            self._write(self._spectra, table, images, history, attributes)
         if result.estimate is not None:
             biased = attributes | {"HSR_TWO_STAGE": 1}
-            self._write(self._estimate, result.estimate[None], self._images, history, biased)
+            self._write(self._estimate, result.estimate[None], images, history, biased)

@@ -1,13 +1,19 @@
 """Read PynPoint's tags as the array API wants them, and write without losing earlier results."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pynpoint.core.dataio import InputPort, OutputPort
 
+from ..core.checks import Scalar
 from ..core.types import Array
 from ..io.database import StoredTag, as_texts, check_psf_scale
+from ..sequence.dataset import Dataset, SingleUseDataset
+
+#: The newest format that is read. A tag is written in the oldest one that can hold it.
+FORMAT_VERSION = 2
 
 
 class ResultPort(OutputPort):
@@ -89,10 +95,26 @@ def attribute(port: InputPort, name: str) -> Any:
     return stored(port).get(name)
 
 
+def read_format(port: InputPort) -> int:
+    """Return the format version of a tag, 0 if it is not ours. One that is too new is refused."""
+    version = attribute(port, "HSR_FORMAT") or 0
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise ValueError(
+            f"The tag '{port.tag}' has format version {version}, a newer format than the "
+            f"{FORMAT_VERSION} that this release reads. Upgrade pynpoint-hsr."
+        )
+    return version
+
+
 def read_psf(psf: InputPort, images: InputPort) -> Array:
     """Return a tag's PSF, if it is at the pixel scale of the images."""
     check_psf_scale(psf.tag, stored(psf).pixscale(), stored(images).pixscale())
     return psf.get_all()
+
+
+def read_by_channel(port: InputPort) -> Array:
+    """Return 4D results as (channels, images, y, x). PynPoint's PCA has its channels second."""
+    return port.get_all() if read_format(port) else port.get_all().swapaxes(0, 1)
 
 
 def read_pixscale(port: InputPort) -> float:
@@ -106,23 +128,41 @@ def read_pixscale(port: InputPort) -> float:
     return pixscale
 
 
-def read_sequence(
-    images: InputPort, psf: InputPort, conditions: InputPort | None = None
-) -> dict[str, Any]:
-    """Return the keywords ``cube``, ``parang``, ``psf``, ``pixscale`` and ``conditions``."""
-    parang = stored(images).per_frame("PARANG")
-    if parang is None:
-        raise ValueError(
-            f"The tag '{images.tag}' has no PARANG attribute. Add the parallactic angles first, "
-            "with AngleCalculationModule, AngleInterpolationModule or ParangReadingModule."
+@dataclass(frozen=True)
+class DatasetPorts:
+    """The tags that make a module's `Dataset`, and the facts that come as its arguments."""
+
+    images: InputPort
+    psf: InputPort
+    conditions: InputPort | None
+    references: list[InputPort]
+    facts: dict[str, Any]
+
+    def read(self) -> Dataset:
+        """Return the `Dataset`. Its frames stay in the database."""
+        images, parang, wavelengths = self.images, stored(self.images).per_frame("PARANG"), None
+        if parang is None:
+            raise ValueError(
+                f"The tag '{images.tag}' has no PARANG attribute. Add the parallactic angles with "
+                "AngleCalculationModule, AngleInterpolationModule or ParangReadingModule."
+            )
+        if len(images.get_shape()) == 4:
+            wavelengths = stored(images).per_frame("WAVELENGTH")
+            if wavelengths is None:
+                raise ValueError(
+                    f"The tag '{images.tag}' is 4D, and has no WAVELENGTH attribute. Add one for "
+                    "each channel with WavelengthReadingModule."
+                )
+        return SingleUseDataset(
+            PortFrames(images),
+            parang,
+            read_psf(self.psf, images),
+            pixscale=read_pixscale(images),
+            conditions=self.conditions and _read_conditions(self.conditions, parang),
+            reference=[PortFrames(port) for port in self.references] or None,
+            wavelengths=wavelengths,
+            **self.facts,
         )
-    return {
-        "cube": PortFrames(images),
-        "parang": parang,
-        "psf": read_psf(psf, images),
-        "pixscale": read_pixscale(images),
-        "conditions": None if conditions is None else _read_conditions(conditions, parang),
-    }
 
 
 def _read_conditions(port: InputPort, parang: Array) -> Any:
@@ -141,7 +181,7 @@ def _read_conditions(port: InputPort, parang: Array) -> Any:
     return dict(zip(labels, table.T, strict=True))
 
 
-def read_candidate_positions(port: InputPort, extra_rot: float) -> Array:
+def read_candidate_positions(port: InputPort, extra_rot: Scalar) -> Array:
     """Return the (separation, angle) of a candidate table, in an image with this ``extra_rot``."""
     table = port.get_all()
     if table.ndim != 2 or table.shape[1] < 4:
@@ -153,7 +193,7 @@ def read_candidate_positions(port: InputPort, extra_rot: float) -> Array:
     return table[:, 2:4] + np.array([0.0, 0.0 if theirs is None else theirs - extra_rot])
 
 
-def read_companions(port: InputPort, extra_rot: float) -> Array:
+def read_companions(port: InputPort, extra_rot: Scalar) -> Array:
     """Return (separation, angle, contrast) of the measured rows of a photometry table."""
     positions, table = read_candidate_positions(port, extra_rot), port.get_all()
     if table.shape[1] != 8:
@@ -163,26 +203,3 @@ def read_companions(port: InputPort, extra_rot: float) -> Array:
         )
     rows = np.column_stack([positions, table[:, 4]])
     return rows[np.isfinite(rows).all(axis=1)]
-
-
-def read_search_input(
-    images: InputPort, psf: InputPort, conditions: InputPort | None, references: list[InputPort]
-) -> dict[str, Any]:
-    """Return those of `read_sequence`, and ``reference`` and ``wavelengths``."""
-    return read_sequence(images, psf, conditions) | {
-        "reference": [PortFrames(port) for port in references] or None,
-        "wavelengths": read_wavelengths(images),
-    }
-
-
-def read_wavelengths(port: InputPort) -> Array | None:
-    """Return the WAVELENGTH of a 4D tag, or None for any other."""
-    if len(port.get_shape()) != 4:
-        return None
-    wavelengths = stored(port).per_frame("WAVELENGTH")
-    if wavelengths is None:
-        raise ValueError(
-            f"The tag '{port.tag}' is 4D, and has no WAVELENGTH attribute. Add one for each "
-            "channel with WavelengthReadingModule."
-        )
-    return wavelengths

@@ -10,8 +10,7 @@ from pynpoint.core.dataio import InputPort
 from ..core.types import Array
 from ..parallel.resources import require_memory
 from ..two_stage.stage1 import Stage1Result
-from .base import FORMAT_VERSION
-from .ports import attribute, read_pixscale, stored
+from .ports import attribute, read_format, read_pixscale, stored
 
 _ROWS = 256
 _REQUIRED = ("PARANG", "HSR_REGION", "HSR_HYPOTHESIS", "HSR_KNOTS", "HSR_PSF", "HSR_ARGS")
@@ -70,13 +69,7 @@ def read_products(port: InputPort) -> Iterator[Stage1Result | None]:
         raise ValueError(
             f"The tag '{port.tag}' is not a product of stage 1. Give HSRStage1Module's hsr_out_tag."
         )
-    version = attribute(port, "HSR_FORMAT")
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise ValueError(
-            f"The tag '{port.tag}' has format version {version}, which is newer than the "
-            f"{FORMAT_VERSION} that this release reads. Upgrade pynpoint-hsr, or run stage 1 again."
-        )
-    if version == 1:
+    if read_format(port) == 1:
         yield _read(port, None, slice(0, port.get_shape()[0]))
         return
     counts = attribute(port, "HSR_CHANNEL_ROWS")

@@ -13,12 +13,11 @@ from pynpoint.core.processing import WritingModule
 
 from ..core.types import Array
 from ..io.database import check_psf_scale
-from ..report.findings import Findings, Significance, TableRow, spectrum_remark, with_photometry
+from ..report.findings import Findings, Significance, TableRow, spectrum_remarks, with_photometry
 from ..report.page import write_report
 from ..report.pictures import scores
-from .base import FORMAT_VERSION
 from .obscon import load_conditions
-from .ports import attribute, read_pixscale, stored
+from .ports import attribute, read_by_channel, read_format, read_pixscale, stored
 
 _RECORDED = ("METHOD", "THRESHOLD", "PSF_SCALING", "EXTRA_ROT", "PCA_NUMBER", "TRANSMISSION")
 
@@ -143,8 +142,7 @@ class HSRReportModule(WritingModule):
 
     def _read(self) -> Findings:
         for port in self._results:
-            if (attribute(port, "HSR_FORMAT") or 0) > FORMAT_VERSION:
-                raise ValueError(f"The tag '{port.tag}' is of a newer format. Update pynpoint-hsr.")
+            read_format(port)
         images = [self._sigma, *self._estimates.values(), *self._steps.values()]
         scales = {float(read_pixscale(port)) for port in images if port is not None} or {1.0}
         if max(scales) > 1.0001 * min(scales):
@@ -155,6 +153,7 @@ class HSRReportModule(WritingModule):
         if self._psf is not None and self._estimates:
             check_psf_scale(self._psf.tag, stored(self._psf).pixscale(), pixscale)
         conditions = None if self._conditions is None else load_conditions(self._conditions)
+        spectra = {label: attribute(port, "HSR_SPECTRUM") for label, port in self._curves.items()}
         notices = [text for port in self._results for text in _json(port, "HSR_WARN") or ()]
         return Findings(
             title=self._title,
@@ -170,11 +169,7 @@ class HSRReportModule(WritingModule):
             conditions=conditions,
             curves={label: _table(port, 4, 5) for label, port in self._curves.items()},
             spectra=self._read_spectra(),
-            remarks=[
-                remark
-                for label, port in self._curves.items()
-                for remark in spectrum_remark(label, attribute(port, "HSR_SPECTRUM"))
-            ],
+            remarks=spectrum_remarks(spectra),
             transmission=all(
                 attribute(port, "HSR_TRANSMISSION") == "applied" for port in self._curves.values()
             ),
@@ -188,16 +183,14 @@ class HSRReportModule(WritingModule):
     def _read_significance(self) -> Significance | None:
         if self._sigma is None:
             return None
-        threshold, fwhm, null_peak = (
-            attribute(self._sigma, f"HSR_{name}") for name in ("THRESHOLD", "FWHM", "NULL_PEAK")
-        )
+        names = "HSR_THRESHOLD", "HSR_FWHM", "HSR_NULL_PEAK", "HSR_REFERENCES"
+        threshold, fwhm, null_peak, references = (attribute(self._sigma, name) for name in names)
         if threshold is None or fwhm is None:
             raise ValueError(
                 f"The tag '{self._sigma.tag}' is no significance map. Give HSRDetectionModule's "
                 "sigma_out_tag."
             )
         null = None if self._null is None or null_peak is None else _images(self._null)[0]
-        references = attribute(self._sigma, "HSR_REFERENCES")
         return Significance(_images(self._sigma)[0], null, null_peak, threshold, fwhm, references)
 
     def _read_spectra(self) -> list[Array]:
@@ -238,13 +231,10 @@ def _json(port: InputPort, name: str) -> Any:
 
 def _images(port: InputPort) -> Array:
     """Return (images, y, x). Stage 2's and PynPoint's results per channel are averaged."""
-    if len(port.get_shape()) == 4:
-        images = np.ma.masked_invalid(port.get_all())
-        return images.mean(axis=0 if attribute(port, "HSR_FORMAT") else 1).filled(np.nan)
-    if len(port.get_shape()) != 3:
-        raise ValueError(
-            f"The tag '{port.tag}' has shape {port.get_shape()}. Give one of (images, y, x)."
-        )
+    if len(shape := port.get_shape()) == 4:
+        return np.ma.masked_invalid(read_by_channel(port)).mean(axis=0).filled(np.nan)
+    if len(shape) != 3:
+        raise ValueError(f"The tag '{port.tag}' has shape {shape}. Give one of (images, y, x).")
     return port.get_all()
 
 
@@ -276,11 +266,7 @@ def _settings(ports: list[InputPort]) -> dict[str, dict[str, Any]]:
     for port in ports:
         static = port.get_all_static_attributes()
         record = {name.lower(): static.get(f"HSR_{name}") for name in _RECORDED}
-        record = {
-            "pixscale": static.get("PIXSCALE"),
-            **record,
-            **(_json(port, "HSR_ARGS") or {}),
-        }
+        record = {"pixscale": static.get("PIXSCALE"), **record, **(_json(port, "HSR_ARGS") or {})}
         record |= {k.removeprefix("History: "): v for k, v in static.items() if "History: " in k}
         known = {name: value for name, value in record.items() if value is not None}
         tags.setdefault(json.dumps(known, default=str), []).append(port.tag)

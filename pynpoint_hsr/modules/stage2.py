@@ -102,11 +102,8 @@ class HSRStage2Module(HSRModule):
                 size = 4.0 * len(stage1.parang) * stage1.region.size * (k + 1)
                 require_disk(size, self._working_folder(), "The stack")
             own = replace(execution, checkpoint=f"{execution.checkpoint}/channel-{k}")
-            results.append(
-                run_stage2(
-                    stage1, extra_rot=self._extra_rot, mask=mask, positions=positions, execution=own
-                )
-            )
+            chosen: dict[str, Any] = {"mask": mask, "positions": positions}
+            results.append(run_stage2(stage1, extra_rot=self._extra_rot, execution=own, **chosen))
             attributes = {"HSR_ARGS": stage1.settings, "HSR_FWHM": stage1.fwhm}
         self._store(results, attributes, min(execution.block, 1000))
 

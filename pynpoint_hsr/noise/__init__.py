@@ -1,1 +1,1 @@
-"""The search's noise models, which know no angles, spectrum or candidates."""
+"""The search's noise models: each estimates the covariance C, and returns C⁻¹ times the data."""

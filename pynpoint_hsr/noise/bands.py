@@ -1,8 +1,8 @@
-"""Split frames into channels whose noise is nearly independent, and put them together again.
+"""Split frames into components whose noise is nearly independent, and put them together again.
 
-A channel is one band of spatial frequencies of the part of a frame that is even, or odd, under
-reflection through the star. Half of the pixels describe it: the first half in row-major order.
-Channels are (channels, pixels, frames), in single precision.
+Speckles are mostly symmetric or antisymmetric about the star, and differ with the spatial scale. So
+a *component* is the even or the odd part of one band of spatial frequencies. By that symmetry the
+first half of the pixels describes it. Components are (components, pixels, frames), in float32.
 """
 
 from dataclasses import dataclass
@@ -18,8 +18,8 @@ from ..core.types import Array, Shape
 _BAND_PEAKS = (0.0, 0.25, 0.5, 0.8, 1.15, 1.7)
 _REACH_IN_FWHM = 3.0
 _SCALE_BLUR_IN_FWHM = 0.8
-# The most that a pixel's scatter counts above the lower quartile of its ring.
-_CONTRAST = 4.0
+# A pixel's scatter is capped at this many times the lower quartile of its ring.
+_MOST_ABOVE_RING = 4.0
 # Variances below this share of the largest are rounding errors.
 _FLOOR = 1e-12
 
@@ -42,22 +42,22 @@ class Bands:
         return cls(shape, (rows, columns), filters[filters.any(axis=(1, 2))].astype(np.float32))
 
     def split(self, frames: Array) -> Array:
-        """Return the channels of (frames, y, x): even and odd of the first band, and so on."""
+        """Return the components of (frames, y, x): even and odd of the first band, and so on."""
         half = n_folded(self.shape)
-        channels = np.empty((2 * len(self.filters), half, len(frames)), dtype=np.float32)
+        components = np.empty((2 * len(self.filters), half, len(frames)), dtype=np.float32)
         spectrum = self._forward(frames)
         for k, band in enumerate(self.filters):
             pixels = self._back(spectrum * band).reshape(len(frames), -1)
             near, far = pixels[:, :half], pixels[:, ::-1][:, :half]
-            channels[2 * k], channels[2 * k + 1] = (near + far).T, (near - far).T
-        return channels
+            components[2 * k], components[2 * k + 1] = (near + far).T, (near - far).T
+        return components
 
-    def merge(self, channels: Array) -> Array:
-        """Return the frames that channels of unit variance add up to, each band by its width."""
-        half, n_frames = channels.shape[1:]
+    def merge(self, components: Array) -> Array:
+        """Add components of unit variance up to frames, weighting each band by its width."""
+        half, n_frames = components.shape[1:]
         pixels = np.empty((n_frames, self.shape[0] * self.shape[1]), dtype=np.float32)
         spectrum = np.zeros((n_frames, *self.filters.shape[1:]), dtype=np.complex64)
-        for band, even, odd in zip(self.filters, channels[::2], channels[1::2], strict=True):
+        for band, even, odd in zip(self.filters, components[::2], components[1::2], strict=True):
             pixels[:, :half], pixels[:, ::-1][:, :half] = (even + odd).T, (even - odd).T
             spectrum += self._forward(pixels.reshape(-1, *self.shape)) * (band * np.mean(band**2))
         return self._back(spectrum)
@@ -77,12 +77,12 @@ def padded_shape(shape: Shape, reach: int) -> Shape:
 
 
 def n_folded(shape: Shape) -> int:
-    """Return the number of pixels in a channel."""
+    """Return the number of pixels in a component."""
     return (shape[0] * shape[1] + 1) // 2
 
 
 def fold(mask: Array) -> Array:
-    """Return, for each pixel of a channel, whether ``mask`` holds it or its mirror image."""
+    """Return, for each pixel of a component, whether ``mask`` holds it or its mirror image."""
     return (mask | mask[::-1, ::-1]).ravel()[: n_folded(mask.shape)]
 
 
@@ -94,10 +94,12 @@ def flattening(frames: Array, usable: Array, fwhm: float) -> Array:
     variance = np.einsum("tyx,tyx->yx", frames, frames) / len(frames)
     valid = usable & (variance > 0)
     level = np.log(np.maximum(variance, _FLOOR * variance.max()))
-    # A ring limits its pixels, so that a bright companion is not flattened out of shape.
+    # Without the cap a bright companion would count as scatter, and be divided out of shape.
     rings = np.rint(polar_grid(valid.shape)[0]).astype(int)
     for ring in np.unique(rings[valid]):
         own = valid & (rings == ring)
-        level[own] = np.minimum(level[own], np.quantile(level[own], 0.25) + 2 * np.log(_CONTRAST))
+        level[own] = np.minimum(
+            level[own], np.quantile(level[own], 0.25) + 2 * np.log(_MOST_ABOVE_RING)
+        )
     level = smooth(level, valid, _SCALE_BLUR_IN_FWHM * fwhm)
     return np.where(valid, np.exp(-level / 2), 0).astype(np.float32)

@@ -7,18 +7,20 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import polar_grid
+from ..core.quantiles import thinned
 from ..core.types import Array
 from .grid import Grid
-from .interface import Filtered, Focus, NoiseModel, Samples
+from .interface import Filtered, Focus, Hints, NoiseModel, Samples
 
 _BLUR_IN_FWHM = 0.4
 
 
 @dataclass(frozen=True)
 class Blend:
-    """The sum of two models' results, whose errors differ. It has the scale of the first.
+    """A weighted sum of two models, whose errors differ: C⁻¹x = C₁⁻¹x + w g C₂⁻¹x.
 
-    ``weight`` is (y, x): the second's scatter in the sum over the first's.
+    The factor g gives both terms the same scatter, ring by ring, and w is the (y, x) ``weight``.
+    See "Learning the noise" in docs/method.md.
     """
 
     first: NoiseModel
@@ -26,34 +28,26 @@ class Blend:
     weight: Array
     samples: Samples
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
-        known: Any = like.memory if like else (None, None, None)
-        one = self.first.filter(images, signal, focus=focus, like=known[0], label=label)
-        two = self.second.filter(images, signal, focus=focus, like=known[1], label=label)
-        factor = known[2] if like else self._factor(one.images, two.images, focus)
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+        known: Any = hints.like.memory if hints.like else (None, None, None)
+        one = self.first.filter(images, signal, replace(hints, like=known[0]))
+        two = self.second.filter(images, signal, replace(hints, like=known[1]))
+        factor = known[2] if hints.like else self._factor(one.images, two.images, hints.focus)
         for total, part in zip(one.parts, two.parts, strict=True):
             part *= factor
             total += part
         return replace(one, memory=(one.emptied(), two.emptied(), factor))
 
     def _factor(self, first: Array, second: Array, focus: Focus | None) -> Array:
-        """Return what gives the second result its weight, ring by ring."""
+        """Return the (y, x) product of w and g."""
         samples, radius = self.samples, polar_grid(self.weight.shape)[0]
         counted, blur = samples.usable & samples.wanted, _BLUR_IN_FWHM * samples.fwhm
         counted &= self.weight > 0
         if focus is not None:
             counted &= focus.distance < samples.fwhm
         own = np.flatnonzero(samples.stars == 0)
-        rings, some = np.rint(radius).astype(int), own[:: -(-len(own) // 64)]
+        rings, some = np.rint(radius).astype(int), thinned(own, 64)
         powers = []
         for part in (first, second):
             squares = np.sum(ndimage.gaussian_filter(part[some], (0, blur, blur)) ** 2, axis=0)
@@ -66,20 +60,13 @@ class Blend:
 
 @dataclass(frozen=True)
 class OnGrid:
-    """A model that works on a coarser grid than its samples come on."""
+    """A model that runs on a coarser grid, for speed: C⁻¹x = DᵀC₁⁻¹Dx, where D is `Grid.down`."""
 
     model: NoiseModel
     grid: Grid
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        **hints: Any,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
-        parts = (self.grid.down(part) for part in (images, signal) if part is not None)
-        result = self.model.filter(*parts, focus=self.grid.focus(focus), **hints)
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+        coarse = self.grid.down(images), None if signal is None else self.grid.down(signal)
+        result = self.model.filter(*coarse, self.grid.hints(hints))
         return result.with_parts([self.grid.up(part) for part in result.parts])

@@ -1,7 +1,7 @@
-"""The noise of several wavelengths, as combinations of them whose noise is uncorrelated.
+"""SDI: the noise of an IFS cube, as combinations of its channels whose noise is uncorrelated.
 
-On one speckle scale the channels differ little. One combination holds what they share, and the
-others are differences, in which the speckles mostly cancel and a planet does not.
+Once rescaled, the channels show nearly the same speckles. One combination holds what they share.
+The others are differences, in which the speckles mostly cancel and a planet does not.
 """
 
 from collections.abc import Callable
@@ -11,16 +11,21 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ..core.geometry import polar_grid
+from ..core.quantiles import thinned
 from ..core.types import Array
 from ..parallel.execution import Executes, Execution, fill_in_blocks
-from .interface import Filtered, Focus, NoiseModel, Samples, Stacks
+from .interface import Filtered, Hints, NoiseModel, Samples, Stacks
 
-# In FWHM: the channels are compared where the speckles are.
-_COMPARED = 8.0
+# The covariance between channels is measured within this many FWHM, where speckles dominate.
+_SPECKLE_RADIUS = 8.0
 
 
 class ChannelModes(Executes):
-    """A `NoiseModel` with one model, made by ``learn``, for each combination of the channels."""
+    """A `NoiseModel` that decorrelates the channels: C⁻¹x = Σₖ uₖ Cₖ⁻¹ (uₖᵀx).
+
+    The uₖ are the combinations of channels (modes), and ``learn`` makes the model Cₖ of each. See
+    "Between channels" in docs/method.md.
+    """
 
     def __init__(
         self, samples: Samples, execution: Execution, learn: Callable[[Samples], NoiseModel]
@@ -29,56 +34,46 @@ class ChannelModes(Executes):
         self._execution, count = execution, len(samples.weights)
         self._edges = [_mirrored(own) for own in samples.valid]
         self._modes = _channel_modes(samples)
-        self._stand_ins = _stand_ins(samples.valid, self._modes[0])
+        self._fillers = _fillers(samples.valid, self._modes[0])
 
         stacks = samples.stacks
         if stacks is not None:
             frames = self._mixed(stacks.frames, 1)[0]
-            mended = np.max(stacks.mended.reshape(-1, count, *samples.level.shape), axis=0)
+            spikes = np.max(stacks.spikes.reshape(-1, count, *samples.level.shape), axis=0)
             own = stacks.members[:count], stacks.weights[: len(frames)]
-            stacks = Stacks(frames, stacks.unit, *own, mended)
+            stacks = Stacks(frames, stacks.unit, *own, spikes)
         mean = replace(samples, images=self._mixed(samples.images, 1)[0], stacks=stacks, valid=None)
         difference = replace(mean, stacks=None, has_level=False)
         self._models = [learn(mean), *[learn(difference)] * (len(self._modes) - 1)]
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
         parts = [self._mixed(part) for part in (images, signal) if part is not None]
         learnt = []
         for k, model in enumerate(self._models):
-            result = model.filter(
-                *(part[k] for part in parts),
-                focus=focus,
-                like=like.memory[k] if like else None,
-                label=label and f"{label}, spectral mode {k + 1}",
-            )
+            label = hints.label and f"{hints.label}, spectral mode {k + 1}"
+            own = Hints(hints.focus, hints.like and hints.like.memory[k], label)
+            result = model.filter(parts[0][k], None if signal is None else parts[1][k], own)
             for part, filtered in zip(parts, result.parts, strict=True):
                 part[k] = filtered
             learnt.append(result.emptied())
-        scatter = images[:: -(-len(images) // 20)].std(axis=0)
+        scatter = thinned(images, 20).std(axis=0)
         result = Filtered(images, None, scatter, learnt, sum(one.strength for one in learnt))
         return result.with_parts([self._unmixed(part).reshape(images.shape) for part in parts])
 
     def _mixed(self, images: Array, n_modes: int | None = None) -> Array:
         """Return (modes, samples, y, x).
 
-        Where a channel ends, a wider one stands in for it. Their difference goes on as in a mirror,
-        since a step would pass for noise, and so would its lack for certainty.
+        A shrunken red channel covers less of the field. Beyond its edge it is filled with a wider
+        channel, plus their difference mirrored at the edge. A step there would look like strong
+        noise, and a difference of zero like no noise at all.
         """
         channels = images.reshape(len(self._modes), -1, images[0].size)
         modes = self._modes[:n_modes]
 
         def mix(block: slice) -> Array:
             own = channels[:, block].astype(np.float32)
-            for k, wider in self._stand_ins:
+            for k, wider in self._fillers:
                 outside, inside = self._edges[k]
                 difference = own[k].take(inside, axis=1) - own[wider].take(inside, axis=1)
                 own[k][:, outside] = own[wider].take(outside, axis=1) + difference
@@ -89,12 +84,12 @@ class ChannelModes(Executes):
         return mixed.reshape(len(modes), -1, *images.shape[1:])
 
     def _unmixed(self, mixed: Array) -> Array:
-        """Return filtered modes as channels, in place. A stand-in gets what falls to it."""
+        """Turn modes back into channels, in place. Filled pixels count for the wider channel."""
         mixed = mixed.reshape(*mixed.shape[:2], -1)
 
         def unmix(block: slice) -> Array:
             own = np.tensordot(self._modes.T, mixed[:, block], 1)
-            for k, wider in reversed(self._stand_ins):
+            for k, wider in reversed(self._fillers):
                 outside = self._edges[k][0]
                 own[wider][:, outside] += own[k].take(outside, axis=1)
                 own[k][:, outside] = 0
@@ -104,7 +99,7 @@ class ChannelModes(Executes):
         return mixed
 
 
-def _stand_ins(valid: Array, weights: Array) -> list[tuple[int, int]]:
+def _fillers(valid: Array, weights: Array) -> list[tuple[int, int]]:
     """Pair each channel, widest first, with the next wider one that is not much noisier."""
     wider, *others = np.argsort(-valid.sum(axis=(1, 2)), kind="stable")
     pairs = []
@@ -131,7 +126,7 @@ def _channel_modes(samples: Samples) -> Array:
     """
     assert samples.valid is not None
     count, shared = samples.n_channels, samples.valid.all(axis=0)
-    near = shared & (polar_grid(shared.shape)[0] < _COMPARED * samples.fwhm)
+    near = shared & (polar_grid(shared.shape)[0] < _SPECKLE_RADIUS * samples.fwhm)
     values = samples.images[:, near if near.any() else shared].astype(float)
     values /= np.maximum(np.sqrt(np.mean(values**2, axis=0)), 1e-30)
     values = values.reshape(count, len(samples.weights), -1) * samples.weights[:, None]

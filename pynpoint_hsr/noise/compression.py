@@ -9,14 +9,15 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.masks import smooth
-from ..core.quantiles import median, quantiles
+from ..core.quantiles import MAD_TO_SIGMA, median, quantiles
 from ..core.types import Array
 from .bands import flattening
 
+# The largest κ, times the pixel's brightness.
 _CURVATURE = 1.3
-# The search is deepest with more curvature than it takes to make the noise symmetric.
-_BEYOND_SYMMETRY = 2.2
-# Below this κx the logarithm goes on as its tangent.
+# κ is this many times what would just remove the skew, since injected planets gain from that.
+_OVERCORRECTION = 2.2
+# Below this κx the logarithm is replaced by its tangent, since it diverges at -1.
 _LOWEST = np.float32(-0.8)
 # So that dividing by κ is safe in single precision, for images of order 1.
 _LEAST_CURVATURE = 1e-9
@@ -24,18 +25,18 @@ _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 
 
 def pixel_noise(departures: Array, usable: Array, fwhm: float) -> Array:
-    """Return the (y, x) noise that is too sharp to be light: that of photons and the detector."""
+    """Return the (y, x) photon and read noise, from spatial frequencies that no speckle has."""
     for axis in (1, 2):
         departures = ndimage.correlate1d(departures, _FOURTH_DIFFERENCE, axis)
-    size = 1.4826 * median(np.abs(departures))
+    size = MAD_TO_SIGMA * median(np.abs(departures))
     return smooth(size, usable, max(0.8, 0.2 * fwhm))
 
 
 def curvature(level: Array, departures: Array, noise: Array, usable: Array) -> Array:
     """Return κ, from the median image and some frames' departures from it."""
     bright = np.maximum(level, 0)
-    scatter = 1.4826 * median(np.abs(departures))
-    # Light cannot scatter by more than its level, so what does has had some level taken off.
+    scatter = MAD_TO_SIGMA * median(np.abs(departures))
+    # If a pixel scatters by over half its level, a background was subtracted, and κ must be lower.
     squares = (bright + np.median(noise[usable])) ** 2 + np.maximum(scatter - 0.5 * bright, 0) ** 2
     kappa = _CURVATURE * bright / np.maximum(squares, 1e-30)
     kappa *= _skew_share(departures[:, usable], kappa[usable])
@@ -61,7 +62,7 @@ def flat_field(compressed: Array, usable: Array, fwhm: float) -> Array:
 
 
 def _skew_share(departures: Array, kappa: Array) -> float:
-    """Return how much of this curvature the noise calls for. Long exposures have little skew."""
+    """Return the factor on κ, up to 1, for the measured skew. Long exposures have little."""
     deciles = quantiles(departures, [0.1, 0.5, 0.9])
     varies = deciles[2] > deciles[0]
     deciles, kappa = deciles[:, varies], np.maximum(kappa[varies], _LEAST_CURVATURE)
@@ -71,4 +72,4 @@ def _skew_share(departures: Array, kappa: Array) -> float:
     )
     removed = before - after
     share = removed @ before / max(removed @ removed, 1e-30)
-    return float(np.clip(_BEYOND_SYMMETRY * share, 0, 1))
+    return float(np.clip(_OVERCORRECTION * share, 0, 1))

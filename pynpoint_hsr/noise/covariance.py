@@ -1,4 +1,4 @@
-"""The noise model of patches: the covariance between pixels, learnt from every frame."""
+"""The covariance between the pixels of a patch, as in PACO, estimated from every frame."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,30 +7,32 @@ import numpy as np
 from scipy import fft, linalg
 
 from ..core.geometry import center
+from ..core.order import in_batches
 from ..core.types import Array
 from ..parallel.execution import Executes, Execution, Result, locally, run_jobs
-from .interface import Filtered, Focus, Samples
+from .interface import Filtered, Hints, Samples
 from .patches import Patch, filter_modes, lay_patches, speckle_shapes
 
-# The slowest modes hold most of a planet, so they teach no shapes.
-# Beside references the field turns little, and the planet is in fewer.
+# So many of the slowest cosine modes in time hold most of a planet, and are left out of the
+# covariance. In RDI the field turns little, so a planet lies in fewer modes.
 _SLOW_MODES, _SLOW_WITH_REFERENCES = 12, 3
 _FILTER_REACH_IN_FWHM = 2.5
+# A patch reaches this many taper lengths beyond the pixels whose result it keeps.
 _MARGIN = 1.1
 _PIXELS_PER_JOB = 2000
 _FRAMES_PER_BLOCK = 4096
 
 
 def taper_reach(n_frames: int) -> float:
-    """Return the distance, in FWHM, out to which so many frames can teach a covariance."""
+    """Return the taper length in FWHM: more frames can measure the covariance further out."""
     return float(np.clip((n_frames / 100) ** 0.45, 1, 3))
 
 
 def temporal_modes(is_reference: Array, has_level: bool) -> Array:
     """Return orthonormal (modes, samples), slowest first.
 
-    They are the cosines of the target's samples and of the references', and the two means. With a
-    level only the difference of those is known.
+    They are the cosine transforms of the target's samples and of the references'. If all share an
+    unknown static pattern (``has_level``), only the difference of the two means is kept.
     """
     blocks = [fft.dct(np.eye(n), norm="ortho", axis=0) for n in np.bincount(is_reference)]
     order = np.argsort(np.concatenate([np.arange(len(b)) / len(b) for b in blocks]), kind="stable")
@@ -43,7 +45,10 @@ def temporal_modes(is_reference: Array, has_level: bool) -> Array:
 
 
 class PatchCovariance(Executes):
-    """A `NoiseModel` that learns how the noise is correlated between pixels.
+    """A `NoiseModel` of the covariance between pixels: a mode mₖ becomes Σᵢ vᵢ (vᵢᵀmₖ) / (λᵢ ρᵢₖ).
+
+    vᵢ and λᵢ are the eigenvectors and eigenvalues of a patch's covariance, and ρᵢₖ rescales λᵢ for
+    the k-th cosine mode in time. See "Between pixels, from all frames" in docs/method.md.
 
     ``fast`` is (frames, y, x): the weighted departures of all frames from their samples, if any.
     """
@@ -60,17 +65,9 @@ class PatchCovariance(Executes):
             results = run_jobs(_gram_job, shared, jobs, execution, "Fast noise")
             self._grams = [result[str(k)] for result in results for k in range(len(result))]
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
-        samples, shape = self._samples, images.shape
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+        samples, shape, focus, like = self._samples, images.shape, hints.focus, hints.like
         parts = [samples.centred(part) for part in (images, signal) if part is not None]
         modes = self._basis @ np.reshape(parts, (len(parts), len(images), -1))
         filtered, shapes = np.zeros_like(modes), dict(like.memory[0]) if like else {}
@@ -87,31 +84,26 @@ class PatchCovariance(Executes):
         jobs = [[(patch, next(known)) for patch in job] for job in jobs]
         slow = _SLOW_WITH_REFERENCES if samples.stars.any() else _SLOW_MODES
         shared = (modes, shape[1:], self._reach, self._n_frames, slow)
-        execution = self._execution if label else locally(self._execution)
-        results = run_jobs(_filter_job, shared, jobs, execution, f"{label} patches")
+        execution = self._execution if hints.label else locally(self._execution)
+        results = run_jobs(_filter_job, shared, jobs, execution, f"{hints.label} patches")
         done = ((result, n) for result in results for n in range(len(result) // 3))
         for k, (result, n) in zip(chosen, done, strict=True):
             patch, shapes[k] = self._patches[k], (result[f"values{n}"], result[f"vectors{n}"])
             filtered[:, :, patch.pixels[patch.kept]] = result[f"modes{n}"]
         series = self._basis.T @ filtered * samples.weights[:, None]
-        return Filtered(
-            images=series[0].reshape(shape),
-            signal=None if signal is None else series[1].reshape(shape),
-            scatter=parts[0].std(axis=0),
-            memory=(shapes, filtered[0]),
-        )
+        whole = Filtered(images, None, parts[0].std(axis=0), (shapes, filtered[0]))
+        return whole.with_parts([part.reshape(shape) for part in series])
 
 
 def _batches(patches: Sequence[Patch]) -> list[Any]:
     size = max(1, _PIXELS_PER_JOB // max((len(patch.pixels) for patch in patches), default=1))
-    return [patches[i : i + size] for i in range(0, len(patches), size)]
+    return in_batches(patches, size)
 
 
 def _gram_job(fast: Array, patches: Sequence[Patch]) -> Result:
     grams = {}
     for n, patch in enumerate(patches):
-        starts = range(0, len(fast), _FRAMES_PER_BLOCK)
-        blocks = (fast[i : i + _FRAMES_PER_BLOCK].take(patch.pixels, axis=1) for i in starts)
+        blocks = (own.take(patch.pixels, axis=1) for own in in_batches(fast, _FRAMES_PER_BLOCK))
         grams[str(n)] = np.asarray(sum(block.T @ block for block in blocks))
     return grams
 
@@ -119,7 +111,7 @@ def _gram_job(fast: Array, patches: Sequence[Patch]) -> Result:
 def _filter_job(
     shared: tuple[Array, Any, float, int, int], job: Sequence[tuple[Patch, Any]]
 ) -> Result:
-    """Filter patches, each of which comes with its shapes or with the Gram matrix of fast noise."""
+    """Filter patches. Each comes with its eigenvectors, or the Gram matrix of its fast noise."""
     modes, shape, reach, n_frames, slow = shared
     result = {}
     for n, (patch, known) in enumerate(job):

@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from ..core.masks import Radii
 from ..core.types import Array, Shape
-from .interface import Focus, Samples
+from .interface import Hints, Samples
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,14 @@ class Grid:
         zoom = np.divide(self.shape, image.shape)
         return ndimage.zoom(image.astype(float), zoom, coarse, 1, "nearest", grid_mode=True)
 
-    def focus(self, focus: Focus | None) -> Focus | None:
-        """Return a focus for the coarse grid."""
-        return focus and replace(focus, distance=self.read(focus.distance) * self.zoom)
+    def hints(self, hints: Hints) -> Hints:
+        """Return hints for the coarse grid."""
+        focus = hints.focus
+        coarse = focus and replace(focus, distance=self.read(focus.distance) * self.zoom)
+        return replace(hints, focus=coarse)
 
     def describe(self, samples: Samples) -> Samples:
-        """Return what holds of samples on the coarse grid, without their images."""
+        """Return the samples' masks and lengths on the coarse grid, without their images."""
         rings = np.rint(np.arange(len(samples.admitted)) / self.zoom).astype(int)
         return replace(
             samples,

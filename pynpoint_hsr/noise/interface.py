@@ -12,7 +12,9 @@ from ..core.types import Array
 
 @dataclass(frozen=True)
 class Stacks:
-    """The frames behind samples that are averages, from which a model may learn the fast noise.
+    """The single frames of a long sequence, whose samples are averages of several (stacks).
+
+    A frame's departure from its stack is the *fast noise*, which shows the speckles' shapes.
 
     Attributes
     ----------
@@ -20,40 +22,43 @@ class Stacks:
         (frames, y, x) as observed. Sample units are ``frames / unit`` less the samples' level.
     members, weights
         The frames of each sample, and each frame's weight as for `Samples`.
-    mended
-        (samples, y, x) mask of the values that were spikes, and whose frames must not be used.
+    spikes
+        (samples, y, x) mask of the cosmic rays that were removed. They are still in ``frames``.
     """
 
     frames: Array
     unit: float
     members: tuple[Array, ...]
     weights: Array
-    mended: Array
+    spikes: Array
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Images on one grid, on which their speckles agree. Lengths are in pixels.
+    """The images that a noise model works on, with their speckles aligned. Lengths are in pixels.
 
-    They come channel by channel, and within one so that a planet changes slowly from each to the
-    next. The values that are given per sample are those of one channel, and hold for all.
+    A *sample* is one frame, or one stack of frames, of the target or of a reference star, in one
+    channel. They are sorted by channel, then by star, then by angle. The values that are given per
+    sample are those of one channel, and hold for all.
 
     Attributes
     ----------
     images, level
         (samples, y, x) float32 of order 1, and the (y, x) median that was taken off them.
     weights
-        1 for an ordinary sample, and for a bad one the usual scatter over its own.
+        1 for an ordinary sample. For a noisier one, the usual noise divided by its own.
     stars
         0 for a sample of the target, and a reference star's number for the others.
     usable, wanted
         (y, x) masks of the pixels that hold data, and of those whose filtered values are needed.
     conditions, admitted
-        (conditions, samples) z-scores, and for each whole separation which may predict the noise.
+        Observing conditions as (conditions, samples) z-scores, and the (separation in pixels,
+        conditions) mask of those that may be predictors: they resemble no planet's light curve.
     stacks
         None if every sample is one frame.
     has_level
-        Whether the samples share a pattern of which nothing is known, so that their mean is lost.
+        Whether the samples share an unknown static pattern, so that their mean says nothing of a
+        planet. That is not so for differences between channels.
     valid
         With several channels, the (channels, y, x) mask of where each has data of its own.
     """
@@ -81,7 +86,7 @@ class Samples:
         """Return a central part of the samples."""
         each = (slice(None), *window)
         stacks = self.stacks and replace(
-            self.stacks, frames=self.stacks.frames[each], mended=self.stacks.mended[each]
+            self.stacks, frames=self.stacks.frames[each], spikes=self.stacks.spikes[each]
         )
         maps = {name: getattr(self, name)[window] for name in ("level", "usable", "wanted")}
         valid = None if self.valid is None else self.valid[each]
@@ -101,9 +106,9 @@ class Samples:
 class Filtered:
     """C⁻¹ times images and times a signal, for the noise's covariance C.
 
-    ``scatter`` is the (y, x) scatter of the images, and ``memory`` is the model's own.
-    ``strength`` is the (y, x) variance of the result up to a smooth factor, where the model knows
-    more of that than a few images show. The caller may overwrite ``images`` and ``signal``.
+    ``scatter`` is the (y, x) noise of the input. ``memory`` is whatever the model wants back in
+    `Hints.like`. ``strength`` is the (y, x) variance of the output up to a smooth factor, for when
+    there are too few samples to measure it. The caller may overwrite ``images`` and ``signal``.
     """
 
     images: Array
@@ -122,22 +127,23 @@ class Filtered:
         return replace(self, images=parts[0], signal=parts[1] if len(parts) > 1 else None)
 
     def emptied(self) -> "Filtered":
-        """Return only what was learnt."""
+        """Return the same without its images, to save memory."""
         return self.with_parts([np.empty(0)])
 
 
 @dataclass(frozen=True)
 class Focus:
-    """Says that only the pixels near some track matter. A model may ignore it.
+    """Says that only the pixels near a source's path are needed.
 
     Attributes
     ----------
     distance
-        (y, x) from the track, in pixels.
+        (y, x) from the path, in pixels.
     keep_flux
-        Whether a flux is to be measured, so that the track must not teach its own noise.
+        Whether a flux is to be measured. Pixels on the path are then no predictors, which avoids
+        self-subtraction.
     balanced
-        Whether to trade some depth for a weaker echo of the signal at its mirror image.
+        Whether to trade some depth for a weaker false response opposite the source.
     """
 
     distance: Array
@@ -145,21 +151,24 @@ class Focus:
     balanced: bool = False
 
 
+@dataclass(frozen=True)
+class Hints:
+    """What saves a noise model work. It may ignore them.
+
+    ``like`` is its result for nearly the same images, whose estimates it may reuse. A pass with a
+    ``label`` shows its progress, is checkpointed and goes to the cluster.
+    """
+
+    focus: Focus | None = None
+    like: Filtered | None = None
+    label: str | None = None
+
+
 class NoiseModel(Protocol):
-    """Learns the noise of samples, and filters them."""
+    """Estimates the covariance C of the samples' noise, and returns C⁻¹x: whitening, twice."""
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike.
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate C from ``images``, and apply the same linear filter to them and to ``signal``.
 
-        ``images`` are the samples' own, but for sources added or taken out. The keywords only
-        save work: ``like`` is the result for nearly the same images, and a pass with a ``label``
-        shows its progress, is checkpointed and goes to the cluster.
+        ``images`` are the samples' own, but for sources that were added or subtracted.
         """

@@ -1,8 +1,7 @@
-"""The noise model for few samples, which cannot teach a pixel's noise, but can teach their own.
+"""The noise model for a few samples, such as JWST's rolls and references.
 
-The samples are combined into modes whose noise is uncorrelated over the field: at one end the
-pattern that they share, at the other what is left where the best of them cancel. Each mode is then
-one image, whose noise follows the pattern's brightness and has a spatial power spectrum.
+They are too few to estimate each pixel's noise. But the whole field shows how they correlate with
+each other, so they are combined into principal components (modes) whose noise is uncorrelated.
 """
 
 from typing import NamedTuple
@@ -14,15 +13,15 @@ from ..core.geometry import polar_grid
 from ..core.masks import smooth
 from ..core.types import Array
 from ..sequence.pattern import scatter_map
-from .interface import Filtered, Focus, Samples
+from .interface import Filtered, Hints, Samples
 
 # In cycles per FWHM: the width over which a power spectrum is smoothed.
 _FREQUENCY_BLUR = 0.06
-# Samples match differently at different separations. The zones peak at these, in FWHM.
+# The best combination changes with the separation. Overlapping zones peak at these, in FWHM.
 _ZONES = (0.0, 4.0, 9.0, 18.0, 36.0)
-# In FWHM: what is smoother than this does not shape the modes.
+# A Gaussian blur of this many FWHM is subtracted first, so that the modes fit speckles, not halo.
 _HALO = 3.0
-# Values count in the modes up to this many times the noise, so that a planet does not shape them.
+# Pixels whose χ² per mode passes this are weighted down, so that the modes do not fit a planet.
 _CLIP = 3.0
 # In cycles per FWHM: where the power of a PSF has fallen to 1/e.
 _PSF_BAND = 0.37
@@ -38,7 +37,11 @@ class _Zone(NamedTuple):
 
 
 class ModeFilter:
-    """A `NoiseModel` that learns the correlation between samples from the whole field."""
+    """A `NoiseModel` of the covariance between samples: C⁻¹x = Σₖ uₖ Sₖ⁻¹ Pₖ⁻¹ Sₖ⁻¹ (uₖᵀx).
+
+    uₖ is a mode, Sₖ its map of scatter, and Pₖ its spatial power spectrum. See "Between a few
+    samples, from the whole field" in docs/method.md.
+    """
 
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
@@ -51,55 +54,28 @@ class ModeFilter:
         frequency = np.hypot(*np.meshgrid(*(np.arange(n) / (2 * n) for n in shape), indexing="ij"))
         self._rings = np.rint(2 * fwhm * frequency / _FREQUENCY_BLUR).astype(int)
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
-        zones = like.memory if like else self._learn(images)
-        both = [None if part is None else self._apply(zones, part) for part in (images, signal)]
-        return Filtered(both[0], both[1], images.std(axis=0), zones, self._strength(zones))  # type: ignore[arg-type]
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+        zones = hints.like.memory if hints.like else self._learn(images)
+        both = self._apply(zones, images), None if signal is None else self._apply(zones, signal)
+        return Filtered(*both, images.std(axis=0), zones, self._strength(zones))
 
     def _learn(self, images: Array) -> list[_Zone]:
-        samples = self._samples
-        basis = (
-            linalg.null_space(np.ones((1, len(images)))).T
-            if samples.has_level
-            else np.eye(len(images))
-        )
+        samples, basis = self._samples, np.eye(len(images))
+        if samples.has_level:  # Only differences between the samples can show a planet.
+            basis = linalg.null_space(np.ones((1, len(images)))).T
         if not len(basis):
             return []
         departures = np.tensordot(basis, images, 1)
         even = departures / self._scatter(departures)
+        even -= ndimage.gaussian_filter(even, (0, *[_HALO * samples.fwhm] * 2))
         zones = []
         for share in self._shares:
-            modes = np.eye(len(even))
-            values = (even - ndimage.gaussian_filter(even, (0, *[_HALO * samples.fwhm] * 2)))[
-                :, share > 0
-            ]
-            weights = share[share > 0]
-            robust = weights
-            for _ in range(3):
-                power, modes = np.linalg.eigh((values * robust) @ values.T / robust.sum())
-                size = np.mean(
-                    (modes.T @ values) ** 2 / np.maximum(power, 1e-12 * power.max())[:, None],
-                    axis=0,
-                )
-                robust = weights / np.maximum(size / _CLIP, 1)
+            modes = _robust_modes(even[:, share > 0], share[share > 0])
             own = np.tensordot(modes.T, departures, 1)
             scatter = np.array([self._scatter(image[None]) for image in own])
-            power = (
-                np.array(
-                    [self._power(np.clip(image, -4, 4) * np.sqrt(share)) for image in own / scatter]
-                )
-                / share.mean()
-            )
-            zones.append(_Zone(share, modes.T @ basis, scatter, power))
+            power = [self._power(np.clip(image, -4, 4) * np.sqrt(share)) for image in own / scatter]
+            zones.append(_Zone(share, modes.T @ basis, scatter, np.array(power) / share.mean()))
         return zones
 
     def _strength(self, zones: list[_Zone]) -> Array:
@@ -107,9 +83,8 @@ class ModeFilter:
         own, total = self._samples.stars == 0, np.zeros(self._rings.shape)
         passed = np.exp(-((self._rings * _FREQUENCY_BLUR / 2 / _PSF_BAND) ** 2))
         for share, modes, scatter, power in zones:
-            weights = np.sum(modes[:, np.resize(own, modes.shape[1])] ** 2, axis=1) * np.mean(
-                passed / power, axis=(1, 2)
-            )
+            weights = np.sum(modes[:, np.resize(own, modes.shape[1])] ** 2, axis=1)
+            weights *= np.mean(passed / power, axis=(1, 2))
             total += share * np.tensordot(weights, scatter**-2.0, 1)
         return smooth(total, self._samples.usable, 0.5 * self._samples.fwhm)
 
@@ -133,3 +108,13 @@ class ModeFilter:
             filtered = fft.idctn(spectra / power, norm="ortho", axes=(1, 2)) / scatter
             result += np.tensordot(modes.T, filtered * share, 1)
         return result
+
+
+def _robust_modes(values: Array, weights: Array) -> Array:
+    """Return the eigenvectors of the covariance of weighted (samples, pixels), without outliers."""
+    robust = weights
+    for _ in range(3):
+        power, modes = np.linalg.eigh((values * robust) @ values.T / robust.sum())
+        squares = (modes.T @ values) ** 2 / np.maximum(power, 1e-12 * power.max())[:, None]
+        robust = weights / np.maximum(squares.mean(axis=0) / _CLIP, 1)
+    return modes

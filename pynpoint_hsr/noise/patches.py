@@ -1,7 +1,7 @@
 """The noise between the pixels of a patch and its mirror image, one temporal mode at a time.
 
-The fast fluctuations give the speckles' shapes: the eigenvectors of the covariance of all but the
-slowest cosine modes. The slow modes, where a planet is, give their strengths.
+Speckles have the same shapes (eigenvectors) on all time scales, but other strengths. So the shapes
+come from the fast cosine modes, which hold no planet, and only the strengths from each mode itself.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,8 @@ from ..core.geometry import center
 from ..core.masks import group_by
 from ..core.types import Array
 
-# A mode's power is smoothed over this share of the eigenvectors, and over neighbouring modes.
+# A strength is smoothed over this share of the eigenvectors, and over a number of neighbouring
+# modes that starts at the second value and grows by the third per mode.
 _VECTOR_BLUR, _MODE_BLUR, _MODE_BLUR_GROWTH = 0.022, 0.6, 0.05
 _FEWEST_VECTORS = 8.0
 # Eigenvalues below this share of their mean are rounding errors.
@@ -22,7 +23,7 @@ _FLOOR = 1e-5
 
 @dataclass(frozen=True)
 class Patch:
-    """Flat indices of pixels that are modelled together, and which keep their result."""
+    """Flat indices of pixels that are modelled together, and the mask of those off its margin."""
 
     pixels: Array
     kept: Array

@@ -6,22 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.geometry import polar_grid
+from ..core.order import in_batches
 from ..core.types import Array
 from ..parallel.execution import Executes, Execution, Result, fill_in_blocks, locally, run_jobs
 from .bands import Bands, flattening, fold, n_folded
-from .interface import Filtered, Focus, Samples
+from .interface import Filtered, Focus, Hints, Samples
 from .tiles import Tile, dual_coefficients, lay_tiles, parity_balance, unpredictable_scatter
 
-# Lengths in FWHM.
+# In FWHM: the side of a tile, and of a tile of the first pass, which only scales the predictors.
 _TILE, _ROUGH_TILE = 1.5, 3.0
+#: In FWHM: how far the band filters and the PSF spread a pixel.
 FILTER_REACH = 1.7
+# In FWHM: a flux is measured from pixels this near the path, with predictors at least this far.
 _FIT_REACH, _FIT_EXCLUSION = 0.8, 1.5
 
 _TILES_PER_JOB = 4
 
 
-class _Learnt(NamedTuple):
-    """The factor that flattens the images, each channel's scatter, and the dual coefficients."""
+class _Estimates(NamedTuple):
+    """The factor that flattens the images, each component's scatter, and the dual coefficients."""
 
     flat: Array
     scatter: Array
@@ -29,7 +32,11 @@ class _Learnt(NamedTuple):
 
 
 class TileRegression(Executes):
-    """A `NoiseModel` that learns, tile by tile, how the noise is correlated between samples."""
+    """A `NoiseModel` of the covariance in time, estimated from neighbouring pixels: HSR proper.
+
+    A pixel's series y becomes c / cᵀy, where c = (ZZᵀ + αI)⁻¹y and Z holds the series of its tile's
+    predictors. See "In time, from neighbouring pixels" in docs/method.md.
+    """
 
     def __init__(self, samples: Samples, execution: Execution) -> None:
         self._samples, self._execution = samples, execution
@@ -39,33 +46,24 @@ class TileRegression(Executes):
         self._tiles = self._lay(samples.wanted, _TILE)
         self._rough_tiles = self._lay(samples.usable, _ROUGH_TILE)
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
         samples, images = self._samples, self._samples.centred(images)
+        focus, like = hints.focus, hints.like
         flat = like.memory.flat if like else flattening(images, samples.usable, samples.fwhm)
-        channels = self._split(images, flat)
+        components = self._split(images, flat)
         del images
-        scatter = like.memory.scatter if like else self._scatter(channels)
+        scatter = like.memory.scatter if like else self._scatter(components)
         modelled = None if signal is None else self._split(samples.centred(signal), flat)
 
-        dual = np.zeros((1 if signal is None else 2, *channels.shape), dtype=np.float32)
+        dual = np.zeros((1 if signal is None else 2, *components.shape), dtype=np.float32)
         if like and focus and not focus.keep_flux:
             dual[0] = like.memory.dual
-        jobs = _batches([(tile, self._conditions_for(tile)) for tile in self._tiles_for(focus)])
-        shared, execution = (
-            (channels, scatter, modelled),
-            self._execution if label else self._locally,
-        )
-        results = run_jobs(_solve_job, shared, jobs, execution, label or "Regression")
-        del shared, channels
+        tiles = [(tile, self._conditions_for(tile)) for tile in self._tiles_for(focus)]
+        shared, jobs = (components, scatter, modelled), in_batches(tiles, _TILES_PER_JOB)
+        execution = self._execution if hints.label else self._locally
+        results = run_jobs(_solve_job, shared, jobs, execution, hints.label or "Regression")
+        del shared, components
         while results:
             result = results.pop()
             dual[:, :, result["targets"]] = result["dual"]
@@ -77,7 +75,7 @@ class TileRegression(Executes):
             images=self._merge(dual[0], flat),
             signal=None if signal is None else self._merge(dual[1], flat),
             scatter=1 / np.where(flat > 0, flat, np.nan),
-            memory=_Learnt(flat, scatter, dual[0] if signal is None else dual[0].copy()),
+            memory=_Estimates(flat, scatter, dual[0] if signal is None else dual[0].copy()),
         )
 
     def _tiles_for(self, focus: Focus | None) -> list[Tile]:
@@ -99,14 +97,13 @@ class TileRegression(Executes):
         return self._samples.centred(self._samples.conditions[admitted].T).T
 
     def _split(self, images: Array, flat: Array) -> Array:
-        channels = np.empty(
-            (2 * len(self._bands.filters), n_folded(flat.shape), len(images)), np.float32
-        )
+        shape = 2 * len(self._bands.filters), n_folded(flat.shape), len(images)
+        components = np.empty(shape, dtype=np.float32)
 
         def split(block: slice) -> Array:
             return self._bands.split(images[block] * flat).T
 
-        return fill_in_blocks(channels.T, split, self._execution, flat.size // 4).T
+        return fill_in_blocks(components.T, split, self._execution, flat.size // 4).T
 
     def _merge(self, dual: Array, flat: Array) -> Array:
         def merge(block: slice) -> Array:
@@ -116,16 +113,12 @@ class TileRegression(Executes):
         images = np.empty((dual.shape[2], *flat.shape), dtype=np.float32)
         return fill_in_blocks(images, merge, self._execution, flat.size // 4)
 
-    def _scatter(self, channels: Array) -> Array:
-        total = np.sqrt(np.einsum("cpt,cpt->cp", channels, channels) / channels.shape[2])
-        scatter, jobs = np.zeros_like(total), _batches(self._rough_tiles)
-        for result in run_jobs(_scatter_job, (channels, total), jobs, self._locally, "Scales"):
+    def _scatter(self, components: Array) -> Array:
+        total = np.sqrt(np.einsum("cpt,cpt->cp", components, components) / components.shape[2])
+        scatter, jobs = np.zeros_like(total), in_batches(self._rough_tiles, _TILES_PER_JOB)
+        for result in run_jobs(_scatter_job, (components, total), jobs, self._locally, "Scales"):
             scatter[:, result["targets"]] = result["scatter"]
         return scatter
-
-
-def _batches(items: Sequence[Any]) -> list[Sequence[Any]]:
-    return [items[i : i + _TILES_PER_JOB] for i in range(0, len(items), _TILES_PER_JOB)]
 
 
 def _scatter_job(shared: tuple[Array, Array], tiles: Sequence[Tile]) -> Result:
@@ -135,7 +128,7 @@ def _scatter_job(shared: tuple[Array, Array], tiles: Sequence[Tile]) -> Result:
 
 
 def _solve_job(shared: tuple[Array, Array, Any], job: Sequence[tuple[Tile, Array]]) -> Result:
-    channels, scatter, model = shared
-    parts = [dual_coefficients(channels, scatter, tile, extra, model) for tile, extra in job]
+    components, scatter, model = shared
+    parts = [dual_coefficients(components, scatter, tile, extra, model) for tile, extra in job]
     targets = np.concatenate([tile.targets for tile, _ in job])
     return {"targets": targets, "dual": np.concatenate(parts, axis=2)}

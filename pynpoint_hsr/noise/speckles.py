@@ -1,4 +1,4 @@
-"""The search's noise model, put together from the parts that the samples can teach."""
+"""The search's noise model, put together from the parts that suit the number of frames."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,38 +6,38 @@ from functools import partial
 import numpy as np
 
 from ..core.geometry import polar_grid
+from ..core.quantiles import thinned
 from ..core.types import Array
 from ..parallel.execution import Execution
 from .blend import Blend, OnGrid
 from .channels import ChannelModes
 from .covariance import PatchCovariance, taper_reach
 from .grid import Grid
-from .interface import Filtered, Focus, NoiseModel, Samples
+from .interface import Filtered, Hints, NoiseModel, Samples
 from .modes import ModeFilter
 from .regression import TileRegression
 from .stabiliser import Stabiliser
 
-# Pixels per FWHM. The regression gains from frequencies at and just beyond D/λ.
+# Pixels per FWHM of the grids of the two parts. The tiles gain from frequencies just beyond D/λ.
 _TILE_SAMPLING, _PATCH_SAMPLING = 2.7, 2.15
-# The patches weigh as much as the tiles at the second number of frames, and nothing at the first.
+# The patches' weight against the tiles is 0 at the first number of frames and 1 at the second. It
+# grows up to the third number.
 _FEW_FRAMES, _EVEN_FRAMES, _MOST_WEIGHT = 64, 220, 4.0
 _EVEN_WITH_REFERENCES = 140
-# Speckles fade outward. The patches do so too, out to this many times the reach of their taper.
+# Far from the star the noise is white, so the patches' weight falls to 0 at so many taper lengths.
 _PATCH_RADIUS = 16.0
 # The mode filter is alone up to the first number of samples, and has no weight from the second.
 _SAMPLES_FOR_TILES = (4, 20)
 
 
 def learn_noise(samples: Samples, execution: Execution) -> NoiseModel:
-    """Return the model for any samples. Each part weighs as much as they can teach it."""
+    """Build the noise model. A part that needs many frames gets less weight if there are few."""
     if samples.n_channels > 1:
         return ChannelModes(samples, execution, partial(learn_noise, execution=execution))
     share = np.interp(len(samples.weights), _SAMPLES_FOR_TILES, (0, 1))
     if share == 0:
         return ModeFilter(samples)
-    model = (
-        SpeckleNoise(samples, execution) if samples.has_level else _uncompressed(samples, execution)
-    )
+    model = (SpeckleNoise if samples.has_level else _uncompressed)(samples, execution)
     if share == 1:
         return model
     weight = np.full(samples.usable.shape, share / (1 - share))
@@ -45,10 +45,11 @@ def learn_noise(samples: Samples, execution: Execution) -> NoiseModel:
 
 
 class SpeckleNoise:
-    """A `NoiseModel` that compresses the frames, and filters them in time and between pixels.
+    """A `NoiseModel` for skewed speckle noise: C⁻¹x = F C₁⁻¹ F log(1 + κx) / κ.
 
-    A few dozen frames can teach how the noise is correlated in time, which `TileRegression` learns
-    from many pixels. Thousands teach its shapes, which `PatchCovariance` learns from all frames.
+    The `Stabiliser` holds κ and the factor F, which make the noise Gaussian and even. C₁ is the
+    `TileRegression`, which needs a few dozen frames, plus the `PatchCovariance`, which needs
+    hundreds. See "Preparing the samples" in docs/method.md.
     """
 
     def __init__(self, samples: Samples, execution: Execution) -> None:
@@ -57,34 +58,27 @@ class SpeckleNoise:
         coarse = grid.describe(samples)
         coarser = Grid.design(grid.shape, coarse.fwhm, _PATCH_SAMPLING)
         self._stabiliser = Stabiliser(samples, grid, execution)
-        fast = self._stabiliser.learn(
-            Grid(coarser.rows @ grid.rows, coarser.columns @ grid.columns)
-        )
+        both = Grid(coarser.rows @ grid.rows, coarser.columns @ grid.columns)
+        fast = self._stabiliser.fast_noise(both)
         self._model = _tiles_and_patches(coarse, coarser, fast, execution)
 
-    def filter(
-        self,
-        images: Array,
-        signal: Array | None = None,
-        *,
-        focus: Focus | None = None,
-        like: Filtered | None = None,
-        label: str | None = None,
-    ) -> Filtered:
-        """Learn the noise of ``images``, and filter them and ``signal`` alike."""
+    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
+        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+        focus = hints.focus
         fitting = focus is not None and focus.keep_flux
         where = self._usable if focus is None else self._usable & (focus.distance < self._fwhm)
-        linear = (fitting or like is None) and self._stabiliser.outshone(images, where)
-        parts, focus = self._stabiliser.down(images, signal, linear), self._grid.focus(focus)
-        result = self._model.filter(*parts, focus=focus, like=like, label=label)
+        linear = (fitting or hints.like is None) and self._stabiliser.too_bright(images, where)
+        parts = self._stabiliser.down(images, signal, linear)
+        coarse = self._grid.hints(hints)
+        result = self._model.filter(parts[0], None if signal is None else parts[1], coarse)
         del parts
-        scatter = images[:: -(-len(images) // 20)].std(axis=0)
+        scatter = thinned(images, 20).std(axis=0)
         result = replace(result, scatter=np.where(self._stabiliser.flat > 0, scatter, np.nan))
         return result.with_parts([self._stabiliser.up(part) for part in result.parts])
 
 
 def _uncompressed(samples: Samples, execution: Execution) -> NoiseModel:
-    """Return the same for differences between channels, whose noise is not skewed."""
+    """Return tiles and patches without the logarithm: a difference of channels has no skew."""
     grid = Grid.design(samples.usable.shape, samples.fwhm, _PATCH_SAMPLING)
     coarse = grid.describe(samples)
     coarser = Grid.design(grid.shape, coarse.fwhm, _PATCH_SAMPLING)

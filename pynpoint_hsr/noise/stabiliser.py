@@ -1,7 +1,12 @@
-"""Compress and flatten samples, frame by frame where they are stacks, onto a coarse grid."""
+"""Apply the log compression to samples, even out their scatter, and put them on a coarse grid.
+
+The logarithm of a mean is not the mean of the logarithms, so a stack is compressed frame by frame.
+"""
 
 import numpy as np
 
+from ..core.order import in_batches
+from ..core.quantiles import thinned
 from ..core.types import Array
 from ..parallel.execution import Executes, Execution, Result, fill_in_blocks, locally, run_jobs
 from .compression import compress, curvature, flat_field, pixel_noise
@@ -10,11 +15,12 @@ from .interface import Samples
 
 _FRAMES_EXAMINED, _VALUES_EXAMINED = 300, 1 << 23
 _STACKS_PER_JOB = 4
-# Up to this κx, a change to a stack is compressed as its frames were on average.
-_LINEAR = 0.04
-# From this κx, a source is fitted without the compression until most of it is gone.
-_OUTSHONE = 2.0
-# A frame's value counts in the fast noise up to this many times the pixel's scatter.
+# A source that adds less than this κx to a stack is compressed by the mean slope of its frames.
+_LINEAR_UP_TO = 0.04
+# The log compression distorts a source that is this many times as bright as the speckles, so such
+# a source is fitted in linear flux first.
+_LINEAR_FIT_ABOVE = 2.0
+# The fast noise is clipped at this many times a pixel's scatter.
 _LARGEST_DEPARTURE = 6.0
 
 
@@ -36,32 +42,30 @@ class Stabiliser(Executes):
         order = np.concatenate(stacks.members) if stacks else np.arange(len(weights))
         good = order[weights[order] >= np.median(weights)]
         count = np.clip(_VALUES_EXAMINED // usable.size, 20, _FRAMES_EXAMINED)
-        chosen = good[:: -(-len(good) // count)]
+        chosen = thinned(good, count)
         some = self._departures(chosen) if stacks else samples.images[chosen]
         noise = pixel_noise(some, usable, fwhm)
         self._kappa = curvature(samples.level, some, noise, usable)
         some = compress(some, self._kappa)[0]
         self.flat, self.scatter = flat_field(some, usable, fwhm), some.std(axis=0)
 
-    def learn(self, grid: Grid) -> Array:
+    def fast_noise(self, grid: Grid) -> Array:
         """Compress every frame, and return their departures from their stacks on ``grid``."""
         stacks, n_samples = self._samples.stacks, len(self._samples.images)
         if stacks is None:
             return np.empty((0, *grid.shape), dtype=np.float32)
-        jobs = [
-            range(n_samples)[i : i + _STACKS_PER_JOB] for i in range(0, n_samples, _STACKS_PER_JOB)
-        ]
-        results = run_jobs(_learn_job, (self, grid), jobs, self._execution, "Frames")
+        jobs = in_batches(range(n_samples), _STACKS_PER_JOB)
+        results = run_jobs(_fast_noise_job, (self, grid), jobs, self._execution, "Frames")
         self._means, self._slopes, fast = (
             np.concatenate([result.pop(name) for result in results])
             for name in ("means", "slopes", "fast")
         )
         return fast
 
-    def outshone(self, images: Array, where: Array) -> bool:
+    def too_bright(self, images: Array, where: Array) -> bool:
         """Return whether most images hold something so bright that the compression deforms it."""
-        some = images[:: -(-len(images) // 12)][:, where] * self._kappa[where]
-        return bool(np.quantile(np.abs(some).max(axis=1, initial=0), 0.25) > _OUTSHONE)
+        some = thinned(images, 12)[:, where] * self._kappa[where]
+        return bool(np.quantile(np.abs(some).max(axis=1, initial=0), 0.25) > _LINEAR_FIT_ABOVE)
 
     def down(self, images: Array, signal: Array | None, linear: bool = False) -> Array:
         """Return images, and a signal as it would change them, as (1 or 2, samples, y, x).
@@ -80,9 +84,8 @@ class Stabiliser(Executes):
     def up(self, coarse: Array) -> Array:
         """Return filtered coarse images on the samples' grid."""
         images = np.empty((len(coarse), *self.flat.shape), dtype=np.float32)
-        return fill_in_blocks(
-            images, lambda b: self._grid.up(coarse[b]) * self.flat, self._execution
-        )
+        grid, flat = self._grid, self.flat
+        return fill_in_blocks(images, lambda b: grid.up(coarse[b]) * flat, self._execution)
 
     def _departures(self, frames: Array, pixels: Array | slice = slice(None)) -> Array:
         """Return frames in the samples' units: whole, or as rows of some flat pixels."""
@@ -100,15 +103,13 @@ class Stabiliser(Executes):
         """
         stacks = self._samples.stacks
         assert stacks is not None
-        members, own = (
-            stacks.members[k],
-            ... if pixels is None else np.divmod(pixels, image.shape[1]),
-        )
+        members = stacks.members[k]
+        own = ... if pixels is None else np.divmod(pixels, image.shape[1])
         shares = stacks.weights[members] ** 2 / np.sum(stacks.weights[members] ** 2)
         frames = self._departures(members, slice(None) if pixels is None else pixels)
         frames += image[own] - self._samples.images[k][own]
-        mended = stacks.mended[k][own]
-        frames[:, mended] = image[own][mended]
+        spikes = stacks.spikes[k][own]
+        frames[:, spikes] = image[own][spikes]
         values, slopes = compress(frames, self._kappa[own])
         return [values, np.tensordot(shares, values, 1), np.tensordot(shares, slopes, 1)]
 
@@ -119,14 +120,14 @@ class Stabiliser(Executes):
         change, slopes = images[block] - self._samples.images[block], self._slopes[block].copy()
         values = self._means[block] + slopes * change
         for row, k in enumerate(range(len(images))[block]):
-            pixels = np.flatnonzero(np.abs(change[row]) * self._kappa > _LINEAR)
+            pixels = np.flatnonzero(np.abs(change[row]) * self._kappa > _LINEAR_UP_TO)
             if len(pixels):
                 exact = self._compress_stack(k, images[k], pixels)
                 values[row].flat[pixels], slopes[row].flat[pixels] = exact[1:]
         return values, slopes
 
 
-def _learn_job(shared: tuple[Stabiliser, Grid], job: range) -> Result:
+def _fast_noise_job(shared: tuple[Stabiliser, Grid], job: range) -> Result:
     stabiliser, grid = shared
     samples, limit = stabiliser._samples, _LARGEST_DEPARTURE * stabiliser.scatter
     assert samples.stacks is not None

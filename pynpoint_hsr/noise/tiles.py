@@ -1,4 +1,4 @@
-"""Half-sibling regression in its dual form, for one tile of a channel at a time.
+"""Half-sibling regression in its dual form, for one tile of pixels of the `bands` at a time.
 
 The predictors' Gram matrix K estimates how the noise of a time series y is correlated between
 frames. With c = (K + αI)⁻¹ y, the product sᵀc is proportional to the amplitude that a ridge
@@ -14,23 +14,23 @@ from ..core.geometry import center
 from ..core.masks import group_by
 from ..core.types import Array, Shape
 
-# The share of a channel's Gram matrix that is the mean over all channels.
+# Each component's K is shrunk by this share toward the mean K of all components.
 _POOLING = 0.5
-# The penalty, in units of the geometric mean of the pooled matrix's eigenvalues.
+# The ridge penalty α, in units of the geometric mean of that mean K's eigenvalues.
 _PENALTY = 0.3
-# Added where all eigenvalues are alike: in white noise there is nothing to learn.
+# This is added to α where the noise is white, since a regression would only fit chance there.
 _WHITE_PENALTY = 6.0
-# Eigenvalues, as shares of their mean. A typical one below the first needs double precision, and
-# the second keeps a matrix positive definite.
+# K is computed again in float64 if its typical eigenvalue is under the first share of the mean one.
+# The second share is added to its diagonal, to keep it positive definite.
 _SINGLE_PRECISION_LIMIT, _JITTER = 1e-3, 1e-10
 _PREDICTORS_PER_FWHM = 2.2
-# Far from the star the noise changes slowly: tiles are this much wider beyond so many FWHM.
+# Far from the star the noise varies slowly, so tiles grow: rows of (factor, separation in FWHM).
 _GROWTH = ((2, 12.0), (4, 26.0))
 
 
 @dataclass(frozen=True)
 class Tile:
-    """Targets that share their predictors, as pixels of a channel.
+    """Neighbouring pixels (targets) that are regressed on the same predictor pixels.
 
     The predictors' weights fall with their distance, and their squares add up to 1.
     """
@@ -49,7 +49,7 @@ def lay_tiles(
     radius: float,
     exclusion: float,
 ) -> list[Tile]:
-    """Return the tiles that hold a ``wanted`` pixel; both masks are folded like a channel.
+    """Return the tiles that hold a ``wanted`` pixel; both masks are folded like a component.
 
     Predictors lie within ``radius`` of a tile's centre or its mirror image, and at least
     ``exclusion`` from every target. The grid depends on the star, not on the masks.
@@ -86,28 +86,28 @@ def lay_tiles(
     return tiles
 
 
-def unpredictable_scatter(channels: Array, scatter: Array, tile: Tile) -> Array:
-    """Return the (channels, targets) scatter that a rough, pooled regression leaves.
+def unpredictable_scatter(components: Array, scatter: Array, tile: Tile) -> Array:
+    """Return the (components, targets) scatter that a rough, pooled regression leaves.
 
     Predictors are best scaled by this, since their total ``scatter`` says little about how well
     they show the weaker modes of the noise.
     """
-    _, pooled, unit = _grams(channels, scatter, tile)
+    _, pooled, unit = _grams(components, scatter, tile)
     inverse = np.linalg.inv(pooled / unit + _PENALTY * np.eye(len(pooled)))
-    series = channels[:, tile.targets]
+    series = components[:, tile.targets]
     dual = series @ inverse
     return np.sqrt(np.einsum("cpt,cpt->cp", dual, dual) / np.trace(inverse)).astype(np.float32)
 
 
 def dual_coefficients(
-    channels: Array, scatter: Array, tile: Tile, conditions: Array, model: Array | None = None
+    components: Array, scatter: Array, tile: Tile, conditions: Array, model: Array | None = None
 ) -> Array:
-    """Return c / cᵀy for the targets of a tile: (1, channels, targets, frames).
+    """Return c / cᵀy for the targets of a tile: (1, components, targets, frames).
 
     ``conditions`` is (conditions, frames), z-scored; each counts as one average predictor. The
-    channels of a ``model`` go through the same linear filter, and make a second entry.
+    components of a ``model`` go through the same linear filter, and make a second entry.
     """
-    gram, pooled, unit = _grams(channels, scatter, tile)
+    gram, pooled, unit = _grams(components, scatter, tile)
     whiteness = unit / max(np.trace(pooled) / len(pooled), unit)
     penalty = _PENALTY + _WHITE_PENALTY * whiteness**2
     common = _POOLING / unit * pooled + penalty * np.eye(len(pooled))
@@ -115,7 +115,7 @@ def dual_coefficients(
     gram *= (1 - _POOLING) / unit
     gram += common
 
-    series = channels[:, tile.targets].astype(float)
+    series = components[:, tile.targets].astype(float)
     sides = series if model is None else np.concatenate([series, model[:, tile.targets]], axis=1)
     solved = np.linalg.solve(gram, sides.transpose(0, 2, 1)).transpose(0, 2, 1)
     parts = np.array(np.split(solved, sides.shape[1] // series.shape[1], axis=1))
@@ -124,22 +124,22 @@ def dual_coefficients(
 
 
 def parity_balance(filtered_model: Array, model: Array) -> Array:
-    """Return a factor for each channel that halves, in logarithm, the lead of odd or even ones.
+    """Return a factor for each component that makes the even and odd responses more alike.
 
-    Where one kind dominates, a source can hardly be told from one at its mirror image.
+    If one of the two dominates, a source can hardly be told from one opposite the star.
     """
     response = np.einsum("cpt,cpt->c", filtered_model, model).reshape(-1, 2).sum(axis=0)
     factors = np.sqrt(response.max() / response) if response.min() > 0 else np.ones(2)
     return np.tile(factors, len(model) // 2).astype(np.float32)
 
 
-def _grams(channels: Array, scatter: Array, tile: Tile) -> tuple[Array, Array, float]:
-    """Return the channels' Gram matrices, their mean, and its typical eigenvalue.
+def _grams(components: Array, scatter: Array, tile: Tile) -> tuple[Array, Array, float]:
+    """Return the components' Gram matrices, their mean, and its typical eigenvalue.
 
     That is the geometric mean, which a few strong modes or bad frames hardly move.
     """
     factors = tile.weights * _reciprocal(scatter[:, tile.predictors])
-    scaled = channels[:, tile.predictors] * factors[..., None]
+    scaled = components[:, tile.predictors] * factors[..., None]
     for dtype in (np.float32, np.float64):
         predictors = scaled.astype(dtype, copy=False)
         gram = (predictors.transpose(0, 2, 1) @ predictors).astype(float, copy=False)
@@ -156,5 +156,5 @@ def _grams(channels: Array, scatter: Array, tile: Tile) -> tuple[Array, Array, f
 
 
 def _reciprocal(values: Array) -> Array:
-    """Return 1 / values, and 0 for what is rounding error in channels of about unit variance."""
+    """Return 1 / values, and 0 for what is rounding error in components of about unit variance."""
     return np.divide(1, values, out=np.zeros_like(values), where=values > 1e-18)

@@ -125,14 +125,16 @@ def with_photometry(candidates: Sequence[TableRow], table: Array, reach: float) 
     return merged + others
 
 
-def spectrum_remark(label: str, spectrum: Array | None) -> list[str]:
-    """Return the sentence that says which spectrum a contrast curve assumes, if it has one."""
-    if spectrum is None:
-        return []
-    if np.ptp(spectrum) == 0:
-        return [f"{label} assumes a contrast that is equal in all channels."]
-    listed = ", ".join(f"{value:.2f}" for value in spectrum)
-    return [f"{label} is the mean contrast of a planet with the relative spectrum {listed}."]
+def spectrum_remarks(spectra: Mapping[str, Array | None]) -> list[str]:
+    """Return a sentence on the spectrum that each contrast curve assumes, by its label."""
+    remarks = []
+    for label, spectrum in spectra.items():
+        if spectrum is not None and np.ptp(spectrum) == 0:
+            remarks.append(f"{label} assumes a contrast that is equal in all channels.")
+        elif spectrum is not None:
+            listed = "the relative spectrum " + ", ".join(f"{value:.2f}" for value in spectrum)
+            remarks.append(f"{label} is the mean contrast of a planet with {listed}.")
+    return remarks
 
 
 def _distance(one: TableRow, other: TableRow) -> float:

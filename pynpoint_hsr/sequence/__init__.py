@@ -1,1 +1,1 @@
-"""Frames and PSF: examining, mending and binning them, and a planet's signal in them."""
+"""From a `Dataset` to frames that are ready to fit, and the signal of a planet in them."""

@@ -1,4 +1,4 @@
-"""Read a sequence in blocks: check it, crop it, mend it and bin it."""
+"""Read a sequence in blocks: check it, crop it, correct its bad pixels and bin it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,16 +7,29 @@ from typing import Any
 import numpy as np
 
 from ..core import checks
+from ..core.geometry import central_window
 from ..core.notices import notify
 from ..core.order import bin_by_angle
 from ..core.types import Array
 from ..parallel.resources import require_memory
-from .repair import Damage, PixelStatistics, mend
+from .bad_pixels import Damage, PixelStatistics, correct_pixels
 
 MAX_FRAMES, MAX_SIDE = 2_000_000, 4096
 # Frames are processed in blocks of this many values however they are read, so that the result
 # does not depend on the reading.
 _BLOCK_VALUES = 1 << 20
+# Frames that are to be binned stay on disk if they hold more values than this.
+_HELD_VALUES = 1 << 26
+
+
+@dataclass(frozen=True)
+class RawFrames:
+    """The ``window`` of a cube, which is read ``block`` frames at a time, and its bad pixels."""
+
+    cube: Any
+    window: tuple[slice, slice]
+    block: int
+    damage: Damage
 
 
 @dataclass(frozen=True)
@@ -43,7 +56,7 @@ def check_cube(cube: Any) -> Any:
     shape = tuple(cube.shape)
     if len(shape) == 4:
         raise ValueError(
-            f"The cube is 4D, {shape}. For a spectral cube of (channels, frames, y, x), give the "
+            f"The cube is 4D, {shape}. For an IFS cube of (channels, frames, y, x), give the "
             "search its wavelengths=. The other steps take one wavelength at a time: pass cube[k]."
         )
     if len(shape) != 3:
@@ -65,47 +78,59 @@ def stored_itemsize(cube: Any, binning: int) -> int:
     return 4 if binning == 1 and np.can_cast(cube.dtype, np.float32) else 8
 
 
-def read_frames(
-    cube: Any, window: tuple[slice, slice], binning: int, block: int, parang: Array | None = None
-) -> Frames:
-    """Load the ``window`` of every frame, reading at most ``block`` frames at a time.
+def read_frames(cube: Any, radius: float, binning: int, block: int) -> RawFrames:
+    """Load the frames out to ``radius`` pixels from the star, and find their bad pixels.
 
-    With ``parang``, the frames of a bin are neighbours in angle, and else in the array.
+    A long sequence that is to be binned may not fit in memory, so it is only examined.
     """
+    window, n_frames = central_window(cube.shape[1:], radius), cube.shape[0]
     shape = (window[0].stop - window[0].start, window[1].stop - window[1].start)
-    require_memory(
-        np.ceil(cube.shape[0] / binning) * shape[0] * shape[1] * stored_itemsize(cube, binning),
-        "Holding the frames",
-    )
-    # The values decide the precision, not their type, so that equal numbers give equal results.
-    statistics, single = PixelStatistics(shape), binning == 1
-    for _, values in _blocks(cube, window, block):
+    n_values = n_frames * shape[0] * shape[1]
+    require_memory(n_values / binning * stored_itemsize(cube, binning), "Holding the frames")
+    hold = binning == 1 or n_values <= _HELD_VALUES
+    held: Array = np.zeros((n_frames if hold else 0, *shape), dtype=np.float32)
+    statistics = PixelStatistics(shape)
+    for start, values in _blocks(cube, window, block):
         statistics.add(values)
-        single = single and _fits_single(values)
+        if hold:
+            # The values decide the precision, not their type: equal numbers give equal results.
+            held = held if _fits_single(values) else held.astype(float, copy=False)
+            with np.errstate(over="ignore"):
+                held[start : start + len(values)] = values
     damage = statistics.result()
     if damage.dead.all():
         raise ValueError(
             "No pixel changes from frame to frame: the frames are blank, missing or all the same. "
             "Check that this is the science sequence."
         )
-    angles = np.arange(cube.shape[0]) if parang is None else parang
-    bins = np.full(len(angles), -1)
-    bins[~damage.blank] = bin_by_angle(angles[~damage.blank], binning, max(shape) / 2)
-    data: Array = np.zeros((bins.max() + 1, *shape), dtype=np.float32 if single else np.float64)
-    n_stray = 0
-    for start, values in _blocks(cube, window, block):
+    return RawFrames(held if hold else cube, np.s_[:, :] if hold else window, block, damage)
+
+
+def correct_frames(
+    raw: RawFrames, blank: Array, binning: int = 1, parang: Array | None = None
+) -> Frames:
+    """Leave out the ``blank`` frames, correct the bad pixels of the others, and bin them.
+
+    With ``parang``, the frames of a bin are neighbours in angle, and else in the array. Without
+    binning the raw frames are overwritten, so that a long sequence is held only once.
+    """
+    damage, shape = raw.damage, raw.damage.dead.shape
+    if blank.all():
+        raise ValueError("Every frame is blank in some channel. Leave the worst channels out.")
+    angles = np.arange(len(blank)) if parang is None else parang
+    bins, n_filled = np.full(len(blank), -1), 0
+    bins[~blank] = bin_by_angle(angles[~blank], binning, max(shape) / 2)
+    data = raw.cube[: bins.max() + 1] if binning == 1 else np.zeros((bins.max() + 1, *shape))
+    for start, values in _blocks(raw.cube, raw.window, raw.block):
         own = bins[start : start + len(values)]
-        if own.max() < 0:
-            continue
-        mended, n_replaced = mend(values[own >= 0], damage)
-        n_stray += n_replaced
-        for place, frame in zip(own[own >= 0], mended, strict=True):
-            data[place] += frame
+        corrected, count = correct_pixels(values[own >= 0], damage)
+        n_filled += count
+        for place, frame in zip(own[own >= 0], corrected, strict=True):
+            data[place] = frame if binning == 1 else data[place] + frame
     if binning > 1:
-        data /= np.bincount(bins[bins >= 0])[:, None, None]
-    mean = np.where(damage.dead, np.nan, damage.mean)
-    _report(damage, n_stray)
-    return Frames(data, damage.usable, bins, mean)
+        data /= np.bincount(bins[~blank])[:, None, None]
+    _report(damage, np.flatnonzero(blank), n_filled)
+    return Frames(data, damage.usable, bins, np.where(damage.dead, np.nan, damage.mean))
 
 
 def _fits_single(values: Array) -> bool:
@@ -126,14 +151,13 @@ def _blocks(cube: Any, window: tuple[slice, slice], block: int) -> Iterator[tupl
         yield start, reads[0] if len(reads) == 1 else np.concatenate(reads)
 
 
-def _report(damage: Damage, n_stray: int) -> None:
-    blank = np.flatnonzero(damage.blank)
+def _report(damage: Damage, blank: Array, n_filled: int) -> None:
     listed = ", ".join(map(str, blank[:10])) + (", ..." if len(blank) > 10 else "")
     n_lost = int((~damage.usable).sum())
     findings = (
         (len(blank), f"blank frame(s) were left out (counting from 0: {listed})."),
-        (n_stray, "missing or non-finite value(s) were filled in from their neighbours."),
-        (int(damage.mended.sum()), "stuck or dead pixel(s) were replaced by their neighbours."),
+        (n_filled, "missing or non-finite value(s) were filled in from their neighbours."),
+        (int(damage.isolated.sum()), "stuck or dead pixel(s) were replaced by their neighbours."),
         (n_lost, "masked, missing or constant pixel(s) were neither modelled nor used."),
     )
     for n, text in findings:

@@ -8,41 +8,32 @@ from numpy.typing import ArrayLike
 
 from ..core import checks, unit_slips
 from ..core.checks import Positions, Scalar
-from ..core.notices import notify
+from ..core.notices import notify, warning_once
 from ..core.types import Array, Shape
-from .frames import check_cube
+from .checked import Checked
+from .dataset import Dataset, takes_dataset
+from .memory import memory_of
 from .psf import prepare_psf
-from .signal import add_planet
-from .spectral import channel_psfs, check_spectra, check_spectral_cube, per_channel
+from .signal import stamp_planet
+from .spectral import check_spectra
 
 
+@takes_dataset
 def inject_planet(
-    cube: ArrayLike,
-    parang: ArrayLike,
-    psf: ArrayLike,
-    position: Positions,
-    magnitude: Scalar,
-    *,
-    pixscale: Scalar = 1.0,
-    psf_scaling: Scalar | ArrayLike = 1.0,
-    extra_rot: Scalar = 0.0,
-    wavelengths: Any = None,
-    spectrum: Any = None,
+    data: Dataset, position: Positions, magnitude: Scalar, *, spectrum: Any = None
 ) -> Array:
-    """Return a copy of a sequence with a planet added, as PynPoint's ``FakePlanetModule`` does.
+    """Return a copy of the frames with a planet added, as PynPoint's ``FakePlanetModule`` does.
 
     Parameters
     ----------
-    cube, parang, psf, pixscale
-        As for `run_stage1`.
+    cube, parang, psf
+        A `Dataset` in place of all three, or these with its keywords.
     position : (float, float)
         (separation, position angle) in the image derotated with ``extra_rot``.
     magnitude : float
-        Contrast to the PSF times ``psf_scaling``.
-    psf_scaling : float
-        Brings the PSF to the star's flux in a frame. A negative value subtracts the planet.
-    wavelengths, spectrum
-        As for `detect_planets`, with one spectrum. ``magnitude`` is that of the channels' mean.
+        Contrast to the PSF times ``psf_scaling``. A negative ``psf_scaling`` subtracts the planet.
+    spectrum : array_like
+        For an IFS cube: as for `detect_planets`. ``magnitude`` is that of the channels' mean.
 
     Returns
     -------
@@ -53,33 +44,28 @@ def inject_planet(
     --------
     >>> cube = hsr.inject_planet(*data, (0.4, 200), 8.0, **scales)
     """
-    if wavelengths is not None:
-        cube, relative = check_spectral_cube(cube, wavelengths)
-        (shape, *more) = check_spectra(spectrum, np.ones(len(relative), dtype=bool))
-        if more:
-            raise ValueError("A planet has one spectrum. Call once for each planet.")
-        scalings = shape * per_channel(psf_scaling, "psf_scaling", len(relative))
-        own = {"pixscale": pixscale, "extra_rot": extra_rot}
-        channels = zip(channel_psfs(psf, relative), scalings, strict=True)
-        return np.array(
-            [
-                inject_planet(cube[k], parang, image, position, magnitude, psf_scaling=s, **own)
-                for k, (image, s) in enumerate(channels)
-            ]
-        )
-    if spectrum is not None:
-        raise ValueError("A spectrum needs a spectral cube. Give its wavelengths too.")
-    frames = np.asanyarray(check_cube(cube)[:])
-    if isinstance(frames, np.ma.MaskedArray):
-        frames = checks.real_array(frames, "The frames")
-    angles = checks.angles(parang, len(frames)) - checks.degrees(extra_rot, "extra_rot")
-    places = checks.positions(position, checks.pixel_scale(pixscale), "position")
+    with warning_once(memory_of(data).warned):
+        checked = Checked(data)
+        templates = list(map(prepare_psf, checked.psfs))
+    if spectrum is not None and data.wavelengths is None:
+        raise ValueError("A spectrum needs a spectral cube (IFS). Give its wavelengths too.")
+    spectra = check_spectra(spectrum, np.ones(len(templates), dtype=bool))
+    places = checks.positions(position, checked.pixscale, "position")
+    if len(spectra) != 1:
+        raise ValueError("A planet has one spectrum. Call once for each planet.")
     if len(places) != 1:
         raise ValueError("position must be one (separation, angle). Call once for each planet.")
-    flux = checks.number(psf_scaling, "psf_scaling") * flux_ratio(magnitude, "magnitude")
-    unit_slips.check_separation(places[0, 0], checks.pixel_scale(pixscale), frames.shape[1:])
+    fluxes = spectra[0] * checked.scalings * flux_ratio(magnitude, "magnitude")
+    unit_slips.check_separation(places[0, 0], checked.pixscale, checked.shape)
     unit_slips.check_magnitudes(checks.number(magnitude, "magnitude", u.mag))
-    return add_planet(frames, prepare_psf(psf), angles, places[0, 0], places[0, 1], flux)
+    cubes, angles, (separation, angle) = [], checked.parang - checked.extra_rot, places[0]
+    for cube, template, flux in zip(checked.cubes, templates, fluxes, strict=True):
+        frames = np.asanyarray(cube[:])
+        if isinstance(frames, np.ma.MaskedArray):
+            frames = checks.real_array(frames, "The frames")
+        cubes.append(np.array(frames, dtype=np.result_type(frames.dtype, np.float32), order="C"))
+        stamp_planet(cubes[-1], template, angles, separation, angle, flux)
+    return cubes[0] if data.wavelengths is None else np.array(cubes)
 
 
 def flux_ratio(magnitude: Any, name: str) -> float:
@@ -89,14 +75,9 @@ def flux_ratio(magnitude: Any, name: str) -> float:
 
 def check_companions(companions: Any, pixscale: float) -> Array:
     """Return rows of separation in pixels, angle and flux ratio. One bare triple is accepted."""
-    if companions is None or (checks.is_sequence(companions) and len(companions) == 0):
-        return np.empty((0, 3))
-    nested = checks.is_sequence(companions) and checks.is_sequence(companions[0])
     meaning = "(separation, position angle, contrast in magnitudes)"
-    rows = [
-        checks.items(r, "A companion", 3, meaning) for r in (companions if nested else [companions])
-    ]
-    places = checks.positions([row[:2] for row in rows], pixscale)
+    rows = checks.rows([] if companions is None else companions, "A companion", 3, meaning)
+    places = checks.positions([row[:2] for row in rows], pixscale, least=0)
     return np.column_stack([places, [flux_ratio(row[2], "A contrast") for row in rows]])
 
 

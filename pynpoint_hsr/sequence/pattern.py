@@ -7,11 +7,11 @@ import numpy as np
 from scipy import fft, ndimage, optimize, signal
 
 from ..core.geometry import center, central_window, polar_grid
-from ..core.masks import smooth
+from ..core.masks import nearest_filled, smooth
+from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 
-_MAD_TO_SIGMA = 1.4826
-# Lengths in FWHM.
+# In FWHM: the blur of the pattern on which noise depends, and the radius in which two are compared.
 _BRIGHTNESS_BLUR, _COMPARED = 0.5, 10.0
 _ZOOMS = np.geomspace(0.5, 2, 29)
 
@@ -67,7 +67,7 @@ def shared_light(frames: Array, pattern: Array, valid: Array, fwhm: float) -> Ar
 def scatter_map(residuals: Array, pattern: Array, valid: Array, fwhm: float) -> Array:
     """Return the (y, x) noise of (images, y, x), as a function of brightness and of separation.
 
-    It needs no second image, and no single source raises it.
+    It is a median over pixels of like brightness, so it works on one image and ignores a planet.
     """
     sizes = np.sqrt(np.mean(residuals**2, axis=0))
     brightness = smooth(pattern, valid, _BRIGHTNESS_BLUR * fwhm)[valid]
@@ -76,7 +76,7 @@ def scatter_map(residuals: Array, pattern: Array, valid: Array, fwhm: float) -> 
     noise = np.maximum(noise, 1e-6 * noise.max() + 1e-30)
     noise *= np.maximum(_running_median(radius, values / noise, 40 * fwhm**2), 0.1)
     result = np.full(valid.shape, np.inf)
-    result[valid] = noise * (_MAD_TO_SIGMA if len(residuals) == 1 else 1)
+    result[valid] = noise * (MAD_TO_SIGMA if len(residuals) == 1 else 1)
     return result
 
 
@@ -133,8 +133,7 @@ def resample_masked(
 ) -> tuple[Array, Array]:
     """Do the same for frames that hold data only where they are ``usable``."""
     if not usable.all():  # A step to zero would ring.
-        rows, columns = ndimage.distance_transform_edt(~usable, None, False, True)
-        frames = frames[:, rows, columns]
+        frames = nearest_filled(frames, usable)
     moved, covered = resample(frames, shape, alignment)
     return moved, covered & (resample(usable[None].astype(float), shape, alignment)[0][0] > 0.7)
 
@@ -150,7 +149,7 @@ def _running_median(keys: Array, values: Array, least: float) -> Array:
 
 
 def _detail(image: Array, fwhm: float) -> Array:
-    """Return an image's speckles and rings, evened out, without its halo."""
+    """Return an image's speckles and rings at equal strength everywhere, without its halo."""
     valid = np.isfinite(image)
     even = np.sqrt(np.maximum(image - np.quantile(image[valid], 0.05), 0))
     even = smooth(even, valid, 0.15 * fwhm)

@@ -1,7 +1,7 @@
-"""From a PSF of any size, or a cube of them, to a mended, centred template and its FWHM."""
+"""From a PSF of any size, or a cube of them, to a corrected, centred template and its FWHM."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,24 @@ from .signal import Template
 _REACH_IN_FWHM = 8
 # Within this many pixels of the array's centre the PSF counts as centred, as in PynPoint.
 _CENTRED = 0.1
-# The S/N from which single frames are judged, the share of the star's height by which a bad one
-# departs, and the scatter in FWHM below which the star stands still.
-_CLEAR, _BAD_FRAME, _STEADY = 15.0, 0.2, 0.06
-# An Airy pattern has a flatness of 2.3 at most, but a core of under 2.3 pixels shows none.
-_RESOLVED = 2.3
-_FLATTEST, _MOST_ELONGATED, _MOST_LOPSIDED, _LEAST_ROOM = 2.5, 1.25, 0.1, 0.9
-_RING_ROOM = 1.5
+# The frames of a PSF cube are checked one by one if the star's S/N in each reaches this.
+_LEAST_SNR = 15.0
+# A frame is left out if the star's height departs by this share from the usual one.
+_BAD_FRAME = 0.2
+# The frames are aligned if the star's position scatters by over this many FWHM.
+_STEADY = 0.06
+# A core with a larger exponent (2 for a Gaussian, up to 2.3 for an Airy pattern) looks saturated.
+# That cannot be measured below the second number of pixels per FWHM.
+_FLATTEST, _RESOLVED = 2.5, 2.3
+_MOST_ELONGATED, _MOST_LOPSIDED = 1.25, 0.1
+# In FWHM: an edge this close to the star cuts its core, and this close its first ring.
+_CORE_RADIUS, _RING_RADIUS = 0.9, 1.5
+_HARM = "Contrasts and positions may be wrong."
 _REMEDY = "Give an unsaturated, background-subtracted image of the star."
 
 
 def prepare_psf(psf: Any) -> Template:
-    """Check a PSF image or cube, mend it, centre it and measure its FWHM."""
+    """Check a PSF image or cube, correct its bad pixels, centre it and measure its FWHM."""
     image = checks.real_array(psf, "The PSF")
     if image.ndim > 3:
         image = np.squeeze(image)
@@ -43,9 +49,9 @@ def prepare_psf(psf: Any) -> Template:
     frames = frames[np.fmax.reduce(frames, (1, 2)) > np.fmin.reduce(frames, (1, 2))]
     if not len(frames):
         raise ValueError(f"The PSF is empty: it has no positive peak. {_REMEDY}")
-    image, findings = _mended(frames[0] if len(frames) == 1 else _combined(frames))
+    image, findings = _corrected(frames[0] if len(frames) == 1 else _average(frames))
     y, x, fwhm = _fit_core(image)
-    for finding in (*findings, *_doubts(image, Star(y, x, fwhm, image.max()))):
+    for finding in (*findings, *_defects(image, Star(y, x, fwhm, image.max()))):
         notify(finding)
     if np.hypot(y - center(image.shape)[0], x - center(image.shape)[1]) < _CENTRED:
         y, x = center(image.shape)
@@ -56,16 +62,16 @@ def prepare_psf(psf: Any) -> Template:
     return Template.from_image(centred, fwhm)
 
 
-def _combined(frames: Array) -> Array:
+def _average(frames: Array) -> Array:
     """Average frames of the star: without the bad ones, and aligned if it moves."""
-    places, heights, clarity = psf_repair.track_star(frames)
-    if clarity < _CLEAR:
+    places, heights, snr = psf_repair.track_star(frames)
+    if snr < _LEAST_SNR:
         return _mean(frames)
     departure = np.abs(heights / np.median(heights) - 1)
-    if len(frames) == 2:  # Neither can be outvoted, unless it shows next to no star.
+    if len(frames) == 2:  # Two have no usual height, so only a nearly empty one is dropped.
         good = heights > 0.25 * heights.max()
     else:
-        good = departure <= max(_BAD_FRAME, 6 * min(np.median(departure), 0.1), 5 / clarity)
+        good = departure <= max(_BAD_FRAME, 6 * min(np.median(departure), 0.1), 5 / snr)
     if not good.any():
         raise ValueError(
             "The PSF has no usual frame: the star's brightness differs widely between them. Give "
@@ -77,18 +83,14 @@ def _combined(frames: Array) -> Array:
             "missing, blurred or of another brightness there. psf_scaling must suit the others."
         )
     frames, places = frames[good], places[good]
-    if np.sqrt(places.var(axis=0).sum()) < _STEADY + 2 / clarity:
+    if np.sqrt(places.var(axis=0).sum()) < _STEADY + 2 / snr:
         return _mean(frames)
 
-    images = [_mended(frame)[0] for frame in frames]
+    images = [_corrected(frame)[0] for frame in frames]
     cores = np.array([_fit_core(image) for image in images])
     centres = cores[:, :2]
-    room = np.minimum(centres, np.subtract(frames.shape[1:], 1) - centres).min(axis=1) + 0.5
-    if cut := np.count_nonzero(room < _LEAST_ROOM * np.median(cores[:, 2])):
-        notify(
-            f"The PSF looks cut: in {cut} of its frames the star lies at the edge. Contrasts and "
-            "positions may be wrong. Leave those frames out, or give larger ones."
-        )
+    if cut := [text for pair in zip(images, cores, strict=True) if (text := _cut(*pair))]:
+        notify(f"{cut[0]} That is so in {len(cut)} of its frames, which could be left out.")
     shifts = center(frames.shape[1:]) - centres
     notify(
         f"The star moves by up to {np.ptp(centres, axis=0).max():.1f} pixels between the PSF's "
@@ -107,7 +109,7 @@ def _mean(frames: Array) -> Array:
     return np.nansum(frames, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def _mended(image: Array) -> tuple[Array, list[str]]:
+def _corrected(image: Array) -> tuple[Array, list[str]]:
     """Return a finite image without holes, spikes or pedestal, and what was done to it."""
     star = psf_repair.rough_star(image)
     if not star.height > 0:
@@ -133,25 +135,30 @@ def _mended(image: Array) -> tuple[Array, list[str]]:
     return np.where(outside, 0.0, image - level), [text for found, text in findings if found]
 
 
-def _doubts(image: Array, star: Star) -> Iterator[str]:
-    """Yield what looks wrong and cannot be mended."""
-    harm = "Contrasts and positions may be wrong."
-    data = np.pad(~psf_repair.beyond_data(image), 1)
-    rows, columns = np.nonzero(~data)
-    room = np.hypot(rows - 1 - star.y, columns - 1 - star.x).min() - 0.5
-    # A ring that is cut on one side only leaves an echo beside a bright planet.
-    one_sided = room < _RING_ROOM * star.fwhm and room < min(image.shape) / 4
-    if room < _LEAST_ROOM * star.fwhm or one_sided:
-        yield (
-            f"The PSF looks cut: its edge is {room:.1f} pixels from the star, whose FWHM is "
-            f"{star.fwhm:.1f}. {harm} Give a larger image, with the star near its middle."
-        )
+def _cut(image: Array, core: Sequence[float]) -> str:
+    """Return a warning if the star, of (y, x, FWHM), is too near the image's edge; else nothing."""
+    y, x, fwhm = core
+    rows, columns = np.nonzero(np.pad(psf_repair.beyond_data(image), 1, constant_values=True))
+    room = np.hypot(rows - 1 - y, columns - 1 - x).min() - 0.5
+    # If the ring is cut on one side only, a bright planet leaves a false source beside it.
+    if room >= _CORE_RADIUS * fwhm and room >= min(_RING_RADIUS * fwhm, min(image.shape) / 4):
+        return ""
+    return (
+        f"The PSF looks cut: its edge is {room:.1f} pixels from the star, whose FWHM is "
+        f"{fwhm:.1f}. {_HARM} Give a larger image, with the star near its middle."
+    )
+
+
+def _defects(image: Array, star: Star) -> Iterator[str]:
+    """Yield what looks wrong and cannot be corrected."""
+    if cut := _cut(image, star[:3]):
+        yield cut
         return
     elongation, flatness = psf_repair.core_shape(image, star)
     share, separation = psf_repair.lopsidedness(image, star)
     clipped = np.sum(image >= (1 - 1e-9) * image.max()) > 4
     if clipped or (star.fwhm > _RESOLVED and flatness > _FLATTEST + 5 / star.fwhm**3):
-        yield f"The PSF looks saturated: its top is flat. {harm} {_REMEDY}"
+        yield f"The PSF looks saturated: its top is flat. {_HARM} {_REMEDY}"
     elif share > _MOST_LOPSIDED or elongation > _MOST_ELONGATED:
         sign = (
             f"there is further light {separation:.0f} pixels from its centre"
@@ -159,7 +166,7 @@ def _doubts(image: Array, star: Star) -> Iterator[str]:
             else f"its core is {elongation:.1f} times as long as wide"
         )
         yield (
-            f"The PSF looks double, smeared or damaged: {sign}. {harm} If that is a second star "
+            f"The PSF looks double, smeared or damaged: {sign}. {_HARM} If that is a second star "
             "or an artefact, crop or mask it, or give another image."
         )
 
@@ -176,9 +183,7 @@ def _fit_core(image: Array) -> tuple[float, float, float]:
         raise ValueError(f"The PSF has no resolved peak. {_REMEDY}")
     blobs = ndimage.label(image >= height / 2)[0]
     width = max(2 * np.sqrt((blobs == blobs[y, x]).sum() / np.pi), 1.5)
-    rows, columns = np.nonzero(
-        np.hypot(*(np.indices(image.shape) - np.array([y, x])[:, None, None])) <= 1.5 * width
-    )
+    rows, columns = np.nonzero(Star(float(y), float(x), width, 1.0).distance(image) <= 1.5)
     model = CircularGaussianPSF()
 
     def misfit(p: Array) -> Array:

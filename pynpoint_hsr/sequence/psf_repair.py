@@ -1,4 +1,4 @@
-"""Find and mend what is wrong with an image of the star. Missing pixels are NaN."""
+"""Bad-pixel correction and measurements of an image of the star. Missing pixels are NaN."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,18 +7,19 @@ import numpy as np
 from scipy import ndimage, optimize
 from scipy.interpolate import RBFInterpolator
 
+from ..core.masks import nearest_filled
+from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 
-_MAD_TO_SIGMA = 1.4826
 _SQUARE = np.ones((3, 3), dtype=bool)
 # Along both axes at once, this fourth difference passes a single pixel and hardly any star.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 6
 _MOST_SPIKES = 200
-# Separations in FWHM, and how much of the lopsided light counts there.
+# Separations in FWHM, and the weight of one-sided light there.
 _LOPSIDED = ((0.5, 0.8, 2.0, 3.0), (0.0, 0.5, 0.5, 1.0))
 _SPIKE_SIGMA = 8.0
-# As shares of the star's peak: the least spike and pedestal that matter, and the brightest wings
-# that are believed at 1 FWHM, from where they fall with the square of the separation.
+# As shares of the star's peak: the faintest hot pixel and background that are corrected, and the
+# brightest plausible wings at 1 FWHM. Wings are taken to fall with the square of the separation.
 _LEAST_SPIKE, _LEAST_PEDESTAL, _WINGS = 0.03, 0.005, 0.18
 
 
@@ -39,8 +40,7 @@ class Star(NamedTuple):
 def rough_star(image: Array) -> Star:
     """Find the star in a way that bad pixels and a pedestal hardly disturb."""
     known = np.isfinite(image)
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    level = ndimage.median_filter(image[tuple(nearest)], 3)
+    level = ndimage.median_filter(nearest_filled(image, known), 3)
     background = np.quantile(level[~beyond_data(image)], 0.2)
     smooth = ndimage.gaussian_filter(level - background, 1.0, mode="constant")
     y, x = np.unravel_index(np.argmax(smooth), image.shape)
@@ -75,7 +75,7 @@ def beyond_data(image: Array) -> Array:
 
 
 def fill_in(image: Array, holes: Array, fwhm: float) -> Array:
-    """Return an image whose holes are interpolated as a sum of stars of this width would run."""
+    """Return an image whose holes are interpolated with Gaussians of about this FWHM."""
     near = ndimage.binary_dilation(holes, _SQUARE, 4) & ~holes & np.isfinite(image)
     if not holes.any() or not near.any():
         return image
@@ -102,7 +102,7 @@ def find_spikes(image: Array, star: Star, holes: Array) -> Array:
         single = filled
         for axis in (0, 1):
             single = ndimage.correlate1d(single, _FOURTH_DIFFERENCE, axis, mode="mirror")
-        noise = _MAD_TO_SIGMA * ndimage.median_filter(np.abs(single), 9)
+        noise = MAD_TO_SIGMA * ndimage.median_filter(np.abs(single), 9)
         floor = np.maximum(_LEAST_SPIKE * star.height, _SPIKE_SIGMA * noise)
         # The median also shows clusters of bad pixels, but only away from the core.
         excess = np.maximum(
@@ -160,7 +160,7 @@ def lopsidedness(image: Array, star: Star) -> tuple[float, float]:
     opposite = ndimage.map_coordinates(smooth, [2 * star.y - rows, 2 * star.x - columns])
     distance = star.distance(image)
     excess = smooth - np.maximum(opposite, 0)
-    noise = _MAD_TO_SIGMA * np.median(np.abs(excess - np.median(excess)))
+    noise = MAD_TO_SIGMA * np.median(np.abs(excess - np.median(excess)))
     # Aberrations make the first ring lopsided, and the core has a test of its own.
     shares = (excess - 4 * noise) / smooth[distance < 1].max() * np.interp(distance, *_LOPSIDED)
     where = np.unravel_index(np.argmax(shares), image.shape)
@@ -170,7 +170,7 @@ def lopsidedness(image: Array, star: Star) -> tuple[float, float]:
 def track_star(frames: Array) -> tuple[Array, Array, float]:
     """Return the star's (y, x) in FWHM and height in each frame, and its usual S/N."""
     filled = np.nan_to_num(frames - np.nanmedian(frames[:, ::2, ::2], axis=(1, 2), keepdims=True))
-    fwhm = np.median([rough_star(frame).fwhm for frame in frames[:: -(-len(frames) // 7)]])
+    fwhm = np.median([rough_star(frame).fwhm for frame in thinned(frames, 7)])
     blur = (0, 0.4 * fwhm, 0.4 * fwhm)
     without_spikes = ndimage.grey_opening(filled, (1, 2, 2))
     smooth = ndimage.gaussian_filter(np.minimum(filled, 3 * without_spikes.clip(0)), blur)
@@ -182,7 +182,6 @@ def track_star(frames: Array) -> tuple[Array, Array, float]:
         before, after = smooth[t, y - dy, x - dx], smooth[t, y + dy, x + dx]
         curvature = np.maximum(2 * heights - before - after, 1e-30)
         places.append(start + np.clip((after - before) / (2 * curvature), -1, 1))
-    some = filled[:: -(-len(frames) // 7)]
-    noise = _MAD_TO_SIGMA * np.median(np.abs(np.diff(some, 2, axis=2))) / np.sqrt(6)
+    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(thinned(filled, 7), 2, axis=2))) / np.sqrt(6)
     clarity = np.median(heights) * 1.4 * fwhm / max(noise, 1e-30)
     return np.transpose(places) / fwhm, heights, float(clarity)

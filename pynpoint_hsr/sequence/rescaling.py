@@ -1,4 +1,4 @@
-"""Shrink every wavelength channel to the speckle scale of the bluest, and match their fluxes."""
+"""For SDI: shrink every channel to the speckle scale of the bluest, and match their fluxes."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,15 @@ from .signal import Template
 # A measured scale replaces the nominal one if it leaves at most this share of the misfit, and is
 # reported if the two differ by the second number.
 _MOST_LEFT, _NOTABLE = 0.6, 0.005
+# The scale is sought within this share of the nominal one.
 _SEARCHED = 0.08
+# A channel whose pattern correlates less than this with the typical one shows no star.
 _LEAST_CORRELATION = 0.3
 
 
 @dataclass(frozen=True)
 class Channels:
-    """How a source appears in each wavelength channel of aligned frames. A plain cube has one.
+    """How a source appears in each wavelength channel of rescaled frames. A plain cube has one.
 
     Attributes
     ----------
@@ -36,11 +38,6 @@ class Channels:
     gains: Array
     templates: tuple[Template, ...]
     given: Array
-
-    @classmethod
-    def single(cls, template: Template) -> "Channels":
-        """Return the channel of a plain cube."""
-        return cls(np.ones(1), np.ones(1), (template,), np.ones(1, dtype=bool))
 
     def __len__(self) -> int:
         return len(self.zooms)
@@ -59,7 +56,7 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
     """
     order = np.argsort(wavelengths)
     middle = order[len(order) // 2]
-    nominal, scales, contrary = wavelengths / wavelengths[middle], [], []
+    nominal, scales, rivals = wavelengths / wavelengths[middle], [], []
     for pattern, zoom in zip(patterns, nominal, strict=True):
         misfit = misfit_of(pattern, patterns[middle], fwhms[middle], zoom)
         expected = misfit(Alignment(zoom=zoom))
@@ -68,8 +65,8 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
         scales.append(best.x if best.fun < _MOST_LEFT * expected else zoom)
         if abs(np.log(zoom)) > 0.02:
             others = [misfit(Alignment(zoom=z)) / expected for z in (1, 1 / zoom)]
-            contrary.append(others)
-    if contrary and (typical := np.median(contrary, axis=0)).min() < 0.5:
+            rivals.append(others)
+    if rivals and (typical := np.median(rivals, axis=0)).min() < 0.5:
         raise ValueError(
             "The speckles have one size in all channels, so the cube looks rescaled already. Give "
             "it as it was observed."
@@ -83,7 +80,13 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
             f"The speckles' size differs from the wavelengths' by up to {error:.1%}, and the "
             "measured size was used. Check the wavelength calibration."
         )
-    return np.array(scales) / min(scales)
+    sizes = np.array(scales) / min(scales)
+    if sizes.max() > 1.1 and np.polyfit(np.log(sizes), np.log(fwhms), 1)[0] < 0.15:
+        notify(
+            f"The PSF looks wrong: the speckles grow by {sizes.max() - 1:.0%} with "
+            "the wavelength, and its width does not. Give each channel's own PSF, in their order."
+        )
+    return sizes
 
 
 def rescale(
@@ -91,13 +94,14 @@ def rescale(
 ) -> tuple[Array, Array, Array]:
     """Return (channels, frames, y, x) on one scale and flux, each factor of flux, and each mask.
 
-    ``cubes`` is emptied on the way, to save memory. Where a channel has no data, such as beyond
-    its shrunken edge, it gets the mean of the others. One that shows no star has a factor of 0.
+    Where a channel has no data, such as beyond its shrunken edge, it gets the mean of the others.
+    One that shows no star has a factor of 0.
     """
     frames = np.empty((len(cubes), len(cubes[0]), *shape), dtype=np.float32)
     valid = np.empty((len(cubes), *shape), dtype=bool)
-    for k, (mask, scale) in enumerate(zip(masks, scales, strict=True)):
-        frames[k], valid[k] = resample_masked(cubes.pop(0), mask, shape, Alignment(zoom=scale))
+    for k, (cube, mask, scale) in enumerate(zip(cubes, masks, scales, strict=True)):
+        single = cube.astype(np.float32, copy=False)
+        frames[k], valid[k] = resample_masked(single, mask, shape, Alignment(zoom=scale))
         # Without its corners, every place on a ring has the same channels.
         valid[k] &= polar_grid(shape)[0] <= min(mask.shape) / 2 / scale
     factors, offsets = _fluxes(frames.mean(axis=1, dtype=float), np.min(valid, axis=0))

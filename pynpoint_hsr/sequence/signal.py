@@ -1,7 +1,7 @@
 """The expected signal: the PSF template, a planet's light curve in a pixel, and fake planets."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,11 @@ class Source(NamedTuple):
     flux: float = 1.0
     spectrum: tuple[float, ...] = ()
 
+    def moved(self, shift: Array) -> "Source":
+        """Return the source shifted outward and along its ring, by pixels."""
+        angle = (self.angle + np.degrees(shift[1] / self.separation)) % 360
+        return self._replace(separation=float(self.separation + shift[0]), angle=float(angle))
+
 
 @dataclass(frozen=True)
 class Template:
@@ -46,9 +51,8 @@ class Template:
         factor = max(1, int(np.ceil(_SAMPLES_PER_FWHM / fwhm)))
         size = len(image)
         fine = np.arange((size - 1) * factor + 1)[None] / factor
-        spline = np.array(
-            [ndimage.map_coordinates(unit, fine, order=5, mode="mirror") for unit in np.eye(size)]
-        )
+        rows = [ndimage.map_coordinates(row, fine, order=5, mode="mirror") for row in np.eye(size)]
+        spline = np.array(rows)
         table = spline.T @ image @ spline
         peak = float(table.max())
         return cls(image, fwhm, peak, table / peak, factor)
@@ -69,15 +73,9 @@ def light_curves(
     rows, columns = np.divmod(pixels, shape[1])
     radius, angle = to_polar(columns, rows, shape)
     turn = np.radians(peak_angles[:, None] - parang)
-    theta = np.radians(angle)
-    curves = _crossings(
-        template.table,
-        template.factor,
-        radius * np.cos(theta),
-        -radius * np.sin(theta),
-        np.cos(turn).ravel(),
-        np.sin(turn).ravel(),
-    )
+    y, x = radius * np.cos(np.radians(angle)), -radius * np.sin(np.radians(angle))
+    cos, sin = np.cos(turn).ravel(), np.sin(turn).ravel()
+    curves = _crossings(template.table, template.factor, y, x, cos, sin)
     curves /= template.read(0.0, 0.0)
     return curves.reshape(len(pixels), *turn.shape)
 
@@ -89,13 +87,6 @@ def source_series(
     rows, columns = np.divmod(pixels, shape[1])
     x, y = to_xy(source.separation, source.angle - parang, shape)
     return template.read(rows[:, None] - y, columns[:, None] - x)
-
-
-def add_planet(frames: Array, *arguments: Any) -> Array:
-    """Return a copy of ``frames`` after `stamp_planet`, whose further arguments it takes."""
-    result = np.array(frames, dtype=np.result_type(frames.dtype, np.float32), order="C")
-    stamp_planet(result, *arguments)
-    return result
 
 
 def stamp_planet(

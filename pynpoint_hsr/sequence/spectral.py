@@ -1,6 +1,6 @@
-"""A cube of several wavelengths: check it, and what is given for each of its channels."""
+"""An IFS cube: check it, and what is given for each of its channels."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,27 +9,21 @@ from astropy import units as u
 from ..core import checks
 from ..core.notices import notify, notify_once, withholding
 from ..core.types import Array
-from .observation import Observation
 
 MAX_CHANNELS = 200
+_Input = TypeVar("_Input")
 _Value = TypeVar("_Value")
 
 
 class ChannelView:
-    """One channel of a (channels, frames, y, x) cube, read only as it is sliced.
+    """One channel of a (channels, frames, y, x) cube, read only as it is sliced."""
 
-    The frames of the mask ``lost`` read as blank.
-    """
-
-    def __init__(self, cube: Any, channel: int, lost: Array | None = None) -> None:
-        self._cube, self._channel, self._lost = cube, channel, lost
+    def __init__(self, cube: Any, channel: int) -> None:
+        self._cube, self._channel = cube, channel
         self.shape, self.dtype = tuple(cube.shape[1:]), cube.dtype
 
     def __getitem__(self, frames: slice) -> Array:
-        values = self._cube[self._channel, frames]
-        if self._lost is None or not self._lost[frames].any():
-            return values
-        return np.where(self._lost[frames, None, None], np.nan, checks.real_array(values, "Frames"))
+        return self._cube[self._channel, frames]
 
 
 def check_spectral_cube(cube: Any, wavelengths: Any) -> tuple[Any, Array]:
@@ -66,21 +60,20 @@ def check_spectral_cube(cube: Any, wavelengths: Any) -> tuple[Any, Array]:
     return cube, values / values.min()
 
 
-def channel_psfs(psf: Any, wavelengths: Array) -> Iterator[Array]:
-    """Yield each channel's PSF image or cube."""
+def channel_psfs(psf: Any, wavelengths: Array) -> list[Array]:
+    """Return each channel's PSF image or cube."""
     images, count = checks.real_array(psf, "The PSF"), len(wavelengths)
     if images.ndim in (3, 4) and len(images) == count:
-        yield from images
-    elif images.ndim == 2 and wavelengths.max() < 1.1:
-        if count > 1:
-            notify("One PSF serves all channels: give the star's flux in each as psf_scaling.")
-        yield from [images] * count
-    else:
+        return list(images)
+    if count > 1 and (images.ndim != 2 or wavelengths.max() >= 1.1):
         raise ValueError(
             f"The PSF has shape {images.shape}, and there are {count} channels whose wavelengths "
             f"differ by up to {wavelengths.max() - 1:.0%}. Give a PSF per channel, as (channels, "
             "y, x) or (channels, frames, y, x)."
         )
+    if count > 1:
+        notify("One PSF serves all channels: give the star's flux in each as psf_scaling.")
+    return [images] * count
 
 
 def per_channel(value: Any, name: str, count: int) -> Array:
@@ -93,13 +86,6 @@ def per_channel(value: Any, name: str, count: int) -> Array:
             "each wavelength."
         )
     return np.array([checks.number(item, name) for item in value])
-
-
-def psf_scalings(value: Any, count: int) -> Array:
-    """Return ``psf_scaling`` for each channel."""
-    return np.array(
-        [checks.positive(v, "psf_scaling") for v in per_channel(value, "psf_scaling", count)]
-    )
 
 
 def check_spectra(spectrum: Any, given: Array) -> Array:
@@ -120,48 +106,24 @@ def check_spectra(spectrum: Any, given: Array) -> Array:
     return (spectra / spectra.mean(axis=1, keepdims=True))[:, given]
 
 
-def check_channel_counts(references: list[Any], count: int) -> None:
-    """Refuse reference cubes with other channels than the target's."""
-    for number, cube in enumerate(references, 1):
-        if cube.shape[0] != count:
-            raise ValueError(
-                f"Reference {number} has {cube.shape[0]} channels, and the target {count}. Give "
-                "it as (channels, frames, y, x), at the same wavelengths."
-            )
+def for_each_channel(
+    step: Callable[[_Input], _Value], channels: Mapping[int, _Input], count: int
+) -> dict[int, _Value]:
+    """Apply a step to the ``channels`` that are left of ``count``, and merge its notices.
 
-
-def check_psf_widths(fwhms: Array, scales: Array) -> None:
-    """Warn if the PSFs do not grow with the speckles."""
-    if scales.max() > 1.1 and np.polyfit(np.log(scales), np.log(fwhms), 1)[0] < 0.15:
-        notify(
-            f"The PSF looks wrong: the speckles grow by {scales.max() - 1:.0%} with the "
-            "wavelength, and its width does not. Give each channel's own PSF, in their order."
-        )
-
-
-def require_spectral_motion(observation: Observation, scales: Array) -> None:
-    """Refuse a cube in which a planet moves too little against the speckles."""
-    radius, turn = observation.settings.roi[1], np.ptp(observation.parang)
-    motion = radius * np.hypot(np.radians(turn), np.ptp(1 / scales)) / observation.fwhm
-    if motion < 1:
-        raise ValueError(
-            f"Too little field rotation ({turn:.2f} degrees) and range of wavelengths "
-            f"({scales.max() - 1:.1%}): a planet at the edge of the region moves by {motion:.2f} "
-            "FWHM against the speckles, and needs 1. Give a reference star, or a larger roi."
-        )
-
-
-def for_each_channel(step: Callable[[int], _Value], count: int) -> dict[int, _Value]:
-    """Return a step's result for the channels that it takes. Unless most are, its error stands."""
+    A channel that the step refuses is left out, unless that would leave under half of them.
+    """
+    if count == 1:
+        return {k: step(channel) for k, channel in channels.items()}
     results, notices, errors = {}, {}, []
-    for k in range(count):
+    for k, channel in channels.items():
         with withholding() as notices[k]:
             try:
-                results[k] = step(k)
+                results[k] = step(channel)
             except ValueError as error:
                 errors.append(error)
                 notices[k][:] = [f"A channel was left out. {error}"]
-        if len(errors) > count / 2:
+        if len(channels) - len(errors) < count / 2:
             raise errors[0]
     notify_once(notices, "channel")
     return results

@@ -141,9 +141,9 @@ def simulate_sequence(
         For each condition, one pixel follows it by this many times the background noise. No
         other pixel shows that signal, so only the condition can predict it.
     n_reference : int
-        Frames of a brighter star without planets, to which the telescope hops up to three times.
+        For RDI: frames of a brighter star without planets, visited up to three times.
     wavelengths : array_like
-        Makes a spectral cube. ``fwhm`` holds at the shortest, and the planets' spectra are flat.
+        Makes an IFS cube. ``fwhm`` holds at the shortest, and the planets' spectra are flat.
 
     Returns
     -------
@@ -162,11 +162,8 @@ def simulate_sequence(
     lone_drift = checks.number(lone_drift, "lone_drift")
     n_reference = checks.count(n_reference, "n_reference", 0)
     given = None if wavelengths is None else np.ravel(checks.real_array(wavelengths, "wavelengths"))
-    relative = (
-        [1.0]
-        if given is None
-        else [checks.positive(w, "A wavelength") / given.min() for w in given]
-    )
+    relative = [checks.positive(w, "A wavelength") for w in ([1.0] if given is None else given)]
+    relative = [wavelength / min(relative) for wavelength in relative]
     total = n_frames + n_reference
     _check_size(total * len(relative), size, fwhm)
     listed = _check_planets(planets, (size - 1) / 2 * pixscale)
@@ -284,12 +281,8 @@ def _check_size(n_frames: int, size: int, fwhm: float) -> None:
 
 def _check_planets(planets: Any, half_width: float) -> tuple[tuple[float, float, float], ...]:
     meaning = "(separation in arcsec, position angle, contrast in mag)"
-    bare = (
-        len(planets) > 0 and not isinstance(planets[0], list | tuple) and np.ndim(planets[0]) == 0
-    )
     listed = []
-    for planet in [planets] if bare else planets:
-        r, angle, contrast = checks.items(planet, "Each planet", 3, meaning)
+    for r, angle, contrast in checks.rows(planets, "Each planet", 3, meaning):
         r = checks.number(r, "A planet's separation", u.arcsec)
         if not 0 <= r <= 1.5 * half_width:
             raise ValueError(

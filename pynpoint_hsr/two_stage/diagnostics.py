@@ -9,12 +9,12 @@ from astropy import units as u
 
 from ..core import checks, masks
 from ..core.checks import Count, Scalar
-from ..core.geometry import central_window, pad_to, polar_grid
+from ..core.geometry import pad_to, polar_grid
 from ..core.settings import resolve
 from ..core.types import Array, Shape
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
-from ..sequence.frames import check_cube, read_frames
+from ..sequence.frames import check_cube, correct_frames, read_frames
 from ..sequence.observation import MIN_FRAMES
 from ..sequence.psf import prepare_psf
 from . import similarity
@@ -73,13 +73,9 @@ def coefficient_map(
     """
     cube = check_cube(cube)
     x, y = check_pixel(pixel, cube.shape)
-    given = {
-        "predictor_radius": predictor_radius,
-        "mirror_radius": mirror_radius,
-        "exclusion_radius": exclusion_radius,
-        "n_splits": n_splits,
-        "alphas": _ALPHAS_FOR_ALL if alphas is None and all_predictors else alphas,
-    }
+    given: dict[str, Any] = {"predictor_radius": predictor_radius, "n_splits": n_splits}
+    given |= {"mirror_radius": mirror_radius, "exclusion_radius": exclusion_radius}
+    given["alphas"] = _ALPHAS_FOR_ALL if alphas is None and all_predictors else alphas
     settings = resolve(given, checks.pixel_scale(pixscale), prepare_psf(psf).fwhm, cube.shape[1:])
     data = _read(cube, pixscale, roi, binning, max(MIN_FRAMES, settings.n_splits))
     target = data.index(x, y)
@@ -209,12 +205,13 @@ def check_pixel(pixel: Any, shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def _read(cube: Any, pixscale: Any, roi: Any, binning: Any, least: int = MIN_FRAMES) -> _Pixels:
-    """Read, mend and bin the frames, as stage 1 does."""
+    """Read, correct and bin the frames, as stage 1 does."""
     shape = (int(cube.shape[1]), int(cube.shape[2]))
     scale = checks.pixel_scale(pixscale)
     settings = resolve({"roi": roi, "binning": binning}, scale, 1.0, shape)
     inner, outer = (0.0, float(np.hypot(*shape))) if roi is None else settings.roi
-    frames = read_frames(cube, central_window(shape, outer), settings.binning, Execution().block)
+    raw = read_frames(cube, outer, settings.binning, Execution().block)
+    frames = correct_frames(raw, raw.damage.blank, settings.binning)
     if len(frames.data) < least:
         raise ValueError(
             f"Too few frames: {len(frames.data)} after binning by {settings.binning}, and at "

@@ -109,17 +109,11 @@ def _fit_exact(task: _Task, tiles: Sequence[Array], bins: AngleBins) -> tuple[Ar
     else:
         from ..ridge.any_regressor import regressor_residuals
 
-        residuals = np.array(
-            [
-                regressor_residuals(
-                    *(settings.regressor, task.series(own), y, curves, out),
-                    *(task.model, stop_if_cancelled),
-                )
-                for own, y, curves, out in zip(
-                    predictors, task.series(pixels), signals, banned, strict=False
-                )
-            ]
-        )
+        def fit(own: Array, y: Array, curves: Array, out: Array) -> Array:
+            series, ending = task.series(own), (task.model, stop_if_cancelled)
+            return regressor_residuals(settings.regressor, series, y, curves, out, *ending)
+
+        residuals = np.array(list(map(fit, predictors, task.series(pixels), signals, banned)))
     return pixels, summarise(residuals, task.hypotheses.curves(pixels, bins.knots), bins)
 
 

@@ -1,24 +1,24 @@
 """Stage 1: fit every pixel of the region, without a planet and for each time one may cross it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..core.checks import Scalar
 from ..core.geometry import central_window
 from ..core.knots import choose_knots
 from ..core.notices import records_notices
 from ..core.settings import Resolved, Settings, takes_settings
-from ..core.types import Array, Shape
+from ..core.types import Array
 from ..parallel.execution import Execution
 from ..parallel.resources import SMALLER_JOB, require_disk, require_memory
 from ..parallel.threads import one_blas_thread
-from ..sequence.frames import check_cube, stored_itemsize
-from ..sequence.observation import Observation, prepare
-from ..sequence.signal import Template
+from ..sequence.dataset import Dataset, takes_dataset
+from ..sequence.frames import stored_itemsize
+from ..sequence.observation import Observation
+from ..sequence.preparation import Preparation
+from ..sequence.reading import Plan
 from . import planning
 from .fitting import fit_region
 from .hypotheses import BlindSearch, signal_times
@@ -51,6 +51,8 @@ class Stage1Result:
         Names of the observing conditions used.
     notices : tuple of str
         The warnings that the run gave.
+    extra_rot : float
+        The `Dataset`'s, for stage 2. It is not in ``parang``.
 
     Examples
     --------
@@ -73,34 +75,21 @@ class Stage1Result:
     settings: dict[str, Any]
     conditions: tuple[str, ...]
     notices: tuple[str, ...]
+    extra_rot: float = 0.0
 
 
 @takes_settings
+@takes_dataset
 @records_notices
 def run_stage1(
-    cube: ArrayLike,
-    parang: ArrayLike,
-    psf: ArrayLike,
-    *,
-    pixscale: Scalar = 1.0,
-    conditions: Any = None,
-    execution: Execution | None = None,
-    **settings: Unpack[Settings],
+    data: Dataset, *, execution: Execution | None = None, **settings: Unpack[Settings]
 ) -> Stage1Result:
     """Predict each pixel's noise from pixels that cannot hold the same planet.
 
     Parameters
     ----------
-    cube : array_like
-        (frames, y, x) with the star at the centre: an array, a memory map or an HDF5 dataset.
-    parang : array_like
-        Parallactic angle of each frame, in degrees.
-    psf : array_like
-        The unsaturated star, of any size, or a cube of such images.
-    pixscale : float
-        Arcsec per pixel. Left at 1, all lengths are in pixels.
-    conditions : array_like or dict
-        Further predictors: (frames, conditions), or a mapping of names to per-frame values.
+    cube, parang, psf
+        A `Dataset` in place of all three, or these with its keywords: ADI at one wavelength.
     execution : Execution
         Cores, cluster, checkpoints and progress bar.
 
@@ -114,22 +103,13 @@ def run_stage1(
     >>> stage1 = hsr.run_stage1(*data, pixscale=0.027, roi=(0.1, 0.5), solver="fast")
     """
     execution = execution or Execution()
-    cube = check_cube(cube)
-
-    def require_room(resolved: Resolved, template: Template, angles: Array, shape: Shape) -> None:
-        itemsize = stored_itemsize(cube, resolved.binning)
-        _require_room(resolved, template.fwhm, angles, shape, itemsize, execution)
-
     with one_blas_thread():
-        observation = prepare(
-            *(cube, parang, psf),
-            pixscale=pixscale,
-            conditions=conditions,
-            execution=execution,
-            settings=settings,
-            precheck=require_room,
-        )
-        return fit_stage1(observation, execution)
+        preparation = Preparation.of(data, settings, execution.block)
+        preparation.check_stages()
+        _require_room(preparation.plan, execution)
+        observation, extra_rot = preparation.for_stages(), preparation.plan.data.extra_rot
+        as_given = replace(observation, parang=observation.parang + extra_rot)
+        return replace(fit_stage1(as_given, execution), extra_rot=extra_rot)
 
 
 def solver_for(observation: Observation) -> str:
@@ -169,23 +149,16 @@ def _n_hypotheses(settings: Resolved) -> int:
     return 0 if settings.mode == "vanilla" else settings.n_signal_times
 
 
-def _require_room(
-    settings: Resolved,
-    fwhm: float,
-    parang: Array,
-    shape: Shape,
-    itemsize: int,
-    execution: Execution,
-) -> None:
-    n_frames = -(-len(parang) // settings.binning)
+def _require_room(plan: Plan, execution: Execution) -> None:
+    settings, fwhm, n_frames, parang = plan.settings, plan.fwhm, plan.n_frames, plan.data.parang
     inner, outer = settings.roi
     n_targets = int(np.pi * (outer**2 - inner**2)) + 1
-    rows, columns = central_window(shape, settings.reach(fwhm))
+    rows, columns = central_window(plan.data.shape, settings.reach(fwhm))
     n_pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
     solver = planning.choose_solver(settings, n_frames, n_targets, n_pixels)
     n_knots = min(len(choose_knots(parang, outer, fwhm)), n_frames)
     p = planning.n_predictors(settings, n_pixels)
-    frames = float(n_frames) * n_pixels * itemsize
+    frames = float(n_frames) * n_pixels * stored_itemsize(plan.data.cubes[0], settings.binning)
     product = planning.product_bytes(n_frames, n_targets, _n_hypotheses(settings), n_knots)
     workers = execution.cpus * planning.worker_bytes(settings, solver, n_frames, fwhm, p)
     what = f"Stage 1 on {n_frames:,} frames and about {n_targets:,} pixels"

@@ -86,7 +86,7 @@ def run_stage2(
     stage1 : Stage1Result
         The result of `run_stage1`.
     extra_rot : float
-        Further rotation of the estimate in degrees, as in PynPoint.
+        Further rotation of the estimate in degrees, as in PynPoint. Left at 0, the `Dataset`'s.
     mask : array_like
         (y, x) of 0 and 1, in place of the automatic selection.
     positions : sequence of (float, float)
@@ -106,7 +106,7 @@ def run_stage2(
     """
     if not isinstance(stage1, Stage1Result):
         raise ValueError(f"Stage 2 takes the result of run_stage1, not a {type(stage1).__name__}.")
-    rotation = checks.degrees(extra_rot, "extra_rot")
+    rotation = checks.degrees(extra_rot, "extra_rot") or stage1.extra_rot
     user_mask, companions = _check_selection(stage1, mask, positions)
     with one_blas_thread():
         evidence = evidence_of(stage1, Template.from_image(stage1.psf, stage1.fwhm))
@@ -169,14 +169,11 @@ def _check_selection(
         raise ValueError("Both a mask and candidates were given for the selection. Give one.")
     values = companions = None
     if positions is not None:
-        companions = np.empty((0, 2))
-        if not hasattr(positions, "__len__") or len(positions):
-            companions = checks.positions(positions, stage1.pixscale)
-            roi = np.divide(stage1.settings["roi"], stage1.pixscale)
-            inside = inside_region(
-                companions, roi, stage1.pixscale, stage1.region.shape, stage1.fwhm / 2
-            )
-            companions = companions[inside]
+        scale, shape = stage1.pixscale, stage1.region.shape
+        places, roi = checks.positions(positions, scale, least=0), stage1.settings["roi"]
+        companions = places[
+            inside_region(places, np.divide(roi, scale), scale, shape, stage1.fwhm / 2)
+        ]
     if mask is not None:
         values = np.nan_to_num(np.squeeze(checks.real_array(mask, "The mask")))
         if values.shape != stage1.region.shape:

@@ -8,6 +8,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
 from unittest import mock
 
@@ -18,11 +19,13 @@ from astropy.io import fits
 from pynpoint_hsr.cli import main, reduce, steps
 from pynpoint_hsr.cli.folder import output_folder
 from pynpoint_hsr.core.settings import DEFAULTS
+from pynpoint_hsr.io.fits_in import FitsImage
 from pynpoint_hsr.measurement.baseline import Baseline
 from pynpoint_hsr.parallel.checkpoints import Checkpoints
+from pynpoint_hsr.sequence import reading
 
 from pipelines import make_pipeline, run, store
-from scenes import PLANET, pixel_of, scene
+from scenes import PLANET, pixel_of, preparation, scene
 
 QUICK = ["--solver", "fast", "--n-signal-times", "8", "--cpu", "1"]
 FILES = shlex.split("cube.fits --angles angles.txt --psf psf.fits --pixscale 0.027 --output out")
@@ -108,6 +111,32 @@ def test_a_folder_with_conditions_and_limits(capsys):
     recorded = shlex.split(re.search(r"<pre>(.*)</pre>", page())[1])
     assert recorded == ["pynpoint-hsr", "reduce", *inputs, *QUICK, *words.split()]
     assert fits.getheader("out/hsr.fits")["HSR N_SIGNAL_TIMES"] == 8
+
+
+@pytest.mark.parametrize("flags", ["", "--roi 0.1 0.45 --binning 2", "--reference other.fits"])
+def test_the_frames_are_read_and_examined_once_for_all_steps(flags, monkeypatch, capsys):
+    data, read, frames_read = scene(n_reference=12), FitsImage.read, Counter()
+    cube = data.cube.copy()
+    cube[:, 30, 9] = np.nan
+    fits.writeto("cube.fits", cube, overwrite=True)
+    fits.writeto("other.fits", data.reference)
+
+    def counting(image, start, stop):
+        frames_read[image.path.name] += stop - start
+        return read(image, start, stop)
+
+    monkeypatch.setattr(FitsImage, "read", counting)
+    examine = mock.Mock(wraps=reading.correct_frames)
+    monkeypatch.setattr(reading, "correct_frames", examine)
+    assert command(*flags.split(), "--contrast-curve", "0.3", "0.31", "1", *SCALING) == 0
+    assert len(rows()) == 1
+    assert len(rows("out/contrast_curves.csv")) == 2
+    with_reference = "reference" in flags
+    assert frames_read == {"cube.fits": 48, "psf.fits": 1} | (
+        {"other.fits": 12} if with_reference else {}
+    )
+    assert examine.call_count == 1 + with_reference
+    assert capsys.readouterr().err.count("1 stuck or dead pixel") == 1
 
 
 def test_a_database_without_a_planet_and_each_warning_once(tmp_path, capsys):
@@ -269,7 +298,5 @@ def test_the_pca_image_is_pynpoints(pipeline):
     options = {"res_mean_tag": "pca", "pca_numbers": [5], "extra_rot": 30.0}
     run(pipeline, PcaPsfSubtractionModule("pca", "masked", "masked", **options))
     theirs = pipeline.get_data("pca")[0]
-    ours = Baseline.of(
-        cube, scene().parang, scene().psf, extra_rot=30, settings={"roi": (0, 20)}
-    ).image(5)
+    ours = Baseline.of(preparation(scene(), {"roi": (0, 20)}, cube=cube, extra_rot=30)).image(5)
     np.testing.assert_allclose(ours[radius < 18], theirs[radius < 18], atol=1e-3 * theirs.max())

@@ -10,9 +10,9 @@ from pynpoint_hsr import Execution, HSRWarning, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.detect import detect_planets
 from pynpoint_hsr.measurement.search_trials import SearchTrials
-from pynpoint_hsr.sequence.aligned import prepare_search
+from pynpoint_hsr.sequence.signal import Source
 
-from scenes import ONE_CORE, assert_found, pixel_of, scene
+from scenes import ONE_CORE, assert_found, pixel_of, preparation, scene
 
 PLANET = (0.35, 60.0, 7.5)
 
@@ -262,14 +262,13 @@ def test_bad_input_is_named(keywords, error, message):
 
 def test_trials_agree_with_the_blind_search():
     data = planet_scene(())
-    aligned = prepare_search(data.cube, data.parang, data.psf)
-    observation, trials = (
-        aligned.plain()[0],
-        pickle.loads(pickle.dumps(SearchTrials(aligned, ONE_CORE))),
-    )
+    prepared = preparation(data).for_search()
+    trials = pickle.loads(pickle.dumps(SearchTrials(prepared, ONE_CORE, [], np.ones(1))))
     for separation, angle, factor in ((9, 90, 1.8), (13, 0, 1.3), (19, 180, 1.3), (13, 270, 30)):
         flux = factor * trials.typical_flux(separation)
-        result = search(data, observation.with_planet(separation, angle, flux).frames)
+        result = search(
+            data, prepared.observation.with_sources([Source(separation, angle, flux)]).frames
+        )
         y, x = np.rint(pixel_of((49, 49), separation, angle)).astype(int)
         assert result.sigma[y, x] > 4
         assert trials.sigma(separation, angle, flux) == pytest.approx(result.sigma[y, x], rel=0.1)

@@ -18,10 +18,9 @@ from pynpoint_hsr import (
     simulate_sequence,
 )
 from pynpoint_hsr.measurement.baseline import Baseline
-from pynpoint_hsr.sequence.aligned import prepare_search
 from pynpoint_hsr.sequence.reference_choice import helpful_stars
 
-from scenes import ONE_CORE, assert_found, depth, gaussian, scene, search
+from scenes import ONE_CORE, assert_found, depth, gaussian, preparation, scene, search
 
 PLANET = (0.35, 60.0, 7.5)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -90,9 +89,18 @@ def test_another_nights_frames_are_left_out_and_cost_nothing(share):
     assert any(re.match("Reference 1: .*left out", notice) for notice in beside.notices)
 
 
+def test_a_small_region_whose_references_are_all_left_out_is_an_adi_search():
+    data, other = scene(20, 81, planets=(PLANET,), rotation=40.0), scene(8, 81, planets=(), seed=5)
+    with pytest.warns(HSRWarning, match="Reference 1: .*left out"):
+        result = search(data, reference=other.cube, roi=(0, 0.4))
+    alone = search(data, roi=(0, 0.4))
+    np.testing.assert_array_equal(result.sigma, alone.sigma)
+    assert result.settings == alone.settings
+
+
 def test_stars_that_match_only_together_are_kept():
     data = night(rotation=60.0)
-    observation, frames = prepare_search(data.cube, data.parang, data.psf).plain()[0], data.cube
+    observation, frames = preparation(data, reference=None).for_search().observation, data.cube
     offset = np.random.default_rng(0).normal(0, 0.5 * frames.std(), frames.shape[1:])
     assert helpful_stars([frames + offset], observation) == [False]
     assert helpful_stars([frames + offset, frames - offset], observation) == [True, True]
@@ -104,7 +112,7 @@ def companion(rotation):
     return inject_planet(data.reference, angles + 360, data.psf, (16, 220), 4.0, **scales)
 
 
-def disc():
+def disk():
     y, x = np.mgrid[-24:25, -24:25]
     return night().reference + 150 * np.exp(-(((y - x) / 3) ** 2))
 
@@ -122,7 +130,7 @@ def zoomed():
 FAULTS = {
     "companion": (lambda: companion(0), "light of its own.* 16 pixels .* 2[12]. degrees"),
     "turning companion": (lambda: companion(40), "light of its own"),
-    "disc": (disc, "light of its own"),
+    "disk": (disk, "light of its own"),
     "holes": (with_holes, "blank frame"),
     "off-centre": (
         lambda: ndimage.shift(night().reference, (0, 1.4, -2), order=5, mode="nearest"),
@@ -136,7 +144,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
-def test_a_faulty_reference_is_mended_and_named(name):
+def test_a_faulty_reference_is_corrected_and_named(name):
     make, message = FAULTS[name]
     with pytest.warns(HSRWarning) as caught:
         result = search(night(), reference=make())
@@ -207,7 +215,7 @@ def test_photometry_and_limits_use_the_references():
 
 def test_the_pca_is_that_of_the_reference_frames():
     data = night()
-    baseline = Baseline.of(data.cube, data.parang, data.psf, data.reference)
+    baseline = Baseline.of(preparation(data))
     region = baseline.observation.region
     pca, frames = PCA(4).fit(baseline.library[:, region].astype(float)), data.cube[:, region]
     expected = (frames - pca.inverse_transform(pca.transform(frames))).mean(axis=0)

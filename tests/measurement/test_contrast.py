@@ -22,11 +22,9 @@ from pynpoint_hsr import (
 from pynpoint_hsr.measurement import trials
 from pynpoint_hsr.measurement.crossing import grid_crossing, search_crossing
 from pynpoint_hsr.measurement.pca import pca_residuals
-from pynpoint_hsr.sequence.aligned import prepare_search
-from pynpoint_hsr.sequence.observation import prepare
 
 from pipelines import run, store
-from scenes import ONE_CORE, PLANET, pixel_of, scene
+from scenes import ONE_CORE, PLANET, pixel_of, preparation, scene
 
 FIVE_SIGMA = -np.log10(stats.norm.sf(5))
 ONE_PLACE = {"separation": (0.4, 0.41, 0.1), "angle": (200, 201, 10)}
@@ -74,7 +72,7 @@ def test_zero_flux_is_the_science_run(settings):
     data, settings = scene(), {"roi": (8, 17), "n_signal_times": 8, **settings}
     arrays, conditions = (data.cube, data.parang, data.psf), data.conditions
     science = run_stage2(run_stage1(*arrays, conditions=conditions, **settings), extra_rot=30)
-    observation = prepare(*arrays, conditions=conditions, extra_rot=30, settings=settings)
+    observation = preparation(data, settings, conditions=conditions, extra_rot=30).for_stages()
     estimate = trials.TwoStageTrials(observation, ONE_CORE).estimate(13.0, 100.0, 0.0)
     np.testing.assert_allclose(estimate, science.estimate, rtol=0, atol=1e-6 * estimate.std())
 
@@ -82,7 +80,7 @@ def test_zero_flux_is_the_science_run(settings):
 def test_zero_flux_is_the_blind_search():
     data = scene(planets=())
     arrays = data.cube, data.parang, data.psf
-    probe = trials.SearchTrials(prepare_search(*arrays), ONE_CORE)
+    probe = trials.SearchTrials(preparation(data).for_search(), ONE_CORE, [], np.ones(1))
     expected = detect_planets(*arrays, null_check=False).sigma[22, 8]
     assert probe.sigma(14.0, 90.0, 0.0) == pytest.approx(expected, abs=1e-3)
 

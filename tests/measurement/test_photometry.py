@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from pynpoint.util.analysis import fake_planet
 
 from pynpoint_hsr import HSRPhotometryModule, HSRWarning, inject_planet, measure_photometry
-from pynpoint_hsr.sequence.observation import prepare
+from pynpoint_hsr.sequence.signal import Source
 
 from pipelines import run, store
-from scenes import ONE_CORE, PLANET, fit_source, pixel_of, scene, true_peak
+from scenes import ONE_CORE, PLANET, fit_source, pixel_of, preparation, scene, true_peak
 
 pytestmark = pytest.mark.filterwarnings("ignore:Photometry assumes")
 
@@ -129,7 +129,6 @@ def test_injection_agrees_with_pynpoint(betapic, radius, angle, extra_rot, scali
 def test_a_planet_added_after_binning_is_smeared_like_one_added_before():
     data = scene()
     cube = inject_planet(data.cube, data.parang, data.psf, (15, 200), 0, psf_scaling=500)
-    options = {"settings": {"binning": 4}}
-    before = prepare(cube, data.parang, data.psf, **options)
-    after = prepare(data.cube, data.parang, data.psf, **options).with_planet(15, 200, 500)
+    before = preparation(data, {"binning": 4}, cube=cube).for_stages()
+    after = preparation(data, {"binning": 4}).for_stages().with_sources([Source(15, 200, 500)])
     np.testing.assert_allclose(after.frames, before.frames, atol=1e-3)

@@ -10,7 +10,7 @@ from pynpoint.core.dataio import InputPort
 import pynpoint_hsr as hsr
 from pynpoint_hsr.cli import main
 from pynpoint_hsr.modules.base import HSRModule
-from pynpoint_hsr.modules.ports import read_sequence
+from pynpoint_hsr.modules.ports import DatasetPorts
 
 from pipelines import run, store
 from scenes import scene
@@ -140,7 +140,8 @@ def test_conditions_follow_frames_that_were_reordered(filled):
     store(filled, "weather", DATA.conditions.table, DATA.parang)
     store(filled, "shuffled", DATA.cube[order], DATA.parang[order])
     ports = (InputPort(tag, filled.m_data_storage) for tag in ("shuffled", "psf", "weather"))
-    np.testing.assert_array_equal(read_sequence(*ports)["conditions"], DATA.conditions.table[order])
+    data = DatasetPorts(*ports, [], {}).read()
+    np.testing.assert_array_equal(data.conditions, DATA.conditions.table[order])
 
 
 def test_doubts_stand_at_the_top_of_the_report(filled, tmp_path):

@@ -11,7 +11,7 @@ class WhiteNoise:
     def __init__(self, samples, execution):
         pass
 
-    def filter(self, images, signal=None, **hints):
+    def filter(self, images, signal, hints):
         scatter = images.std(axis=0)
         both = [None if x is None else (x - x.mean(axis=0)) / scatter**2 for x in (images, signal)]
         return Filtered(*both, scatter)

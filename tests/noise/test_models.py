@@ -12,10 +12,9 @@ from pynpoint_hsr.noise.covariance import temporal_modes
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Focus
 from pynpoint_hsr.noise.patches import lay_patches
-from pynpoint_hsr.sequence.aligned import prepare_search
 from pynpoint_hsr.sequence.signal import Source
 
-from scenes import ONE_CORE, gaussian
+from scenes import ONE_CORE, gaussian, preparation
 
 seeds = st.integers(0, 2**32 - 1)
 shapes = st.tuples(st.integers(15, 50), st.integers(15, 50))
@@ -67,8 +66,7 @@ def test_temporal_modes_are_orthonormal_and_lack_only_the_level(n_own, n_others,
 )
 def test_a_faint_signal_goes_through_the_filter_as_it_would_in_the_images(options):
     data = simulate_sequence(size=41, **options)
-    more = {"reference": data.reference, "wavelengths": data.wavelengths}
-    search = Search.begin(prepare_search(data.cube, data.parang, data.psf, **more), ONE_CORE)
+    search = Search.begin(preparation(data).for_search(), ONE_CORE)
     planet = Source(12.0, 50.0, 0.0)
     focus = Focus(search.paths.distance([planet]), keep_flux=True)
     empty = search.match(search.images, focus=focus)

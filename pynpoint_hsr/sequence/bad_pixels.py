@@ -1,4 +1,4 @@
-"""Find and mend missing values, dead pixels and blank frames, one block of frames at a time."""
+"""Bad-pixel correction: find and fill in missing values and dead pixels, and find blank frames."""
 
 from dataclasses import dataclass
 
@@ -26,8 +26,8 @@ class Damage:
         Frames that hold one value or none.
     dead
         Pixels that never change, or are missing in most frames.
-    mended
-        Dead pixels with at least three live neighbours, which stand in for them.
+    isolated
+        Dead pixels with at least three live neighbours, from which they can be interpolated.
     zero_is_missing
         Pixels for which an exact zero is a gross outlier, and so stands for a NaN.
     mean
@@ -36,14 +36,14 @@ class Damage:
 
     blank: Array
     dead: Array
-    mended: Array
+    isolated: Array
     zero_is_missing: Array
     mean: Array
 
     @property
     def usable(self) -> Array:
-        """Pixels that hold data after `mend`."""
-        return ~self.dead | self.mended
+        """Pixels that hold data after `correct_pixels`."""
+        return ~self.dead | self.isolated
 
 
 class PixelStatistics:
@@ -73,7 +73,7 @@ class PixelStatistics:
             self._squares += np.einsum("tyx,tyx->yx", values, values)
 
     def result(self) -> Damage:
-        """Judge the frames seen so far."""
+        """Classify the pixels, from the frames seen so far."""
         blank = np.concatenate(self._blank)
         nonzero = np.maximum(self._count - self._zeros, 1)
         level = self._sum / nonzero
@@ -85,15 +85,15 @@ class PixelStatistics:
             constant &= blank_pixels(np.where(np.isfinite(self._high), self._high, np.nan))
         dead = (count < 0.5 * (~blank).sum()) | constant
         live_neighbours = ndimage.correlate((~dead).astype(float), _CROSS, mode="constant")
-        mended = dead & (live_neighbours >= 3)
-        return Damage(blank, dead, mended, zero_is_missing, self._sum / np.maximum(count, 1))
+        isolated = dead & (live_neighbours >= 3)
+        return Damage(blank, dead, isolated, zero_is_missing, self._sum / np.maximum(count, 1))
 
 
-def mend(block: Array, damage: Damage) -> tuple[Array, int]:
-    """Return a block with every value finite, and the number of stray values replaced.
+def correct_pixels(block: Array, damage: Damage) -> tuple[Array, int]:
+    """Return a block with every value finite, and the number of missing values filled in.
 
-    A stray value becomes its pixel's mean plus the neighbours' departure from theirs. A mended
-    pixel becomes the mean of its neighbours, and any other dead pixel zero.
+    A missing value becomes its pixel's mean plus the neighbours' departure from theirs. An isolated
+    dead pixel becomes the mean of its neighbours, and any other dead pixel zero.
     """
     missing = ~(np.abs(block) < _HUGE) | ((block == 0) & damage.zero_is_missing) | damage.dead
     stray = missing & ~damage.dead
@@ -101,9 +101,9 @@ def mend(block: Array, damage: Damage) -> tuple[Array, int]:
     for t in np.flatnonzero(stray.any(axis=(1, 2))):
         guess = damage.mean + _neighbour_mean(result[t] - damage.mean, ~missing[t])
         result[t][stray[t]] = guess[stray[t]]
-    if damage.mended.any():
+    if damage.isolated.any():
         live = np.broadcast_to(~damage.dead, result.shape)
-        result[:, damage.mended] = _neighbour_mean(result, live)[:, damage.mended]
+        result[:, damage.isolated] = _neighbour_mean(result, live)[:, damage.isolated]
     return result, int(stray.sum())
 
 

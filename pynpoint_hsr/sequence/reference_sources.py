@@ -1,4 +1,4 @@
-"""Find the companions and discs of a reference star, and take them out of its frames."""
+"""Find the companions and disks of a reference star, and subtract them from its frames."""
 
 from collections.abc import Sequence
 
@@ -12,33 +12,30 @@ from ..core.types import Array
 from .observation import Observation
 from .pattern import flux_weights, scatter_map
 
-# Light that passes the first number of σ is taken out, as far as it passes the second.
+# A source must reach the first number of σ. It is subtracted out to where it falls to the second.
 _FOUND_FROM, _REACHES_TO = 8.0, 2.0
 # A star's frames are examined in this many runs, since its companions may turn with its sky.
 _RUNS = 4
-# From this many σ a place takes no part in the fit. An echo has at most this share of its source.
-_UNFIT_FROM, _ECHO = 4.5, 0.8
+# Pixels from this many σ are masked when the star is fitted with the other stars' frames.
+_MASKED_FROM = 4.5
+# A planet of the target shows as a dip, with positive side lobes of up to this share of its depth.
+_SIDE_LOBE = 0.8
 _MOST_PREDICTORS, _ROUNDS = 30, 3
-# Lengths in FWHM.
+# In FWHM: the blur before sources are sought, and the soft edge of what is subtracted.
 _BLUR, _MARGIN = 0.35, 0.6
 
 
-def remove_intruders(frames: Array, others: Sequence[Array], observation: Observation) -> None:
+def remove_sources(frames: Array, others: Sequence[Array], observation: Observation) -> None:
     """Take out of one star's frames, in place, the light that no other star's frames can explain.
 
-    ``others`` begins with the target's frames. Its own planets leave a lack of light, and stay.
+    ``others`` begins with the target's frames. The target's planets show as dips, and are ignored.
     """
     if not len(frames):
         return
     usable, fwhm = observation.usable, observation.fwhm
     pattern = others[0].mean(axis=0, dtype=float)
-    library = np.array(
-        [
-            run.mean(axis=0)
-            for cube in others
-            for run in _runs(cube, _MOST_PREDICTORS // len(others))
-        ]
-    )
+    runs = [run for cube in others for run in _runs(cube, _MOST_PREDICTORS // len(others))]
+    library = np.array([run.mean(axis=0) for run in runs])
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
     for run in [*_runs(frames, _RUNS), *([frames] if len(frames) > 1 else [])]:
         excess, sigma, found = _excess(run.mean(axis=0, dtype=float), library, pattern, observation)
@@ -50,7 +47,7 @@ def remove_intruders(frames: Array, others: Sequence[Array], observation: Observ
     if area.any():
         separation, angle = to_polar(strongest[2], strongest[1], usable.shape)
         notify(
-            f"It has light of its own, such as a companion or a disc, brightest {separation:.0f} "
+            f"It has light of its own, such as a companion or a disk, brightest {separation:.0f} "
             f"pixels from the star at {angle:.0f} degrees in its frames. That was taken out of "
             f"{area.sum()} pixels, where it is now a poorer reference."
         )
@@ -66,9 +63,9 @@ def _excess(
     """Return an image less its best fit, the significance of that, and where it stands out."""
     usable, fwhm = observation.usable, observation.fwhm
     design = np.vstack([library.reshape(len(library), -1), np.ones(image.size)]).T
-    weights, unfit = flux_weights(pattern, usable), np.zeros(image.shape, dtype=bool)
+    weights, masked = flux_weights(pattern, usable), np.zeros(image.shape, dtype=bool)
     for _ in range(_ROUNDS):
-        own = (weights * ~ndimage.binary_dilation(unfit, iterations=round(fwhm))).ravel()
+        own = (weights * ~ndimage.binary_dilation(masked, iterations=round(fwhm))).ravel()
         weighted = design * own[:, None]
         norms = np.maximum(np.linalg.norm(weighted, axis=0), 1e-300)
         weighted /= norms
@@ -76,14 +73,13 @@ def _excess(
         excess = np.where(usable, image - (design @ (fit / norms)).reshape(image.shape), 0.0)
         blurred = smooth(excess, usable, _BLUR * fwhm)
         sigma = blurred / scatter_map(blurred[None], pattern, usable, fwhm)
-        unfit = _grown(np.abs(sigma) > _UNFIT_FROM, np.abs(sigma))
-        if not unfit.any():
+        masked = _grown(np.abs(sigma) > _MASKED_FROM, np.abs(sigma))
+        if not masked.any():
             break
-    # A planet of the target is a lack of light, which the fit echoes round its ring.
     rings = np.rint(polar_grid(image.shape)[0]).astype(int)
     deepest = np.asarray(ndimage.minimum(sigma, rings, np.arange(rings.max() + 1)))
-    echo = -_ECHO * ndimage.minimum_filter1d(deepest, 2 * round(2 * fwhm) + 1)[rings]
-    return excess, sigma, _grown(sigma > np.maximum(_FOUND_FROM, echo), sigma)
+    lobes = -_SIDE_LOBE * ndimage.minimum_filter1d(deepest, 2 * round(2 * fwhm) + 1)[rings]
+    return excess, sigma, _grown(sigma > np.maximum(_FOUND_FROM, lobes), sigma)
 
 
 def _grown(seeds: Array, sigma: Array) -> Array:

@@ -1,0 +1,115 @@
+"""Check what a `Dataset` holds, and turn it into plain numbers. No frame is read."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core import checks
+from ..core.types import Array
+from ..io.lazy_cube import LazyCube
+from ..io.spectral_files import SpectralCube
+from .frames import check_cube
+from .spectral import ChannelView, channel_psfs, check_spectral_cube, per_channel
+from .transmission import check_transmission
+
+if TYPE_CHECKING:
+    from .dataset import Dataset
+
+# MJDs from 1941 to 2132. A year or a Julian date lies outside.
+_EPOCHS = (30_000, 100_000)
+
+
+class Checked:
+    """A `Dataset` in one form for all kinds of data: a plain cube has one channel.
+
+    Attributes
+    ----------
+    cubes, references, psfs, scalings
+        For each channel: the target's unread (frames, y, x), one such cube for each reference
+        star, the PSF's image or cube, and ``psf_scaling``.
+    wavelengths
+        As multiples of the shortest.
+    parang, parang_has_unit
+        Unwrapped degrees, and whether they came as an astropy quantity.
+    shape, offset
+        (y, x) of the target's frames, and the (x, y) of their first pixel in the user's files.
+    """
+
+    def __init__(self, data: "Dataset") -> None:
+        if data.wavelengths is None:
+            self.cubes, self.wavelengths = [check_cube(data.cube)], np.ones(1)
+            self.references = [[check_cube(star) for star in _reference_cubes(data.reference)]]
+            self.psfs = [checks.real_array(data.psf, "The PSF")]
+        else:
+            cube, self.wavelengths = check_spectral_cube(data.cube, data.wavelengths)
+            stars, channels = _reference_cubes(data.reference, cube.shape[0]), range(cube.shape[0])
+            self.cubes = [check_cube(ChannelView(cube, k)) for k in channels]
+            self.references = [[check_cube(ChannelView(s, k)) for s in stars] for k in channels]
+            self.psfs = channel_psfs(data.psf, self.wavelengths)
+        n_frames, height, width = map(int, self.cubes[0].shape)
+        self.shape = height, width
+        self.offset = data.cube.offset if isinstance(data.cube, LazyCube | SpectralCube) else (0, 0)
+        self.scalings = per_channel(data.psf_scaling, "psf_scaling", len(self.cubes))
+        self.parang = checks.angles(data.parang, n_frames)
+        self.parang_has_unit = hasattr(data.parang, "unit")
+        self.extra_rot = checks.degrees(data.extra_rot, "extra_rot")
+        self.pixscale = checks.pixel_scale(data.pixscale)
+        self.conditions = _conditions(data.conditions, n_frames)
+        self.transmission = check_transmission(data.transmission)
+        self.epoch = None if data.epoch is None else _mjd(data.epoch)
+
+
+def _reference_cubes(reference: Any, n_channels: int | None = None) -> list[Any]:
+    """Return one unread cube per star. Without ``n_channels``, a single image counts as a cube."""
+    if reference is None:
+        return []
+    if isinstance(reference, str | bytes) or hasattr(reference, "__fspath__"):
+        raise ValueError("reference takes frames, not a file's name. Read them with fits.getdata.")
+    cubes: list[Any] = []
+    for given in reference if isinstance(reference, list | tuple) else [reference]:
+        name = f"Reference {len(cubes) + 1}"
+        cube = given if hasattr(given, "shape") else np.asarray(given)
+        if n_channels is None and len(cube.shape) == 2:
+            cube = np.asanyarray(cube[:])[None]
+        if len(cube.shape) != (4 if n_channels else 3) or not all(cube.shape):
+            raise ValueError(
+                f"{name} has shape {tuple(cube.shape)}. Give a cube of "
+                f"({'channels, ' if n_channels else ''}frames, y, x), or a list with one such cube "
+                "per star."
+            )
+        if n_channels and cube.shape[0] != n_channels:
+            raise ValueError(
+                f"{name} has {cube.shape[0]} channels, and the target {n_channels}. Give it as "
+                "(channels, frames, y, x), at the same wavelengths."
+            )
+        cubes.append(cube)
+    return cubes
+
+
+def _conditions(conditions: Any, n_frames: int) -> dict[str, Array]:
+    if conditions is not None and not isinstance(conditions, Mapping):
+        table = checks.real_array(conditions, "The conditions")
+        if table.ndim not in (1, 2):
+            raise ValueError(f"The conditions have shape {table.shape}. Give (frames, conditions).")
+        conditions = {f"condition_{k}": column for k, column in enumerate(np.atleast_2d(table.T))}
+    columns = {}
+    for name, values in (conditions or {}).items():
+        column = columns[str(name)] = checks.real_array(values, f"The condition '{name}'").ravel()
+        if len(column) != n_frames:
+            raise ValueError(
+                f"There are {n_frames} frames but {len(column)} values of the condition '{name}'. "
+                "Interpolate the conditions for these frames, after any selection or stacking."
+            )
+        if not np.isfinite(column).all():
+            raise ValueError(
+                f"The condition '{name}' has missing values. Fill them in, or leave it out."
+            )
+    return columns
+
+
+def _mjd(epoch: Any) -> float:
+    mjd = checks.number(getattr(epoch, "mjd", epoch), "epoch")
+    if not _EPOCHS[0] < mjd < _EPOCHS[1]:
+        raise ValueError(f"epoch is {mjd:g}, which is no MJD. Give an MJD, or an astropy Time.")
+    return mjd

@@ -1,0 +1,119 @@
+"""The `Dataset`: all that the user knows of one observation, as one value."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import wraps
+from typing import Any, Concatenate, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core.checks import Positions, Scalar
+from ..core.notices import withholding
+from .checked import Checked
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """One observation: ADI or RDI frames, or an IFS cube, with all that is known of it.
+
+    Every function that takes ``cube, parang, psf`` takes a `Dataset` in their place. Its frames are
+    read and corrected once for all of them, and each warning about them is given once. Nothing is
+    copied. For a variant, use ``dataclasses.replace``.
+
+    Parameters
+    ----------
+    cube : array_like
+        (frames, y, x) with the star at the centre, or with ``wavelengths`` (channels, frames, y,
+        x). A memory map or an HDF5 dataset stays on disk until it is needed.
+    parang : array_like
+        Parallactic angle of each frame, in degrees.
+    psf : array_like
+        The unsaturated star, of any size, or a cube of such images. An IFS cube has one or the
+        other for each channel.
+    pixscale : float
+        Arcsec per pixel. Left at 1, all lengths are in pixels.
+    psf_scaling : float or array_like
+        Factor that brings the PSF to the star's flux in a frame, or one for each channel.
+    extra_rot : float
+        Further rotation that turns north up, in degrees, as in PynPoint.
+    reference : array_like or list
+        For RDI: frames of other stars at any flux, as a cube like ``cube`` or one for each star.
+    wavelengths : array_like
+        For SDI: the wavelength of each channel, in any unit.
+    conditions : array_like or dict
+        Further predictors: (frames, conditions), or a mapping of names to per-frame values.
+    transmission : sequence of (float, float)
+        Rows of (separation, share of the light) that a coronagraph lets through.
+    epoch : float or astropy.time.Time
+        When it was observed. A number is an MJD.
+
+    Examples
+    --------
+    >>> dataset = hsr.Dataset(night.cube, night.parang, night.psf, **scales)
+    >>> len(hsr.detect_planets(dataset).candidates)
+    1
+    """
+
+    cube: Any
+    parang: Any
+    psf: Any
+    _: KW_ONLY
+    pixscale: Scalar = 1.0
+    psf_scaling: Scalar | ArrayLike = 1.0
+    extra_rot: Scalar = 0.0
+    reference: Any = None
+    wavelengths: Any = None
+    conditions: Any = None
+    transmission: Positions | None = None
+    epoch: Any = None
+
+    def __post_init__(self) -> None:
+        with withholding():  # Errors come now. Warnings come with the first result.
+            Checked(self)
+
+    def __repr__(self) -> str:
+        with withholding():
+            data = Checked(self)
+        (height, width), counts = data.shape, [cube.shape[0] for cube in data.references[0]]
+        parts = {
+            f"{len(data.parang)} frames of {width} x {height} pixels": True,
+            f"{len(data.psfs)} channels": self.wavelengths is not None,
+            f"{np.ptp(data.parang):.1f} degrees of rotation": True,
+            f"{data.pixscale:g} arcsec per pixel": data.pixscale != 1,
+            f"{sum(counts)} frames of {len(counts)} reference star(s)": bool(counts),
+            f"{len(data.conditions)} conditions": bool(data.conditions),
+            "a coronagraph's transmission": data.transmission is not None,
+            f"MJD {data.epoch or 0:.2f}": data.epoch is not None,
+        }
+        return f"<Dataset: {', '.join(text for text, applies in parts.items() if applies)}>"
+
+
+class SingleUseDataset(Dataset):
+    """A `Dataset` that is made for one call. It keeps no prepared frames, which saves memory."""
+
+
+_Result = TypeVar("_Result")
+
+
+def takes_dataset(function: Callable[Concatenate[Dataset, ...], _Result]) -> Callable[..., _Result]:
+    """Let a function of a `Dataset` also take ``cube, parang, psf`` and the `Dataset`'s keywords.
+
+    Beside a `Dataset`, such a keyword replaces its value for this call.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> _Result:
+        if not arguments and "cube" in keywords:
+            arguments = (keywords.pop("cube"),)
+        given = {f.name: keywords.pop(f.name) for f in fields(Dataset) if f.name in keywords}
+        if arguments and isinstance(data := arguments[0], Dataset):
+            return function(replace(data, **given) if given else data, *arguments[1:], **keywords)
+        return function(SingleUseDataset(*arguments[:3], **given), *arguments[3:], **keywords)
+
+    signature = inspect.signature(function)
+    both = [*inspect.signature(Dataset).parameters.values(), *signature.parameters.values()]
+    shown = sorted((p for p in both if p.name != "data"), key=lambda parameter: parameter.kind)
+    call.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
+    return call

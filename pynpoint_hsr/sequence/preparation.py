@@ -1,0 +1,99 @@
+"""Prepare a `Dataset`: the steps in a row, and what each method gets from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..core import checks, unit_slips
+from ..core.notices import notify, prefixed, warning_once
+from ..core.settings import resolve
+from . import requirements
+from .aligned import Prepared, align_channels
+from .checked import Checked
+from .dataset import Dataset
+from .memory import Memory, memory_of
+from .observation import Observation
+from .psf import prepare_psf
+from .reading import Plan, correct_channels, read_channels
+from .references import match_references
+from .spectral import for_each_channel
+
+
+def _run_steps(plan: Plan, block: int) -> Prepared:
+    """Take the frames through every step. A plain cube has one channel; ADI has no reference."""
+    raw = read_channels(plan, block)
+    corrected = correct_channels(raw, plan)
+    matched = match_references(corrected, plan)
+    return align_channels(matched, plan)
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """A `Dataset` with the settings of one call. Its frames are read when a method asks for them.
+
+    A method can so refuse a job quickly, from the ``plan`` alone.
+    """
+
+    plan: Plan
+    memory: Memory
+    block: int
+
+    @classmethod
+    def of(cls, data: Dataset, settings: Mapping[str, Any], block: int = 1000) -> "Preparation":
+        """Check the `Dataset` and the settings, and examine the PSF. ``block``: see `Execution`."""
+        memory = memory_of(data)
+        with warning_once(memory.warned):
+            checked = Checked(data)
+            checks.positives(checked.scalings, "psf_scaling")
+            unit_slips.check_pixel_scale(checked.pixscale)
+            psfs = dict(enumerate(checked.psfs))
+            templates = memory.once("PSF", lambda: for_each_channel(prepare_psf, psfs, len(psfs)))
+            fwhm = max(template.fwhm for template in templates.values())
+            resolved = resolve(settings, checked.pixscale, fwhm, checked.shape)
+            requirements.require_region_in_frame(resolved.roi, checked.pixscale, checked.shape)
+            unit_slips.check_radii(resolved.radii, checked.pixscale, checked.shape)
+        return cls(Plan(checked, templates, settings, resolved), memory, block)
+
+    def frames(self) -> Prepared:
+        """Return the prepared frames, with the two stages' settings. They must not be changed."""
+        plan = self.plan
+        with warning_once(self.memory.warned):
+            prepared = self.memory.once(plan.key, lambda: _run_steps(plan, self.block))
+        return replace(prepared, observation=replace(prepared.observation, settings=plan.settings))
+
+    def for_search(self) -> Prepared:
+        """Return the frames for the search, if a planet in them can be told from the speckles."""
+        plan, data = self.plan, self.plan.data
+        only_adi = len(data.cubes) == 1 and not data.references[0]
+        with warning_once(self.memory.warned):
+            requirements.check_angle_unit(data, refuse=only_adi)
+        if only_adi:
+            requirements.require_motion(data.parang, plan.n_frames, plan.settings, plan.fwhm)
+        prepared = self.frames()
+        settings = replace(plan.settings, radii=prepared.radii)
+        observation = replace(prepared.observation, settings=settings)
+        requirements.require_predictors(observation)
+        if not prepared.stars.any():
+            left = observation.exposures[0], len(observation.frames), settings, observation.fwhm
+            with prefixed("With the frames that can be used: " if len(data.cubes) == 1 else ""):
+                requirements.require_motion(*left, prepared.channels.zooms)
+        return replace(prepared, observation=observation)
+
+    def check_stages(self) -> None:
+        """Refuse what the two stages cannot fit, before any frame is read."""
+        plan = self.plan
+        if len(plan.data.cubes) > 1:
+            raise ValueError("The two stages take one wavelength at a time. Give one channel.")
+        requirements.require_frames_for_stages(plan.n_frames, plan.settings)
+        requirements.check_angle_unit(plan.data, refuse=True)
+        requirements.require_motion(plan.data.parang, plan.n_frames, plan.settings, plan.fwhm)
+
+    def for_stages(self) -> Observation:
+        """Return the target's frames for the two stages, which need an ADI sequence."""
+        self.check_stages()
+        if self.plan.data.references[0]:
+            notify("The two stages take no reference, and use the target's frames alone.")
+        observation = self.frames().observation
+        requirements.require_frames_for_stages(len(observation.frames), observation.settings)
+        requirements.require_predictors(observation)
+        return observation

@@ -1,0 +1,176 @@
+"""A Dataset stands in for the arrays, is prepared once, and warns once."""
+
+import dataclasses
+import gc
+import pickle
+import warnings
+import weakref
+
+import h5py
+import numpy as np
+import pytest
+from astropy.time import Time
+
+import pynpoint_hsr as hsr
+from pynpoint_hsr.sequence import memory
+
+from scenes import ONE_CORE, PLANET, scene
+
+pytestmark = pytest.mark.filterwarnings("ignore:Photometry assumes", "ignore:No planet was")
+KINDS = {
+    "ADI": {"n_frames": 24, "size": 41},
+    "RDI": {"n_frames": 6, "size": 41, "n_reference": 6, "rotation": 20.0},
+    "IFS": {"n_frames": 4, "size": 41, "wavelengths": (1.0, 1.3)},
+}
+RING = {"separation": (0.3, 0.31, 1), "angle": (200, 201, 1), "execution": ONE_CORE}
+
+
+def facts(data, **more):
+    names = ("pixscale", "psf_scaling", "reference", "wavelengths")
+    return {name: getattr(data, name) for name in names} | more
+
+
+def dataset(cube=None, **more):
+    data = scene(**KINDS["ADI"])
+    cube = data.cube if cube is None else cube
+    return hsr.Dataset(cube, data.parang, data.psf, **facts(data, **more))
+
+
+def detect(data, **keywords):
+    return hsr.detect_planets(data, null_check=False, execution=ONE_CORE, **keywords)
+
+
+class Counting:
+    """Frames that count how many of them were read."""
+
+    def __init__(self, cube):
+        self.cube, self.shape, self.dtype, self.count = cube, cube.shape, cube.dtype, 0
+
+    def __getitem__(self, frames):
+        self.count += len(self.cube[frames])
+        return self.cube[frames]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_function_gives_from_a_dataset_what_it_gives_from_arrays(kind):
+    data = scene(**KINDS[kind])
+    arrays, given = (data.cube, data.parang, data.psf), facts(data, extra_rot=25)
+    one, place = hsr.Dataset(*arrays, **given), [(0.35, 35)]
+    for function, arguments, keywords in (
+        (hsr.detect_planets, (), {"execution": ONE_CORE}),
+        (hsr.measure_photometry, (place,), {"n_injections": 3}),
+        (hsr.compute_contrast_curve, (), RING | {"companions": [(0.35, 35, PLANET[2])]}),
+        (hsr.measure_photometry, (), {"positions": place, "n_injections": 3}),
+    ):
+        ours = function(one, *arguments, **keywords)
+        theirs = function(*arrays, *arguments, **keywords, **given)
+        np.testing.assert_equal(dataclasses.asdict(ours), dataclasses.asdict(theirs))
+    assert ours.contrast[0] == pytest.approx(PLANET[2], abs=0.2)
+    np.testing.assert_array_equal(
+        hsr.inject_planet(one, (0.3, 200), 7), hsr.inject_planet(*arrays, (0.3, 200), 7, **given)
+    )
+
+
+def test_the_two_stages_turn_north_up_once_whoever_gives_extra_rot():
+    data, settings = dataset(extra_rot=40), {"solver": "fast", "n_signal_times": 8}
+    plain = hsr.run_stage1(data.cube, data.parang, data.psf, pixscale=0.027, **settings)
+    expected, stage1 = (
+        hsr.run_stage2(plain, extra_rot=40).estimate,
+        hsr.run_stage1(data, **settings),
+    )
+    np.testing.assert_allclose(stage1.parang, plain.parang, atol=1e-12)
+    for result in (hsr.run_stage2(stage1), hsr.run_stage2(stage1, extra_rot=40)):
+        np.testing.assert_allclose(result.estimate, expected, atol=1e-5 * expected.max())
+
+
+def test_the_two_stages_say_what_they_cannot_use():
+    data = scene(12, 41, n_reference=6)
+    with pytest.warns(hsr.HSRWarning, match="take no reference"):
+        both = hsr.run_stage1(hsr.Dataset(data.cube, data.parang, data.psf, **facts(data)))
+    alone = hsr.run_stage1(data.cube, data.parang, data.psf, pixscale=0.027)
+    np.testing.assert_array_equal(both.vanilla, alone.vanilla)
+    data = scene(**KINDS["IFS"])
+    with pytest.raises(ValueError, match="one wavelength at a time"):
+        hsr.run_stage1(hsr.Dataset(data.cube, data.parang, data.psf, **facts(data)))
+
+
+def test_all_methods_share_one_reading_and_one_warning():
+    cube = scene(**KINDS["ADI"]).cube.copy()
+    cube[3] = 0
+    data, roi = dataset(Counting(cube)), {"roi": (0.1, 0.45)}
+    assert data.cube.count == 0
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = [
+            detect(data, **roi),
+            hsr.run_stage1(data, solver="fast", n_signal_times=4, **roi),
+            hsr.measure_photometry(data, [PLANET[:2]], n_injections=3, **roi),
+            hsr.compute_contrast_curve(data, method="pca", pca_number=3, **RING, **roi),
+            detect(data, **roi),
+        ]
+        assert data.cube.count == 24
+        results.append(detect(data, binning=2))
+        assert data.cube.count == 48
+    assert sum("blank frame" in str(warning.message) for warning in caught) == 1
+    assert all("1 blank frame" in result.notices[0] for result in results)
+    np.testing.assert_array_equal(results[0].sigma, results[4].sigma)
+
+
+def test_frames_that_are_edited_in_place_are_prepared_anew():
+    data = dataset(scene(**KINDS["ADI"]).cube.copy())
+    assert len(detect(data).candidates) == 1
+    data.cube[:] = scene(**KINDS["ADI"], planets=()).cube
+    assert detect(data).candidates == ()
+
+
+def test_a_keyword_replaces_a_fact_for_one_call():
+    data = dataset()
+    turned, plain = detect(data, extra_rot=30).candidates[0], detect(data).candidates[0]
+    assert (turned.angle, plain.angle) == pytest.approx((30, 60), abs=1)
+
+
+def test_frames_may_stay_on_disk(tmp_path):
+    with h5py.File(tmp_path / "frames.h5", "w") as file:
+        stored = file.create_dataset("frames", data=scene(**KINDS["ADI"]).cube)
+        np.testing.assert_array_equal(detect(dataset(stored)).sigma, detect(dataset()).sigma)
+
+
+def test_it_is_a_frozen_value_that_pickles_and_takes_its_frames_with_it():
+    data = dataset()
+    assert data.cube is scene(**KINDS["ADI"]).cube
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        data.pixscale = 1
+    size = len(pickle.dumps(data))
+    detect(data)
+    assert len(pickle.dumps(data)) == size
+    prepared = weakref.ref(memory.memory_of(data))
+    del data
+    gc.collect()
+    assert prepared() is None
+
+
+def test_the_summary_names_what_it_holds():
+    assert repr(dataset(epoch=Time("2013-02-01"))) == (
+        "<Dataset: 24 frames of 41 x 41 pixels, 60.0 degrees of rotation, 0.027 arcsec per pixel, "
+        "MJD 56324.00>"
+    )
+    data = scene(4, 41, wavelengths=(1.0, 1.3), n_reference=3)
+    text = str(hsr.Dataset(data.cube, data.parang, data.psf, **facts(data)))
+    assert "2 channels" in text
+    assert "3 frames of 1 reference star" in text
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"parang": [1, 2]}, "24 frames but 2 angles"),
+        ({"pixscale": -1}, "above zero"),
+        ({"epoch": 2013.1}, "no MJD"),
+        ({"epoch": 2456324.5}, "no MJD"),
+        ({"transmission": [(0.1, 50)]}, "fraction between 0 and 1"),
+        ({"conditions": {"seeing": [1]}}, "1 values of the condition"),
+    ],
+)
+def test_a_mistake_is_named_when_the_dataset_is_made(changes, message):
+    with pytest.raises(ValueError, match=message):
+        dataclasses.replace(dataset(), **changes)
