@@ -145,7 +145,10 @@ def _null_check(
     nulls = []
     for k, (search, own) in enumerate(zip(searches, found, strict=True)):
         null = replace(search, images=own.images, paths=paths).with_spectrum(search.paths.spectrum)
-        nulls.append(measure_significance(null, own.matched, f"Null check {k}"))
+        first = replace(
+            own.matched, variance=null.variance(own.matched.images, own.matched.filtered)
+        )
+        nulls.append(measure_significance(null, first, f"Null check {k}"))
     return _combined(nulls)[0]
 
 

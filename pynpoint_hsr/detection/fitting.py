@@ -34,7 +34,7 @@ def fit_sources(
     whole = replace(search, images=images)
     search = whole.within(max(source.separation for source in starts))
     sources, images = list(starts), search.images
-    groups = on_separate_rings(sources, search.fwhm)
+    groups = on_separate_rings(sources, search)
     tracks = [search.paths.distance(starts[k] for k in group) for group in groups]
     unsettled, stale = set(range(len(groups))), search is not whole
     for _ in range(_MOST_STEPS):
@@ -76,13 +76,13 @@ def _improve(
     return Source(separation, angle, flux, source.spectrum), float(np.nan_to_num(change))
 
 
-def on_separate_rings(sources: Sequence[Source], fwhm: float) -> list[list[int]]:
+def on_separate_rings(sources: Sequence[Source], search: Search) -> list[list[int]]:
     """Group the indices of sources whose paths lie too far apart to disturb each other."""
     groups: list[list[int]] = []
     for k, source in enumerate(sources):
         for group in groups:
             gaps = [abs(source.separation - sources[j].separation) for j in group]
-            if min(gaps) >= _RINGS_APART * fwhm:
+            if min(gaps) >= _RINGS_APART * search.fwhm + search.paths.template.lobes:
                 group.append(k)
                 break
         else:

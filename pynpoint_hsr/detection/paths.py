@@ -15,6 +15,8 @@ from .trajectories import distance_from_path, path_sums, path_totals
 _LEAST_COVERAGE = 0.5
 # Smear within a sample is modelled from this many FWHM on.
 _LEAST_SMEAR = 0.01
+# In FWHM: the Gaussian σ of the overlap of two whitened PSFs.
+_OVERLAP = 0.5
 # A smooth map is summed along a path in at most this many steps.
 _TOTAL_STEPS = 64
 
@@ -108,10 +110,17 @@ class Paths:
         return images.reshape(-1, *self.field.shape)
 
     def distance(self, sources: Iterable[Source]) -> Array:
-        """Return each pixel's distance from the nearest place that a source passes."""
+        """Return each pixel's distance from the nearest place that a source or its lobes pass."""
         shape, parang, zooms = self.field.shape, self.parang[self.weights > 0], self.channels.zooms
         each = [distance_from_path(shape, s.separation * zooms, s.angle - parang) for s in sources]
-        return np.min(each, axis=0)
+        return np.maximum(np.min(each, axis=0) - self.template.lobes, 0)
+
+    def overlaps(self) -> Array:
+        """Return (separation in pixels, samples, samples): how far a planet's images coincide."""
+        radii = np.arange(np.hypot(*self.field.shape) / 2 + 1)[:, None, None]
+        apart = 2 * radii * np.sin(np.radians(self.parang[:, None] - self.parang) / 2) / self.fwhm
+        shares = self.weights / self.weights.max()
+        return np.outer(shares, shares) * np.exp(-0.5 * (apart / _OVERLAP) ** 2)
 
     def sums(self, images: Array, x: Array, y: Array, channel: int, block: Array) -> Array:
         """Return the weighted sums along the paths of positions, over some samples of a channel."""

@@ -65,6 +65,7 @@ def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Pat
         usable=usable,
         valid=prepared.valid,
         wanted=wanted,
+        psf=observation.template.kernel,
         fwhm=fwhm,
         radii=settings.radii,
         conditions=np.pad(scores, ((0, 0), others)),
@@ -89,7 +90,7 @@ def _field(prepared: Prepared, parang: Array) -> tuple[Array, Array]:
     if not prepared.stars.any():
         field &= radius * motion(parang, zooms) >= _LEAST_MOTION * fwhm
     beyond = np.maximum(inner * zooms.min() - radius, radius - outer * zooms.max())
-    return field, beyond < (_NOISE_REACH + FILTER_REACH) * fwhm
+    return field, beyond < (_NOISE_REACH + FILTER_REACH) * fwhm + observation.template.lobes
 
 
 def _departures(

@@ -20,6 +20,8 @@ from .trajectories import match_psf
 
 # The map of variance is blurred by one FWHM for so many samples, more for fewer, within bounds.
 _VARIANCE_BLURS_IN_FWHM, _SAMPLES_AT_ONE_FWHM = (0.5, 4.0), 24
+# Fewer samples than this cannot improve on the variance that the noise model predicts.
+_FEWEST_TO_MEASURE = 12
 # A source's noise is estimated from pixels up to this many FWHM further out.
 _MARGIN = 6.0
 # A source whose peak is this share of the noise passes the filter linearly.
@@ -64,7 +66,9 @@ class Search:
 
     def within(self, separation: float) -> "Search":
         """Return the search cropped to a separation, if that halves the work. Its units differ."""
-        window = central_window(self.shape, separation + _MARGIN * self.fwhm)
+        window = central_window(
+            self.shape, separation + _MARGIN * self.fwhm + self.paths.template.lobes
+        )
         images = self.images[:, window[0], window[1]]
         if images.size > self.images.size / 2:
             return self
@@ -99,12 +103,19 @@ class Search:
         filtered = self.noise_model.filter(images, signal, hints=Hints(**hints))
         data = self._match_psf(filtered.images)
         model = None if filtered.signal is None else self._match_psf(filtered.signal)
-        variance = np.einsum("tyx,tyx->yx", data, data) / len(data)
+        return Matched(data, model, self.variance(data, filtered), filtered)
+
+    def variance(self, matched_images: Array, filtered: Filtered) -> Array:
+        """Return the (y, x) variance of one matched image: predicted, measured, or a mix."""
+        count, usable, predicted = len(matched_images), self.paths.usable, np.ones(self.shape)
+        if filtered.variance is not None:
+            predicted = np.maximum(filtered.variance(self.paths.overlaps()), 1e-300)
+            if count < _FEWEST_TO_MEASURE:
+                return predicted * usable
+        measured = np.einsum("tyx,tyx->yx", matched_images, matched_images) / count
         # Among few samples, a planet would raise the variance that it is measured against.
-        blur = np.clip(_SAMPLES_AT_ONE_FWHM / len(data), *_VARIANCE_BLURS_IN_FWHM) * self.fwhm
-        strength = np.maximum(filtered.strength, 1e-300)
-        variance = smooth(variance / strength, self.paths.usable, blur) * strength
-        return Matched(data, model, variance, filtered)
+        blur = np.clip(_SAMPLES_AT_ONE_FWHM / count, *_VARIANCE_BLURS_IN_FWHM) * self.fwhm
+        return smooth(measured / predicted, usable, blur) * predicted
 
     def statistic(self, images: Array, variance: Array, where: Array) -> Array:
         """Return the map of `statistic_at`, NaN outside ``where``."""
@@ -121,6 +132,13 @@ class Search:
         error = np.sqrt(totals.mean() if common_error else totals)
         sums = self.paths.shares @ self.channel_sums(images, x, y)
         return sums / np.where(error > 0, error, np.nan)
+
+    def peak_near(self, matched: Matched, row: int, column: int) -> tuple[float, float, float]:
+        """Return the x, y and height of the statistic's maximum within a pixel of a place."""
+        dy, dx = np.mgrid[-4:5, -4:5].reshape(2, -1) / 4
+        values = self.statistic_at(matched.images, matched.variance, column + dx, row + dy)
+        k = np.argmax(np.nan_to_num(values, nan=-np.inf))
+        return float(column + dx[k]), float(row + dy[k]), float(values[k])
 
     def channel_sums(self, images: Array, x: Array, y: Array) -> Array:
         """Return the (channels, positions) sums of matched images along paths."""
@@ -164,6 +182,6 @@ class Search:
         template, usable = self.paths.template, self.paths.usable
 
         def match(block: slice) -> Array:
-            return match_psf(images[block], template.image, template.fwhm) * usable
+            return match_psf(images[block], template.kernel) * usable
 
         return fill_in_blocks(images, match, self.execution, images[0].size // 4)

@@ -1,5 +1,6 @@
 """The significance of every position, with bright sources subtracted so that they hide nothing."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from .spectrum_fit import with_own_spectrum
 # A peak this many times the noise is fitted and subtracted before the noise is measured again.
 # The level rises between the two separations, in FWHM: one faint source hardly affects a long ring.
 _SUBTRACT_FROM, _AT_SEPARATIONS = (4.5, 6.0), (5.0, 12.0)
-_MOST_ROUNDS = 10
+_MOST_ROUNDS, _MOST_RIVALS = 10, 3
 #: A bright source is partly self-subtracted, so its statistic stops growing with its flux. It gets
 #: at least this share of the value extrapolated from a faint source.
 LEAST_LINEARITY = 0.7
@@ -71,7 +72,11 @@ def measure_significance(
 
     for number in range(2, _MOST_ROUNDS + 2):
         least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
-        new = _outstanding(search, cleaned / np.hypot(least, left_over), counted & ~tried)
+        places = _outstanding(search, cleaned / np.hypot(least, left_over), counted & ~tried)
+        if places and search.paths.template.lobes:
+            places.insert(0, _core_of(places[0], search, images, matched, cleaned * counted * ~tried))
+        new = [source_at(search, *place) for place in places]
+        new = [new[k] for k in on_separate_rings(new, search)[0]] if new else []
         if not new:
             break
         tried |= _near(search, new, GUARD)
@@ -100,7 +105,7 @@ def measure_significance(
 
     background = cleaned / np.hypot(noise, left_over)
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
-    for group in on_separate_rings(sources, search.fwhm):
+    for group in on_separate_rings(sources, search):
         own = [sources[k] for k in group]
         near = where & _near(search, own, 1.0)
         alone = raw if len(own) == len(sources) else _alone(search, images, own, near)
@@ -134,19 +139,40 @@ def require_tests(sigma: Array) -> None:
         )
 
 
-def source_at(search: Search, row: int, column: int) -> Source:
+def source_at(search: Search, row: float, column: float) -> Source:
     """Return a source without flux at a pixel."""
     separation, angle = to_polar(column, row, search.shape)
     return Source(float(separation), float(angle), 0.0)
 
 
-def _outstanding(search: Search, ratio: Array, allowed: Array) -> list[Source]:
-    """Return the highest peak, and any over half its height on other rings (so no side lobe)."""
+def _outstanding(search: Search, ratio: Array, allowed: Array) -> list[tuple[int, int]]:
+    """Return the highest peak if it is to be subtracted, and any over half its height."""
     limit = np.interp(polar_grid(search.shape)[0] / search.fwhm, _AT_SEPARATIONS, _SUBTRACT_FROM)
     highest = map(tuple, peaks(ratio, limit.min(), search.fwhm))
     places = [p for p in highest if allowed[p] and ratio[p] >= limit[p]]
-    sources = [source_at(search, *p) for p in places if ratio[p] > ratio[places[0]] / 2]
-    return [sources[k] for k in on_separate_rings(sources, search.fwhm)[0]] if sources else []
+    return [p for p in places if ratio[p] > ratio[places[0]] / 2]
+
+
+def _core_of(
+    place: tuple[int, int], search: Search, images: Array, matched: Matched, statistic: Array
+) -> tuple[int, int]:
+    """Return the likeliest core of the source that makes a peak, for a PSF with lobes.
+
+    A lobe on a dark part of the star's pattern can stand higher than a core on a bright one. The
+    likelihood (sᵀC⁻¹x)² / sᵀC⁻¹s of each nearby peak tells them apart.
+    """
+    reach = search.paths.template.lobes + 2 * search.fwhm
+    nearby = map(tuple, peaks(statistic, statistic[place] / 2, search.fwhm))
+    rivals = [p for p in nearby if 0 < math.dist(p, place) < reach][:_MOST_RIVALS]
+
+    def likelihood(peak: tuple[int, int]) -> float:
+        x, y = np.array([search.peak_near(matched, *peak)[:2]]).T
+        source = source_at(search, y[0], x[0])._replace(flux=search.unit_flux)
+        own = search.match(images, search.paths.signal([source]), like=matched.filtered)
+        data, model = (search.channel_sums(part, x, y).sum() for part in (own.images, own.signal))
+        return float(data / np.sqrt(max(model, 1e-300)))
+
+    return max([place, *rivals], key=likelihood) if rivals else place
 
 
 def _alone(

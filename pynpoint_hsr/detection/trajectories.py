@@ -11,7 +11,6 @@ from ..core.types import Array, Shape
 from ..sequence.signal import Template
 
 _N_CROSSING_TIMES = 64
-_PSF_REACH_IN_FWHM = 3.0
 #: Offsets (x, y) at which `newton_step` wants its values, in units of the step.
 STENCIL = np.array([(dx, dy) for dy in (-1.0, 0.0, 1.0) for dx in (-1.0, 0.0, 1.0)])
 
@@ -36,13 +35,9 @@ def distance_from_path(shape: Shape, separations: Array | float, angles: Array) 
     return np.sqrt(np.maximum(distance**2 + separation**2 - cross, 0))
 
 
-def match_psf(images: Array, psf: Array, fwhm: float) -> Array:
-    """Correlate (images, y, x) with a centred, square PSF of odd size, scaled to a peak of 1."""
-    reach, middle = min(int(_PSF_REACH_IN_FWHM * fwhm), len(psf) // 2), len(psf) // 2
-    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
-    taper = np.clip(_PSF_REACH_IN_FWHM - np.hypot(dy, dx) / fwhm, 0, 1)
-    kernel = (taper * psf[middle - dy, middle - dx] / psf.max()).astype(np.float32)
-    return signal.fftconvolve(images, kernel[None], mode="same", axes=(1, 2))
+def match_psf(images: Array, kernel: Array) -> Array:
+    """Correlate (images, y, x) with a centred, square PSF of odd size."""
+    return signal.fftconvolve(images, kernel[None, ::-1, ::-1], mode="same", axes=(1, 2))
 
 
 def largest_correlation(

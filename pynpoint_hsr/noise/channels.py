@@ -6,6 +6,7 @@ The others are differences, in which the speckles mostly cancel and a planet doe
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -58,7 +59,8 @@ class ChannelModes(Executes):
                 part[k] = filtered
             learnt.append(result.emptied())
         scatter = thinned(images, 20).std(axis=0)
-        result = Filtered(images, None, scatter, learnt, sum(one.strength for one in learnt))
+        variance = None if learnt[0].variance is None else partial(_total_variance, learnt)
+        result = Filtered(images, None, scatter, learnt, variance)
         return result.with_parts([self._unmixed(part).reshape(images.shape) for part in parts])
 
     def _mixed(self, images: Array, n_modes: int | None = None) -> Array:
@@ -97,6 +99,10 @@ class ChannelModes(Executes):
 
         fill_in_blocks(mixed.swapaxes(0, 1), unmix, self._execution)
         return mixed
+
+
+def _total_variance(modes: list[Filtered], overlaps: Array) -> Array:
+    return np.sum([mode.variance(overlaps) for mode in modes if mode.variance], axis=0)
 
 
 def _fillers(valid: Array, weights: Array) -> list[tuple[int, int]]:

@@ -1,6 +1,6 @@
 """What the search asks of a noise model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -51,6 +51,8 @@ class Samples:
         0 for a sample of the target, and a reference star's number for the others.
     usable, wanted
         (y, x) masks of the pixels that hold data, and of those whose filtered values are needed.
+    psf
+        The kernel with which the filtered images will be correlated.
     conditions, admitted
         Observing conditions as (conditions, samples) z-scores, and the (separation in pixels,
         conditions) mask of those that may be predictors: they resemble no planet's light curve.
@@ -69,6 +71,7 @@ class Samples:
     stars: Array
     usable: Array
     wanted: Array
+    psf: Array
     fwhm: float
     radii: Radii
     conditions: Array
@@ -107,15 +110,18 @@ class Filtered:
     """C⁻¹ times images and times a signal, for the noise's covariance C.
 
     ``scatter`` is the (y, x) noise of the input. ``memory`` is whatever the model wants back in
-    `Hints.like`. ``strength`` is the (y, x) variance of the output up to a smooth factor, for when
-    there are too few samples to measure it. The caller may overwrite ``images`` and ``signal``.
+    `Hints.like`. The caller may overwrite ``images`` and ``signal``.
+
+    A few samples cannot show the variance of the statistic, so a model may predict its map, up to
+    a factor, with ``variance(overlaps)``. Those are (separation in pixels, samples, samples): how
+    far a planet's images in two samples coincide.
     """
 
     images: Array
     signal: Array | None
     scatter: Array
     memory: Any = None
-    strength: Array | float = 1.0
+    variance: Callable[[Array], Array] | None = None
 
     @property
     def parts(self) -> list[Array]:

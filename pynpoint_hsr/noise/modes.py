@@ -1,120 +1,173 @@
 """The noise model for a few samples, such as JWST's rolls and references.
 
 They are too few to estimate each pixel's noise. But the whole field shows how they correlate with
-each other, so they are combined into principal components (modes) whose noise is uncorrelated.
+each other, and how the noise grows with the star's light. Both differ between speckles and photon
+noise, and so between coarse and fine structure, which is why there are three bands of frequency.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, linalg, ndimage
+from scipy import signal as scipy_signal
 
 from ..core.geometry import polar_grid
 from ..core.masks import smooth
+from ..core.quantiles import thinned
 from ..core.types import Array
-from ..sequence.pattern import scatter_map
 from .interface import Filtered, Hints, Samples
 
-# In cycles per FWHM: the width over which a power spectrum is smoothed.
-_FREQUENCY_BLUR = 0.06
-# The best combination changes with the separation. Overlapping zones peak at these, in FWHM.
-_ZONES = (0.0, 4.0, 9.0, 18.0, 36.0)
-# A Gaussian blur of this many FWHM is subtracted first, so that the modes fit speckles, not halo.
-_HALO = 3.0
-# Pixels whose χ² per mode passes this are weighted down, so that the modes do not fit a planet.
-_CLIP = 3.0
-# In cycles per FWHM: where the power of a PSF has fallen to 1/e.
-_PSF_BAND = 0.37
+# In cycles per FWHM: where the bands peak, and the width over which a power spectrum is smoothed.
+_BAND_PEAKS, _FREQUENCY_BLUR = (0.0, 0.4, 0.9), 0.09
+# In FWHM: the blur of the pattern that the noise follows, and how far a band's filter spreads it.
+_PATTERN_BLUR, _BAND_BLUR = 0.2, 1.0
+# Variances are fitted as for Student's t with these degrees of freedom, so a planet counts little.
+_DEGREES_OF_FREEDOM = 6.0
+_FIT_ROUNDS, _FITTED_PIXELS = 25, 5000
+# The correlation with the mirror image is shrunk as if so many more FWHM² showed none, and capped.
+_PARITY_PRIOR, _MOST_PARITY = 20.0, 0.8
 
 
-class _Zone(NamedTuple):
-    """The (y, x) share of a zone, its (modes, samples), and each mode's scatter and power."""
+class _Band(NamedTuple):
+    """A band's filter, its share of all frequencies and of the PSF's power, and its modes.
 
-    share: Array
+    ``modes`` is (modes, samples). Each has a (y, x) ``scatter``, and a ``parity``: the correlation
+    with its mirror image through the star.
+    """
+
+    filter: Array
+    width: float
+    psf_power: float
     modes: Array
     scatter: Array
-    power: Array
+    parity: Array
 
 
 class ModeFilter:
-    """A `NoiseModel` of the covariance between samples: C⁻¹x = Σₖ uₖ Sₖ⁻¹ Pₖ⁻¹ Sₖ⁻¹ (uₖᵀx).
+    """A `NoiseModel` of the covariance between samples: C⁻¹x = S⁻¹ Σ F uₖ Vₖ⁻¹ uₖᵀ F S⁻¹ x.
 
-    uₖ is a mode, Sₖ its map of scatter, and Pₖ its spatial power spectrum. See "Between a few
+    S is a map of the scatter, and F a band of spatial frequencies that also whitens. In each band,
+    uₖ is a combination of the samples (a mode) and Vₖ its map of variance. See "Between a few
     samples, from the whole field" in docs/method.md.
     """
 
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
-        shape, fwhm = samples.usable.shape, samples.fwhm
-        radius = polar_grid(shape)[0] / fwhm
-        peaks = [peak for peak in _ZONES if peak < 0.8 * radius[samples.usable].max()]
-        self._shares = [
-            np.interp(radius, peaks, own) * samples.usable for own in np.eye(len(peaks))
-        ]
-        frequency = np.hypot(*np.meshgrid(*(np.arange(n) / (2 * n) for n in shape), indexing="ij"))
-        self._rings = np.rint(2 * fwhm * frequency / _FREQUENCY_BLUR).astype(int)
+        usable, fwhm = samples.usable, samples.fwhm
+        pattern = smooth(samples.level, usable, _PATTERN_BLUR * fwhm)
+        light = np.maximum(pattern - np.quantile(pattern[usable], 0.05), 0)
+        self._light = light = light / max(light[usable].mean(), 1e-30)
+        # The variance has terms for the background, for photons and pinned speckles, for changes
+        # of brightness, and for shifts.
+        slope = smooth(np.sum(np.square(np.gradient(light)), axis=0), usable, _PATTERN_BLUR * fwhm)
+        self._terms = np.array([np.ones(usable.shape), light, light**2, slope])
+        self._fitted = thinned(np.flatnonzero(usable), _FITTED_PIXELS)
+        axes = (np.arange(n) / (2 * n) for n in usable.shape)
+        frequency = fwhm * np.hypot(*np.meshgrid(*axes, indexing="ij"))
+        self._rings = np.rint(3 * frequency / _FREQUENCY_BLUR).astype(int)
+        ramps = [np.interp(frequency, _BAND_PEAKS, peak) for peak in np.eye(len(_BAND_PEAKS))]
+        self._bands = np.sin(np.pi / 2 * np.array(ramps))
+        height, width = usable.shape
+        transfer = fft.rfft2(samples.psf, (2 * height, 2 * width))
+        self._psf_power = np.abs(transfer[:height, :width]) ** 2
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
         """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        zones = hints.like.memory if hints.like else self._learn(images)
-        both = self._apply(zones, images), None if signal is None else self._apply(zones, signal)
-        return Filtered(*both, images.std(axis=0), zones, self._strength(zones))
+        memory = flat, bands = hints.like.memory if hints.like else self._learn(images)
+        filtered = None if signal is None else _apply(signal, flat, bands)
+        variance = partial(_variance, flat, bands, self._samples.psf)
+        return Filtered(_apply(images, flat, bands), filtered, images.std(axis=0), memory, variance)
 
-    def _learn(self, images: Array) -> list[_Zone]:
-        samples, basis = self._samples, np.eye(len(images))
+    def _learn(self, images: Array) -> tuple[Array, list[_Band]]:
+        """Return 1 / S and the bands."""
+        samples, basis = self._samples, np.eye(len(images), dtype=np.float32)
+        usable, fwhm = samples.usable, samples.fwhm
         if samples.has_level:  # Only differences between the samples can show a planet.
-            basis = linalg.null_space(np.ones((1, len(images)))).T
+            basis = linalg.null_space(np.ones((1, len(images)))).T.astype(np.float32)
         if not len(basis):
-            return []
+            return usable, []
         departures = np.tensordot(basis, images, 1)
-        even = departures / self._scatter(departures)
-        even -= ndimage.gaussian_filter(even, (0, *[_HALO * samples.fwhm] * 2))
-        zones = []
-        for share in self._shares:
-            modes = _robust_modes(even[:, share > 0], share[share > 0])
-            own = np.tensordot(modes.T, departures, 1)
-            scatter = np.array([self._scatter(image[None]) for image in own])
-            power = [self._power(np.clip(image, -4, 4) * np.sqrt(share)) for image in own / scatter]
-            zones.append(_Zone(share, modes.T @ basis, scatter, np.array(power) / share.mean()))
-        return zones
-
-    def _strength(self, zones: list[_Zone]) -> Array:
-        """Return the variance of the target's filtered images, added up and matched to a PSF."""
-        own, total = self._samples.stars == 0, np.zeros(self._rings.shape)
-        passed = np.exp(-((self._rings * _FREQUENCY_BLUR / 2 / _PSF_BAND) ** 2))
-        for share, modes, scatter, power in zones:
-            weights = np.sum(modes[:, np.resize(own, modes.shape[1])] ** 2, axis=1)
-            weights *= np.mean(passed / power, axis=(1, 2))
-            total += share * np.tensordot(weights, scatter**-2.0, 1)
-        return smooth(total, self._samples.usable, 0.5 * self._samples.fwhm)
-
-    def _scatter(self, images: Array) -> Array:
-        samples = self._samples
-        return scatter_map(images, samples.level, samples.usable, samples.fwhm)
-
-    def _power(self, image: Array) -> Array:
-        rings = self._rings.ravel()
-        sums, counts = (
-            ndimage.gaussian_filter1d(np.bincount(rings, values), 2.0)
-            for values in (fft.dctn(image, norm="ortho").ravel() ** 2, np.ones(len(rings)))
+        flat = usable / self._scatter(np.mean(departures**2, axis=0)[None], self._terms)[0]
+        terms = np.array(
+            [smooth(term * flat**2, usable, _BAND_BLUR * fwhm) for term in self._terms]
         )
-        power = sums / counts
-        return np.maximum(power, 1e-6 * power.max() + 1e-30)[self._rings]
+        spectra = _transform(departures * flat)
+        whitening, bands = self._whitening(spectra), []
+        for ramp in self._bands:
+            own = (ramp * whitening).astype(np.float32)
+            band = _transform(spectra * own, fft.idctn)
+            modes = self._modes(band, terms)
+            band = np.tensordot(modes, band, 1)
+            scatter = self._scatter(band**2, terms)
+            parity = self._parity(band / scatter)
+            width, power = float(np.mean(ramp**2)), float(np.mean(self._psf_power * own**2))
+            bands.append(_Band(own, width, power, modes @ basis, scatter, parity))
+        return flat, bands
 
-    def _apply(self, zones: list[_Zone], images: Array) -> Array:
-        result = np.zeros(images.shape, dtype=np.float32)
-        for share, modes, scatter, power in zones:
-            spectra = fft.dctn(np.tensordot(modes, images, 1) / scatter, norm="ortho", axes=(1, 2))
-            filtered = fft.idctn(spectra / power, norm="ortho", axes=(1, 2)) / scatter
-            result += np.tensordot(modes.T, filtered * share, 1)
-        return result
+    def _scatter(self, squares: Array, terms: Array) -> Array:
+        """Return the root of the positive sum of ``terms`` that fits each (y, x) of ``squares``."""
+        values = squares.reshape(len(squares), -1)[:, self._fitted].astype(float)
+        design = terms.reshape(len(terms), -1)[:, self._fitted]
+        scales = 1 / np.maximum(design.mean(axis=1), 1e-300)
+        factors = np.outer(np.median(values / (scales @ design), axis=1) + 1e-30, 2 * scales)
+        for _ in range(_FIT_ROUNDS):  # Maximum likelihood, by updates that keep factors positive.
+            inverse = 1 / (factors @ design)
+            ratio = values * inverse
+            ratio *= (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + ratio)
+            factors *= ((ratio * inverse) @ design.T + 1e-30) / (inverse @ design.T + 1e-30)
+        variance = np.tensordot(factors, terms, 1)
+        floor = 1e-12 * variance.max(axis=(1, 2), keepdims=True) + 1e-30
+        return np.sqrt(np.maximum(variance, floor)).astype(np.float32)
+
+    def _whitening(self, spectra: Array) -> Array:
+        """Return one over the root of the images' mean power at each spatial frequency."""
+        rings, power = self._rings.ravel(), np.mean(spectra**2, axis=0).ravel()
+        sums, counts = (
+            ndimage.gaussian_filter1d(np.bincount(rings, values), 3.0)
+            for values in (power, np.ones(len(rings)))
+        )
+        return np.maximum(sums / counts, 1e-6 * power.mean() + 1e-30)[self._rings] ** -0.5
+
+    def _modes(self, band: Array, terms: Array) -> Array:
+        """Return the combinations that are uncorrelated both in the speckles and between them."""
+        usable = self._samples.usable
+        values = (band / self._scatter(np.mean(band**2, axis=0)[None], terms))[:, usable]
+        values = values / np.maximum(np.sqrt(np.mean(values**2, axis=0, dtype=float) / 3), 1)
+        darkness = 1 / (1 + self._light[usable])
+        bright, dark = ((values * share**2) @ values.T for share in (1 - darkness, darkness))
+        dark += (1e-9 * np.trace(dark) + 1e-30) * np.eye(len(dark))
+        modes = linalg.eigh(bright, dark)[1].T
+        return (modes / np.linalg.norm(modes, axis=1, keepdims=True)).astype(np.float32)
+
+    def _parity(self, even: Array) -> Array:
+        """Return each image's correlation with its mirror image through the star."""
+        clipped, prior = np.clip(even, -3, 3), _PARITY_PRIOR * self._samples.fwhm**2
+        products = np.sum(clipped * clipped[:, ::-1, ::-1], axis=(1, 2), keepdims=True)
+        squares = np.sum(clipped**2, axis=(1, 2), keepdims=True)
+        return np.clip(products / (squares + prior), -_MOST_PARITY, _MOST_PARITY)
 
 
-def _robust_modes(values: Array, weights: Array) -> Array:
-    """Return the eigenvectors of the covariance of weighted (samples, pixels), without outliers."""
-    robust = weights
-    for _ in range(3):
-        power, modes = np.linalg.eigh((values * robust) @ values.T / robust.sum())
-        squares = (modes.T @ values) ** 2 / np.maximum(power, 1e-12 * power.max())[:, None]
-        robust = weights / np.maximum(squares.mean(axis=0) / _CLIP, 1)
-    return modes
+def _variance(flat: Array, bands: list[_Band], psf: Array, overlaps: Array) -> Array:
+    """Return sᵀC⁻¹s for a source at each pixel. See `Filtered` for the ``overlaps``."""
+    rings, total = np.rint(polar_grid(flat.shape)[0]).astype(int), np.zeros(flat.shape)
+    for band in bands:
+        shares = np.sum(band.modes @ overlaps * band.modes, axis=2).T[:, rings]
+        weights = band.width * band.psf_power / (1 - band.parity**2)
+        total += np.sum(weights * shares / band.scatter**2, axis=0)
+    variance = scipy_signal.fftconvolve(total * flat**2, psf[::-1, ::-1] ** 2, "same")
+    return np.maximum(variance / np.sum(psf**2), 1e-9 * variance.max())
+
+
+def _transform(images: Array, transform: Callable[..., Array] = fft.dctn) -> Array:
+    return transform(images.astype(np.float32, copy=False), norm="ortho", axes=(1, 2))
+
+
+def _apply(images: Array, flat: Array, bands: list[_Band]) -> Array:
+    spectra, total = _transform(images * flat), np.zeros(images.shape, dtype=np.float32)
+    for own, width, _, modes, scatter, parity in bands:
+        even = np.tensordot(modes, _transform(spectra * own, fft.idctn), 1) / scatter
+        even = (even - parity * even[:, ::-1, ::-1]) / (1 - parity**2)
+        total += _transform(np.tensordot(modes.T, even / scatter, 1)) * (own * np.float32(width))
+    return (_transform(total, fft.idctn) * flat).astype(np.float32, copy=False)

@@ -27,7 +27,7 @@ _EVEN_WITH_REFERENCES = 140
 # Far from the star the noise is white, so the patches' weight falls to 0 at so many taper lengths.
 _PATCH_RADIUS = 16.0
 # The mode filter is alone up to the first number of samples, and has no weight from the second.
-_SAMPLES_FOR_TILES = (4, 20)
+_SAMPLES_FOR_TILES = (6, 20)
 
 
 def learn_noise(samples: Samples, execution: Execution) -> NoiseModel:

@@ -9,14 +9,15 @@ from photutils.psf import CircularGaussianPSF
 from scipy import ndimage, optimize
 
 from ..core import checks
-from ..core.geometry import center
+from ..core.geometry import center, central_window
 from ..core.notices import notify
 from ..core.types import Array
 from . import psf_repair
 from .psf_repair import Star
-from .signal import Template
+from .signal import Template, lobe_radius
 
-_REACH_IN_FWHM = 8
+# In FWHM: a PSF is used out to the first radius, or beyond its last lobe, but at most the third.
+_LEAST_REACH, _BEYOND_LOBES, _MOST_REACH = 8, 4, 20
 # Within this many pixels of the array's centre the PSF counts as centred, as in PynPoint.
 _CENTRED = 0.1
 # The frames of a PSF cube are checked one by one if the star's S/N in each reaches this.
@@ -56,10 +57,11 @@ def prepare_psf(psf: Any) -> Template:
     if np.hypot(y - center(image.shape)[0], x - center(image.shape)[1]) < _CENTRED:
         y, x = center(image.shape)
     # Three pixels of zeros, so that the edge interpolates as in a PSF padded to the frame's size.
-    reach = int(min(_REACH_IN_FWHM * fwhm, max(image.shape) // 2 + 3))
-    rows, columns = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    most = min(_MOST_REACH * fwhm, max(image.shape) // 2 + 3)
+    rows, columns = np.mgrid[-int(most) : int(most) + 1, -int(most) : int(most) + 1]
     centred = ndimage.map_coordinates(image, [rows + y, columns + x], order=5, mode="grid-constant")
-    return Template.from_image(centred, fwhm)
+    wanted = max(_LEAST_REACH * fwhm, lobe_radius(centred, fwhm) + _BEYOND_LOBES * fwhm)
+    return Template.from_image(centred[central_window(centred.shape, int(wanted))], fwhm)
 
 
 def _average(frames: Array) -> Array:

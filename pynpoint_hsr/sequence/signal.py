@@ -1,6 +1,7 @@
 """The expected signal: the PSF template, a planet's light curve in a pixel, and fake planets."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,16 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from ..core.compiling import compiled
-from ..core.geometry import to_polar, to_xy
+from ..core.geometry import polar_grid, to_polar, to_xy
+from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array, Shape
 
 # Linear interpolation between this many samples per FWHM is good to 3e-4 of the peak.
 _SAMPLES_PER_FWHM = 64
+# In FWHM: the core and the first rings, which are all that matters of an ordinary PSF.
+_CORE_REACH = 3.0
+# A lobe is a part of the PSF that has this share of its peak, and stands out of its noise.
+_FAINTEST_LOBE = 0.012
 
 
 class Source(NamedTuple):
@@ -57,10 +63,33 @@ class Template:
         peak = float(table.max())
         return cls(image, fwhm, peak, table / peak, factor)
 
+    @cached_property
+    def lobes(self) -> float:
+        """How many pixels further than an ordinary PSF this one reaches, as NIRCam's does."""
+        return max(lobe_radius(self.image, self.fwhm) + (1 - _CORE_REACH) * self.fwhm, 0.0)
+
+    @cached_property
+    def kernel(self) -> Array:
+        """The matched filter: the PSF out to its last lobe, with a soft edge and a peak of 1."""
+        reach, middle = _CORE_REACH * self.fwhm + self.lobes, len(self.image) // 2
+        own = slice(max(middle - int(reach), 0), middle + int(reach) + 1)
+        taper = np.clip((reach - polar_grid(self.image.shape)[0]) / self.fwhm, 0, 1)
+        return (taper * self.image / self.image.max())[own, own].astype(np.float32)
+
     def read(self, dy: ArrayLike, dx: ArrayLike) -> Array:
         """Return the PSF, with a peak of 1, at offsets from its centre; zero beyond its edge."""
         y, x = np.broadcast_arrays(np.asarray(dy, dtype=float), np.asarray(dx, dtype=float))
         return _read(self.table, self.factor, y.flatten(), x.flatten()).reshape(y.shape)
+
+
+def lobe_radius(image: Array, fwhm: float) -> float:
+    """Return the separation of the outermost lobe of a centred PSF, in pixels."""
+    level = ndimage.median_filter(image, 3)
+    noise = MAD_TO_SIGMA * np.median(np.abs(image - level))
+    level = level - ndimage.gaussian_filter(level, 2 * fwhm)  # A smooth halo is no lobe.
+    # Diffraction is symmetric, unlike a second star.
+    lit = np.minimum(level, level[::-1, ::-1]) > _FAINTEST_LOBE * image.max() + 4 * noise
+    return float(polar_grid(image.shape)[0][lit].max(initial=0))
 
 
 def light_curves(

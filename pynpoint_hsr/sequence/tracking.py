@@ -1,0 +1,131 @@
+"""Measure the star's shift and flux in each frame, against the static pattern of all frames.
+
+A frame is fitted as a · P(x − d), where P is the pattern. The fit uses only fine structure (static
+speckles and diffraction rings), since the smooth halo follows the seeing and not the star's flux.
+It is made twice, in an inner and an outer zone. A real shift or change of flux shows in both, and
+a companion, a moving mask or a changing speckle does not.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..core.geometry import polar_grid
+from ..core.masks import nearest_filled, smooth
+from ..core.quantiles import median
+from ..core.types import Array
+from .pattern import Alignment, resample, whole_shift
+
+# In FWHM: the blur that separates fine structure from the halo.
+_HALO_BLUR = 1.0
+# No pixel counts as better known than this share of its brightness, so the whole field has a say.
+_LEAST_NOISE = 0.02
+# In FWHM: the linear fit holds up to about this shift. Larger ones start from a cross-correlation.
+_LINEAR_UP_TO = 0.2
+_STEPS = 3
+
+
+class Fits(NamedTuple):
+    """For each frame: (zones, 2) shifts in y and x, (zones,) fluxes, and the halo's brightness."""
+
+    shifts: Array
+    fluxes: Array
+    halo: Array
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """A pattern, and the images whose products with a frame give the fit's linear solution.
+
+    ``probes`` are a, −a·dy and −a·dx of the inner zone, the same of the outer, and the halo.
+    ``weights`` are one over each pixel's variance.
+    """
+
+    pattern: Array
+    usable: Array
+    fwhm: float
+    weights: Array
+    probes: Array
+
+    @classmethod
+    def of(cls, frames: Array, usable: Array, fwhm: float, pattern: Array | None = None) -> "Tracker":
+        """Set up the fit from some frames. By default their median is the pattern."""
+        pattern = nearest_filled(median(frames) if pattern is None else pattern, usable).astype(float)
+        halo, ones = ndimage.gaussian_filter(pattern, _HALO_BLUR * fwhm), np.ones(pattern.shape)
+        fine = _fine(np.array([pattern, *_slopes(pattern), halo]), fwhm)
+        # Pixels weigh by what a first fit leaves in them, so a companion's path counts little.
+        floor = (_LEAST_NOISE * (pattern - np.quantile(pattern[usable], 0.05))) ** 2
+        inside = ndimage.binary_erosion(usable, iterations=2)
+        weights = inside / (floor + np.median(floor[usable]) + 1e-300)
+        data = _fine(nearest_filled(frames, usable), fwhm)
+        for _ in range(2):
+            fitted = np.tensordot(np.tensordot(data, _solver(fine, weights), ((1, 2),) * 2), fine, 1)
+            left = smooth(np.mean((data - fitted) ** 2, axis=0), usable, 0.7 * fwhm)
+            weights = inside / (ndimage.maximum_filter(left, 3) + floor + 1e-300)
+        radius = polar_grid(pattern.shape)[0]
+        information = weights * (fine[1] ** 2 + fine[2] ** 2)
+        total = np.cumsum(np.bincount(radius.astype(int).ravel(), information.ravel()))
+        inner = radius < np.searchsorted(total, total[-1] / 2) + 1
+        probes = [_fine(_solver(fine, weights * zone)[:3], fwhm) for zone in (inner, ~inner)]
+        broad = _solver(np.array([halo, ones]), weights)[:1]
+        return cls(pattern, usable, fwhm, weights, np.concatenate([*probes, broad]))
+
+    def linear(self, frames: Array) -> Fits:
+        """Fit (frames, y, x) whose shifts are small, in one matrix product."""
+        filled = frames if self.usable.all() else nearest_filled(frames, self.usable)
+        return _as_fits(filled.reshape(len(frames), -1) @ self.probes.reshape(7, -1).T)
+
+    def exact(self, frames: Array) -> Fits:
+        """Fit frames with any shift, by moving each back until the linear fit finds none."""
+        frames, fits = nearest_filled(frames, self.usable), self.linear(frames)
+        moves = fits.shifts.mean(axis=1)
+        far = np.abs(fits.shifts).max(axis=(1, 2)) > _LINEAR_UP_TO * self.fwhm
+        for t in np.flatnonzero(far | (fits.fluxes.min(axis=1) < 0.7 * fits.halo)):
+            moves[t] = whole_shift(frames[t], self.pattern, self.fwhm)
+        spectra, probes = fft.rfft2(frames), np.conj(fft.rfft2(self.probes))
+        height, width = self.pattern.shape
+        probes[:, :, 1 : (width + 1) // 2] *= 2  # for the negative frequencies
+        for step in range(_STEPS + 1):
+            down = np.exp(2j * np.pi * moves[:, :1] * fft.fftfreq(height))[:, :, None]
+            across = np.exp(2j * np.pi * moves[:, 1:] * fft.rfftfreq(width))[:, None]
+            products = np.tensordot(spectra * down * across, probes, ((1, 2), (1, 2))).real
+            fits = _as_fits(products / (height * width))
+            if step < _STEPS:
+                moves += np.clip(fits.shifts.mean(axis=1), -0.3 * self.fwhm, 0.3 * self.fwhm)
+        return fits._replace(shifts=fits.shifts + moves[:, None])
+
+    def misfit(self, frames: Array) -> float:
+        """Return the weighted square of the fine structure by which frames differ from the pattern."""
+        scales = np.maximum(self.linear(frames).fluxes.mean(axis=1), 1e-30)[:, None, None]
+        left = _fine(nearest_filled(frames, self.usable) / scales - self.pattern, self.fwhm)
+        return float(np.sum(self.weights * left**2))
+
+
+def shifted(image: Array, shift: Array) -> Array:
+    """Return an image moved by (dy, dx). As a cosine series it keeps all its sharpness."""
+    return resample(image[None], image.shape, Alignment(-shift[0], -shift[1]))[0][0]
+
+
+def _as_fits(products: Array) -> Fits:
+    zones = products[:, :6].reshape(-1, 2, 3)
+    fluxes = zones[:, :, 0]
+    return Fits(-zones[:, :, 1:] / np.maximum(fluxes, 1e-3)[:, :, None], fluxes, products[:, 6])
+
+
+def _fine(images: Array, fwhm: float) -> Array:
+    return images - ndimage.gaussian_filter(images, (0, *[_HALO_BLUR * fwhm] * 2))
+
+
+def _slopes(image: Array) -> list[Array]:
+    return [(shifted(image, -step) - shifted(image, step)) / 0.1 for step in 0.05 * np.eye(2)]
+
+
+def _solver(terms: Array, weights: Array) -> Array:
+    """Return the images whose products with data are the weighted least-squares coefficients."""
+    weighted = terms * weights
+    normal = np.tensordot(weighted, terms, ((1, 2), (1, 2)))
+    norms = np.sqrt(np.maximum(np.diag(normal), 1e-300))
+    inverse = np.linalg.pinv(normal / norms / norms[:, None], 1e-10) / norms / norms[:, None]
+    return np.tensordot(inverse, weighted, 1)
