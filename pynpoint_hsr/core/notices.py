@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import wraps
+from itertools import groupby
 from typing import Any, TypeVar, cast
 
 OFF_CENTRE = "The star looks off-centre"
@@ -75,6 +76,13 @@ def prefixed(text: str) -> Iterator[None]:
             yield
     except ValueError as error:
         raise ValueError(f"{text}{error}") from error
+
+
+def listing(frames: Sequence[int] | Any) -> str:
+    """Return the numbers of some frames for a message, with runs shortened as in "3 to 9"."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(frames), lambda p: p[1] - p[0])]
+    texts = [f"{r[0]} to {r[-1]}" if len(r) > 2 else ", ".join(map(str, r)) for r in runs]
+    return f"counting from 0: {', '.join(texts[:10])}{', ...' * (len(texts) > 10)}"
 
 
 def notify_once(notices: Mapping[int, Sequence[str]], part: str) -> None:

@@ -70,7 +70,11 @@ class Paths:
         """Return paths with the rotation and the SDI shift reversed, so that no source adds up."""
         zooms = self.channels.zooms
         channels = replace(self.channels, zooms=zooms.min() * zooms.max() / zooms)
-        return replace(self, parang=-self.parang - 2 * extra_rot, channels=channels)
+        return replace(self.with_other_sign(extra_rot), channels=channels)
+
+    def with_other_sign(self, extra_rot: float) -> "Paths":
+        """Return the paths that the user's angles would give if they were negated."""
+        return replace(self, parang=-self.parang - 2 * extra_rot)
 
     def through(self, others: Array) -> "Paths":
         """Return the same arcs through other samples of each channel, given by their indices."""
@@ -127,6 +131,12 @@ class Paths:
         x, y = _zoomed(x, y, images.shape[1:], self.channels.zooms[channel])
         own, shares = channel * len(self.parang) + block, self.weights[block] / self.weights.max()
         return path_sums(images[own], x, y, self.parang[block], shares)
+
+    def values(self, images: Array, x: Array, y: Array) -> Array:
+        """Return the terms of the sums along paths, as (channels, own samples, positions)."""
+        own, channels = np.flatnonzero(self.weights), range(len(self.channels))
+        terms = [[self.sums(images, x, y, k, block) for block in own[:, None]] for k in channels]
+        return self.shares[:, None, None] * np.array(terms)
 
     def totals(self, variance: Array, x: Array, y: Array) -> Array:
         """Return the variance of the sums over all samples, from that of one sample."""

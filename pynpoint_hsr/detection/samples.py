@@ -13,6 +13,7 @@ from ..parallel.execution import Execution, fill_in_blocks
 from ..parallel.resources import require_memory
 from ..sequence.aligned import Prepared
 from ..sequence.observation import Observation
+from ..sequence.spikes import remove_spikes, usual_roughness
 from . import screening
 from .paths import Paths
 from .trajectories import largest_correlation
@@ -116,11 +117,11 @@ def _remove_spikes(
     images: Array, fwhm: float, with_mask: bool, execution: Execution
 ) -> Array | None:
     """Remove cosmic rays in place, and return their mask if that is asked for."""
-    usual = screening.usual_roughness(images)
+    usual = usual_roughness(images)
     spikes = np.zeros(images.shape, dtype=bool) if with_mask else None
 
     def clean(block: slice) -> Array:
-        result = screening.remove_spikes(images[block], usual, fwhm)
+        result = remove_spikes(images[block], usual, fwhm)
         if spikes is not None:
             spikes[block] = result != images[block]
         return result

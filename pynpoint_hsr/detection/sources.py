@@ -74,7 +74,9 @@ def measure_significance(
         least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
         places = _outstanding(search, cleaned / np.hypot(least, left_over), counted & ~tried)
         if places and search.paths.template.lobes:
-            places.insert(0, _core_of(places[0], search, images, matched, cleaned * counted * ~tried))
+            places.insert(
+                0, _core_of(places[0], search, images, matched, cleaned * counted * ~tried)
+            )
         new = [source_at(search, *place) for place in places]
         new = [new[k] for k in on_separate_rings(new, search)[0]] if new else []
         if not new:

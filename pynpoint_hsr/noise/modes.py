@@ -89,7 +89,7 @@ class ModeFilter:
         if not len(basis):
             return usable, []
         departures = np.tensordot(basis, images, 1)
-        flat = usable / self._scatter(np.mean(departures**2, axis=0)[None], self._terms)[0]
+        flat = 1 / self._scatter(np.mean(departures**2, axis=0)[None], self._terms)[0]
         terms = np.array(
             [smooth(term * flat**2, usable, _BAND_BLUR * fwhm) for term in self._terms]
         )
@@ -119,7 +119,8 @@ class ModeFilter:
             factors *= ((ratio * inverse) @ design.T + 1e-30) / (inverse @ design.T + 1e-30)
         variance = np.tensordot(factors, terms, 1)
         floor = 1e-12 * variance.max(axis=(1, 2), keepdims=True) + 1e-30
-        return np.sqrt(np.maximum(variance, floor)).astype(np.float32)
+        scatter = np.sqrt(np.maximum(variance, floor)).astype(np.float32)
+        return np.where(self._samples.usable, scatter, np.float32(np.inf))
 
     def _whitening(self, spectra: Array) -> Array:
         """Return one over the root of the images' mean power at each spatial frequency."""

@@ -10,7 +10,14 @@ from ..core.notices import notify_once
 from ..core.types import Array
 from .observation import Channel, Observation
 from .reading import Plan
-from .rescaling import Channels, rescale, rescaled_channels, speckle_scales
+from .rescaling import (
+    Channels,
+    channel_alignments,
+    check_psf_fluxes,
+    rescale,
+    rescaled_channels,
+    speckle_scales,
+)
 
 
 @dataclass(frozen=True)
@@ -25,8 +32,8 @@ class Prepared:
         All else that is known of the target. Its frames are those of the first channel.
     radii
         The search's radii of predictors, in pixels.
-    references
-        As `Detection.references`.
+    references, star
+        As in a `Detection`.
     valid
         For an IFS cube, the (channels, y, x) mask of where each channel has data of its own.
     """
@@ -37,6 +44,7 @@ class Prepared:
     observation: Observation
     radii: Radii
     references: Array | None
+    star: Array
     valid: Array | None
 
 
@@ -63,6 +71,7 @@ def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
         observation=replace(observation, frames=frames[0, :n_frames]),
         radii=observation.settings.radii,
         references=np.concatenate(rows) if rows else None,
+        star=np.median([channel.star for channel in channels.values()], axis=0),
         valid=valid,
     )
 
@@ -82,11 +91,14 @@ def _rescaled(
     means = [np.where(own.usable, own.frames.mean(axis=0), np.nan) for own in targets]
     scales = speckle_scales(means, data.wavelengths[numbers], np.array([t.fwhm for t in templates]))
     cubes = [_joined(channel) for channel in channels.values()]
-    frames, factors, valid = rescale(cubes, masks, scales, bluest.shape)
+    alignments = channel_alignments(means, scales, bluest.shape, bluest.fwhm)
+    frames, factors, valid = rescale(cubes, masks, alignments, bluest.shape)
     if not (lit := factors > 0).all():
         text = "A channel was left out. It shows no star."
         notify_once({int(k): [text] for k in numbers[~lit]}, "channel")
         frames, valid, templates = frames[lit], valid[lit], list(compress(templates, lit))
     given = np.isin(np.arange(len(data.cubes)), numbers[lit])
     gains = factors[lit] * data.scalings[given]
-    return frames, valid, rescaled_channels(templates, scales[lit], gains, given)
+    seen = rescaled_channels(templates, scales[lit], gains, given)
+    check_psf_fluxes(seen)
+    return frames, valid, seen

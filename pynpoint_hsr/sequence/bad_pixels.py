@@ -18,7 +18,7 @@ _CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
 
 @dataclass(frozen=True)
 class Damage:
-    """What is wrong with a sequence. All but ``blank`` are (y, x).
+    """What is wrong with a sequence. The masks are (y, x), but for ``blank``.
 
     Attributes
     ----------
@@ -32,6 +32,8 @@ class Damage:
         Pixels for which an exact zero is a gross outlier, and so stands for a NaN.
     mean
         Each pixel's mean over its valid values.
+    n_missing
+        The number of missing values outside blank frames and dead pixels.
     """
 
     blank: Array
@@ -39,6 +41,7 @@ class Damage:
     isolated: Array
     zero_is_missing: Array
     mean: Array
+    n_missing: int
 
     @property
     def usable(self) -> Array:
@@ -86,11 +89,12 @@ class PixelStatistics:
         dead = (count < 0.5 * (~blank).sum()) | constant
         live_neighbours = ndimage.correlate((~dead).astype(float), _CROSS, mode="constant")
         isolated = dead & (live_neighbours >= 3)
-        return Damage(blank, dead, isolated, zero_is_missing, self._sum / np.maximum(count, 1))
+        mean, n_missing = self._sum / np.maximum(count, 1), np.sum(((~blank).sum() - count)[~dead])
+        return Damage(blank, dead, isolated, zero_is_missing, mean, int(n_missing))
 
 
-def correct_pixels(block: Array, damage: Damage) -> tuple[Array, int]:
-    """Return a block with every value finite, and the number of missing values filled in.
+def correct_pixels(block: Array, damage: Damage) -> Array:
+    """Return a block with every value finite.
 
     A missing value becomes its pixel's mean plus the neighbours' departure from theirs. An isolated
     dead pixel becomes the mean of its neighbours, and any other dead pixel zero.
@@ -104,7 +108,7 @@ def correct_pixels(block: Array, damage: Damage) -> tuple[Array, int]:
     if damage.isolated.any():
         live = np.broadcast_to(~damage.dead, result.shape)
         result[:, damage.isolated] = _neighbour_mean(result, live)[:, damage.isolated]
-    return result, int(stray.sum())
+    return result
 
 
 def _neighbour_mean(values: Array, valid: Array) -> Array:

@@ -1,4 +1,12 @@
-"""Check that the star is at the centre, from the point symmetry of its halo."""
+"""Check that the star is at the centre, from the point symmetry of its light.
+
+Any one view of that symmetry can mislead: a bright companion or a one-sided dark hole moves the
+halo, and JWST's lobes fit their mirror image at several places. So there are three views, and a
+centre is named only where they agree.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -6,57 +14,69 @@ from scipy import signal
 from ..core.geometry import center, central_window
 from ..core.masks import smooth
 from ..core.notices import OFF_CENTRE, notify
-from ..core.quantiles import thinned
+from ..core.quantiles import quantiles, thinned
 from ..core.types import Array
 from .checked import Checked
-from .frames import Frames
+from .observation import Observation
+from .pattern import detail
 
 _FRAMES_USED = 100
+# In FWHM: the radius that is examined, and how far from its middle the star is sought.
+_RADIUS, _REACH = 12.0, 8.0
+# The star is off-centre from this many pixels on, if its speckles have under the second number
+# times the symmetry about the centre that they have about the best point.
+_LEAST_OFFSET, _MOST_SYMMETRY = 0.7, 0.75
+# The two sharp views must agree to this many pixels, and the blurred one to this many FWHM.
+_SAME_PLACE, _SAME_HALO = 0.75, 0.5
 
 
-def check_centring(frames: Frames, fwhm: float, data: Checked) -> None:
-    """Warn if the halo is off-centre by 0.7 pixels or more."""
-    window = central_window(frames.mean.shape, 10 * fwhm)
-    dy, dx, clarity = star_offset(frames.mean[window], fwhm)
-    # A lopsided pattern, as JWST's is, fits its mirror image about as well at several places.
-    if np.hypot(dy, dx) < 0.7 or clarity < 0.02 * max(1, np.hypot(dy, dx)):
+class _Symmetry(NamedTuple):
+    """The (dy, dx) of the point of symmetry, and the correlations about it and the centre."""
+
+    offset: Array
+    best: float
+    central: float
+
+
+def check_centring(observation: Observation, data: Checked) -> None:
+    """Warn if the star is clearly not at the centre of the frames."""
+    fwhm, window = observation.fwhm, central_window(observation.shape, _RADIUS * observation.fwhm)
+    valid = observation.usable[window]
+    if valid.sum() < 25:
         return
-    # A bright companion shifts the mean image's symmetry, but not that of each pixel's low values.
-    low = np.quantile(thinned(frames.data, _FRAMES_USED)[:, *window], 0.1, 0)
-    low_dy, low_dx, _ = star_offset(np.where(np.isnan(frames.mean[window]), np.nan, low), fwhm)
-    if np.hypot(low_dy, low_dx) < 0.7:
+    # Each pixel's low values are free of the companions that pass it.
+    image = quantiles(thinned(observation.frames, _FRAMES_USED)[:, *window], [0.1])[0]
+    speckles = _symmetry(detail(np.where(valid, image, np.nan), fwhm), valid, fwhm)
+    clear = speckles.central < _MOST_SYMMETRY * speckles.best
+    if not clear or np.hypot(*speckles.offset) < _LEAST_OFFSET:
         return
-    if np.hypot(low_dy - dy, low_dx - dx) > 1:
-        dy, dx = low_dy, low_dx
+    # Ranks, so that the whole halo counts and not only its brightest speckle.
+    ranks = np.searchsorted(np.sort(image[valid]), image) / valid.sum()
+    rings = _symmetry(ranks**6 - smooth(ranks**6, valid, 1.5 * fwhm), valid, fwhm)
+    blurred = smooth(ranks**3, valid, fwhm)
+    halo = _symmetry(blurred - blurred[valid].mean(), valid, fwhm)
+    if halo.offset @ speckles.offset <= 0:
+        return
     y0, x0 = np.add(center(data.shape), data.offset[::-1])
+    y, x = np.add((y0, x0), rings.offset)
+    known = math.dist(rings.offset, speckles.offset) <= _SAME_PLACE
+    known &= math.dist(rings.offset, halo.offset) <= _SAME_HALO * fwhm
+    where = f"is symmetric about x = {x:g}, y = {y:g}" if known else "does not show where it is"
     notify(
-        f"{OFF_CENTRE}: its halo is symmetric about x = {x0 + dx:g}, y = {y0 + dy:g}, and it is "
-        f"taken to be at x = {x0:g}, y = {y0:g}, counting from 0. That smears and moves every "
-        "source. VIP and SPHERE put the star at N / 2, and we at (N - 1) / 2: crop or shift the "
-        "frames, or give --center X Y on the command line."
+        f"{OFF_CENTRE}: its halo {where}, and it is taken to be at x = {x0:g}, y = {y0:g}, "
+        "counting from 0. That smears and moves every source. VIP and SPHERE put the star at "
+        "N / 2, and we at (N - 1) / 2: look it up, then crop or shift the frames, or give "
+        "--center X Y on the command line."
     )
 
 
-def star_offset(image: Array, fwhm: float) -> tuple[float, float, float]:
-    """Return the (dy, dx) from the image's centre to its centre of symmetry, and how clear it is.
-
-    The last value is the correlation of the image with its mirror image through that point, less
-    the same through the centre. Missing pixels are NaN; they have no say.
-    """
-    valid = np.isfinite(image)
-    if valid.sum() < 25:
-        return 0.0, 0.0, 0.0
-    # Ranks, so that the whole halo counts and not only its brightest speckle.
-    ranks = np.zeros(image.shape)
-    ranks[valid] = np.searchsorted(np.sort(image[valid]), image[valid]) / valid.sum()
-    weight = valid.astype(float)
-    values = weight * ranks**6
-    values -= smooth(values, valid, 1.5 * fwhm)
-    # A convolution of an image with itself compares it with its mirror images.
-    power = np.maximum(signal.fftconvolve(values**2, weight), 1e-3 * np.sum(values**2) + 1e-300)
-    match = signal.fftconvolve(values, values) / power
+def _symmetry(image: Array, valid: Array, fwhm: float) -> _Symmetry:
+    """Correlate an image with its mirror images, which is what its self-convolution does."""
+    values = np.where(valid, image, 0.0)
+    power = signal.fftconvolve(values**2, valid.astype(float))
+    match = signal.fftconvolve(values, values) / np.maximum(power, 1e-3 * power.max() + 1e-300)
     y0, x0 = image.shape[0] - 1, image.shape[1] - 1
-    reach = int(min(6 * fwhm, y0 / 2, x0 / 2))
+    reach = int(min(_REACH * fwhm, y0 / 2, x0 / 2))
     near = match[y0 - reach : y0 + reach + 1, x0 - reach : x0 + reach + 1]
-    y, x = np.unravel_index(np.argmax(near), near.shape)
-    return (y - reach) / 2, (x - reach) / 2, float(near[y, x] - near[reach, reach])
+    place = np.unravel_index(np.argmax(near), near.shape)
+    return _Symmetry((np.array(place) - reach) / 2, float(near[place]), float(near[reach, reach]))

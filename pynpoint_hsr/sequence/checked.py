@@ -51,6 +51,9 @@ class Checked:
         self.shape = height, width
         self.offset = data.cube.offset if isinstance(data.cube, LazyCube | SpectralCube) else (0, 0)
         self.scalings = per_channel(data.psf_scaling, "psf_scaling", len(self.cubes))
+        _check_frame_axis(
+            self.cubes[0].shape, len(data.parang) if checks.is_sequence(data.parang) else 0
+        )
         self.parang = checks.angles(data.parang, n_frames)
         self.parang_has_unit = hasattr(data.parang, "unit")
         self.extra_rot = checks.degrees(data.extra_rot, "extra_rot")
@@ -85,6 +88,14 @@ def _reference_cubes(reference: Any, n_channels: int | None = None) -> list[Any]
             )
         cubes.append(cube)
     return cubes
+
+
+def _check_frame_axis(shape: tuple[int, ...], n_angles: int) -> None:
+    if n_angles == shape[2] != shape[0] == shape[1]:
+        raise ValueError(
+            f"There are {n_angles} angles, and the frames have shape {tuple(shape)}, so the axes "
+            "look swapped. Give (frames, y, x), with numpy.moveaxis(cube, -1, -3)."
+        )
 
 
 def _conditions(conditions: Any, n_frames: int) -> dict[str, Array]:

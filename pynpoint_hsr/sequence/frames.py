@@ -1,6 +1,6 @@
 """Read a sequence in blocks: check it, crop it, correct its bad pixels and bin it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from ..core import checks
 from ..core.geometry import central_window
-from ..core.notices import notify
-from ..core.order import bin_by_angle
+from ..core.notices import listing, notify
+from ..core.order import bin_by_angle, in_batches
+from ..core.quantiles import thinned
 from ..core.types import Array
 from ..parallel.resources import require_memory
 from .bad_pixels import Damage, PixelStatistics, correct_pixels
@@ -24,22 +25,42 @@ _HELD_VALUES = 1 << 26
 
 @dataclass(frozen=True)
 class RawFrames:
-    """The ``window`` of a cube, which is read ``block`` frames at a time, and its bad pixels."""
+    """A cube as it was read: cropped and free of bad pixels, but neither aligned nor binned.
+
+    ``cube`` holds those frames if ``window`` is None. Else it is still on disk, and is cropped and
+    corrected as it is read, at most ``block`` frames at a time.
+    """
 
     cube: Any
-    window: tuple[slice, slice]
+    window: tuple[slice, slice] | None
     block: int
     damage: Damage
+
+    def blocks(self, numbers: Array) -> Iterator[Array]:
+        """Yield the frames with these increasing numbers, some at a time."""
+        for own in in_batches(numbers, _frames_per_block(self.cube)):
+            if self.window is None:
+                yield self.cube[own]
+                continue
+            runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
+            values = [
+                _read(self.cube, range(r[0], r[-1] + 1), self.window, self.block) for r in runs
+            ]
+            yield correct_pixels(np.concatenate(values), self.damage)
+
+    def some(self, most: int) -> Array:
+        """Return at most so many evenly spaced frames that are not blank, as float64."""
+        numbers = thinned(np.flatnonzero(~self.damage.blank), most)
+        return np.concatenate(list(self.blocks(numbers)), dtype=float)
 
 
 @dataclass(frozen=True)
 class Frames:
-    """Finite, binned frames, and the bin of each input frame (-1 for a blank one)."""
+    """Finite, binned frames, and the bin of each input frame (-1 for one that is left out)."""
 
     data: Array
     usable: Array
     bins: Array
-    mean: Array
 
     def bin(self, values: Array) -> Array:
         """Average per-frame values as the frames were averaged."""
@@ -79,7 +100,7 @@ def stored_itemsize(cube: Any, binning: int) -> int:
 
 
 def read_frames(cube: Any, radius: float, binning: int, block: int) -> RawFrames:
-    """Load the frames out to ``radius`` pixels from the star, and find their bad pixels.
+    """Load the frames out to ``radius`` pixels from the star, and correct their bad pixels.
 
     A long sequence that is to be binned may not fit in memory, so it is only examined.
     """
@@ -90,47 +111,67 @@ def read_frames(cube: Any, radius: float, binning: int, block: int) -> RawFrames
     hold = binning == 1 or n_values <= _HELD_VALUES
     held: Array = np.zeros((n_frames if hold else 0, *shape), dtype=np.float32)
     statistics = PixelStatistics(shape)
-    for start, values in _blocks(cube, window, block):
-        statistics.add(values)
+    parts = in_batches(range(n_frames), _frames_per_block(cube))
+    for part in parts:
+        statistics.add(values := _read(cube, part, window, block))
         if hold:
             # The values decide the precision, not their type: equal numbers give equal results.
             held = held if _fits_single(values) else held.astype(float, copy=False)
             with np.errstate(over="ignore"):
-                held[start : start + len(values)] = values
+                held[part.start : part.stop] = values
     damage = statistics.result()
     if damage.dead.all():
         raise ValueError(
             "No pixel changes from frame to frame: the frames are blank, missing or all the same. "
             "Check that this is the science sequence."
         )
-    return RawFrames(held if hold else cube, np.s_[:, :] if hold else window, block, damage)
+    for part in parts if hold and (damage.n_missing or damage.dead.any()) else ():
+        own = np.array(part)[~damage.blank[part]]
+        held[own] = correct_pixels(held[own].astype(float), damage)
+    if hold and cube.shape[0] in cube.shape[1:]:
+        _check_axes(held[~damage.blank])
+    _report(damage)
+    return RawFrames(held, None, block, damage) if hold else RawFrames(cube, window, block, damage)
 
 
-def correct_frames(
-    raw: RawFrames, blank: Array, binning: int = 1, parang: Array | None = None
+def bin_frames(
+    raw: RawFrames,
+    kept: Array,
+    binning: int = 1,
+    parang: Array | None = None,
+    correct: Callable[[Array, Array], Array] | None = None,
 ) -> Frames:
-    """Leave out the ``blank`` frames, correct the bad pixels of the others, and bin them.
+    """Bin the ``kept`` frames, after ``correct(frames, their numbers)`` if that is given.
 
     With ``parang``, the frames of a bin are neighbours in angle, and else in the array. Without
     binning the raw frames are overwritten, so that a long sequence is held only once.
     """
-    damage, shape = raw.damage, raw.damage.dead.shape
-    if blank.all():
+    usable, numbers = raw.damage.usable, np.flatnonzero(kept)
+    if not len(numbers):
         raise ValueError("Every frame is blank in some channel. Leave the worst channels out.")
-    angles = np.arange(len(blank)) if parang is None else parang
-    bins, n_filled = np.full(len(blank), -1), 0
-    bins[~blank] = bin_by_angle(angles[~blank], binning, max(shape) / 2)
-    data = raw.cube[: bins.max() + 1] if binning == 1 else np.zeros((bins.max() + 1, *shape))
-    for start, values in _blocks(raw.cube, raw.window, raw.block):
-        own = bins[start : start + len(values)]
-        corrected, count = correct_pixels(values[own >= 0], damage)
-        n_filled += count
-        for place, frame in zip(own[own >= 0], corrected, strict=True):
+    bins, angles = np.full(len(kept), -1), numbers if parang is None else parang[kept]
+    bins[kept] = bin_by_angle(angles, binning, max(usable.shape) / 2)
+    data = raw.cube[: len(numbers)] if binning == 1 else np.zeros((bins.max() + 1, *usable.shape))
+    for frames in raw.blocks(numbers) if correct or binning > 1 or not kept.all() else ():
+        own, numbers = numbers[: len(frames)], numbers[len(frames) :]
+        for place, frame in zip(
+            bins[own], correct(frames, own) if correct else frames, strict=True
+        ):
             data[place] = frame if binning == 1 else data[place] + frame
     if binning > 1:
-        data /= np.bincount(bins[~blank])[:, None, None]
-    _report(damage, np.flatnonzero(blank), n_filled)
-    return Frames(data, damage.usable, bins, np.where(damage.dead, np.nan, damage.mean))
+        data /= np.bincount(bins[kept])[:, None, None]
+    return Frames(data, usable, bins)
+
+
+def _check_axes(frames: Array) -> None:
+    """Refuse a cube whose first axis is not that of the frames, along which it changes least."""
+    some = np.nan_to_num(thinned(frames, 32)).astype(float)
+    changes = [np.mean(np.abs(some - np.median(some, axis, keepdims=True))) for axis in range(3)]
+    if min(changes) < 0.5 * changes[0]:
+        raise ValueError(
+            "The cube's axes look swapped: its first axis runs across the image, where (frames, y, "
+            f"x) is expected. Give numpy.moveaxis(cube, {np.argmin(changes)}, 0)."
+        )
 
 
 def _fits_single(values: Array) -> bool:
@@ -139,24 +180,22 @@ def _fits_single(values: Array) -> bool:
     return bool(np.all((rounded == values) | ~np.isfinite(rounded)))
 
 
-def _blocks(cube: Any, window: tuple[slice, slice], block: int) -> Iterator[tuple[int, Array]]:
-    n_frames = cube.shape[0]
-    step = max(1, _BLOCK_VALUES // (cube.shape[1] * cube.shape[2]))
-    for start in range(0, n_frames, step):
-        stop = min(start + step, n_frames)
-        reads = [
-            checks.real_array(cube[i : min(i + block, stop)][:, window[0], window[1]], "The frames")
-            for i in range(start, stop, block)
-        ]
-        yield start, reads[0] if len(reads) == 1 else np.concatenate(reads)
+def _frames_per_block(cube: Any) -> int:
+    return max(1, _BLOCK_VALUES // (cube.shape[1] * cube.shape[2]))
 
 
-def _report(damage: Damage, blank: Array, n_filled: int) -> None:
-    listed = ", ".join(map(str, blank[:10])) + (", ..." if len(blank) > 10 else "")
+def _read(cube: Any, frames: range, window: tuple[slice, slice], block: int) -> Array:
+    parts = (cube[part.start : part.stop][:, *window] for part in in_batches(frames, block))
+    reads = [checks.real_array(part, "The frames") for part in parts]
+    return reads[0] if len(reads) == 1 else np.concatenate(reads)
+
+
+def _report(damage: Damage) -> None:
+    blank = np.flatnonzero(damage.blank)
     n_lost = int((~damage.usable).sum())
     findings = (
-        (len(blank), f"blank frame(s) were left out (counting from 0: {listed})."),
-        (n_filled, "missing or non-finite value(s) were filled in from their neighbours."),
+        (len(blank), f"blank frame(s) were left out ({listing(blank)})."),
+        (damage.n_missing, "missing or non-finite value(s) were filled in from their neighbours."),
         (int(damage.isolated.sum()), "stuck or dead pixel(s) were replaced by their neighbours."),
         (n_lost, "masked, missing or constant pixel(s) were neither modelled nor used."),
     )

@@ -113,7 +113,8 @@ class ReferenceStar:
 
 @dataclass(frozen=True)
 class Channel:
-    """The target and its reference stars at one wavelength."""
+    """The target and its reference stars at one wavelength. ``star`` is as `Detection.star`."""
 
     target: Observation
     references: list[ReferenceStar]
+    star: Array

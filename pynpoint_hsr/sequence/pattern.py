@@ -85,8 +85,8 @@ def misfit_of(image: Array, pattern: Array, fwhm: float, zoom: float = 1.0) -> C
 
     Missing pixels are NaN. ``zoom`` is about the one that is expected.
     """
-    ours = _detail(pattern[central_window(pattern.shape, _COMPARED * fwhm)], fwhm)
-    spline = ndimage.spline_filter(np.nan_to_num(_detail(image, fwhm * zoom)))
+    ours = detail(pattern[central_window(pattern.shape, _COMPARED * fwhm)], fwhm)
+    spline = ndimage.spline_filter(np.nan_to_num(detail(image, fwhm * zoom)))
     inside = np.isfinite(ours) & (polar_grid(ours.shape)[0] < min(ours.shape) / 2)
     places = np.array(np.nonzero(inside)) - np.reshape(center(ours.shape), (2, 1))
     middle, values = np.reshape(center(image.shape), (2, 1)), ours[inside]
@@ -148,7 +148,7 @@ def _running_median(keys: Array, values: Array, least: float) -> Array:
     return np.interp(keys, middles, medians)
 
 
-def _detail(image: Array, fwhm: float) -> Array:
+def detail(image: Array, fwhm: float) -> Array:
     """Return an image's speckles and rings at equal strength everywhere, without its halo."""
     valid = np.isfinite(image)
     even = np.sqrt(np.maximum(image - np.quantile(image[valid], 0.05), 0))
@@ -160,6 +160,6 @@ def _detail(image: Array, fwhm: float) -> Array:
 
 def whole_shift(image: Array, pattern: Array, fwhm: float) -> Array:
     """Return the (dy, dx) by which an image lies off a pattern, to about a pixel."""
-    details = [np.nan_to_num(_detail(one, fwhm)) for one in (image, pattern)]
+    details = [np.nan_to_num(detail(one, fwhm)) for one in (image, pattern)]
     overlap = signal.correlate(details[0], details[1], method="fft")
     return np.array(np.unravel_index(overlap.argmax(), overlap.shape)) - center(overlap.shape)

@@ -14,7 +14,7 @@ from .dataset import Dataset
 from .memory import Memory, memory_of
 from .observation import Observation
 from .psf import prepare_psf
-from .reading import Plan, correct_channels, read_channels
+from .reading import Plan, correct_channels, measure_stars, read_channels
 from .references import match_references
 from .spectral import for_each_channel
 
@@ -22,7 +22,8 @@ from .spectral import for_each_channel
 def _run_steps(plan: Plan, block: int) -> Prepared:
     """Take the frames through every step. A plain cube has one channel; ADI has no reference."""
     raw = read_channels(plan, block)
-    corrected = correct_channels(raw, plan)
+    measured = measure_stars(raw)
+    corrected = correct_channels(measured, plan)
     matched = match_references(corrected, plan)
     return align_channels(matched, plan)
 

@@ -32,6 +32,8 @@ _FLATTEST, _RESOLVED = 2.5, 2.3
 _MOST_ELONGATED, _MOST_LOPSIDED = 1.25, 0.1
 # In FWHM: an edge this close to the star cuts its core, and this close its first ring.
 _CORE_RADIUS, _RING_RADIUS = 0.9, 1.5
+# Bright, symmetric light beyond this many FWHM is no Airy ring, and no half of a close binary.
+_FAR_LOBES = 3.5
 _HARM = "Contrasts and positions may be wrong."
 _REMEDY = "Give an unsaturated, background-subtracted image of the star."
 
@@ -52,15 +54,17 @@ def prepare_psf(psf: Any) -> Template:
         raise ValueError(f"The PSF is empty: it has no positive peak. {_REMEDY}")
     image, findings = _corrected(frames[0] if len(frames) == 1 else _average(frames))
     y, x, fwhm = _fit_core(image)
-    for finding in (*findings, *_defects(image, Star(y, x, fwhm, image.max()))):
-        notify(finding)
+    star = Star(y, x, fwhm, image.max())
     if np.hypot(y - center(image.shape)[0], x - center(image.shape)[1]) < _CENTRED:
         y, x = center(image.shape)
     # Three pixels of zeros, so that the edge interpolates as in a PSF padded to the frame's size.
     most = min(_MOST_REACH * fwhm, max(image.shape) // 2 + 3)
     rows, columns = np.mgrid[-int(most) : int(most) + 1, -int(most) : int(most) + 1]
     centred = ndimage.map_coordinates(image, [rows + y, columns + x], order=5, mode="grid-constant")
-    wanted = max(_LEAST_REACH * fwhm, lobe_radius(centred, fwhm) + _BEYOND_LOBES * fwhm)
+    lobes = lobe_radius(centred, fwhm)
+    for finding in (*findings, *_defects(image, star, lobes > _FAR_LOBES * fwhm)):
+        notify(finding)
+    wanted = max(_LEAST_REACH * fwhm, lobes + _BEYOND_LOBES * fwhm)
     return Template.from_image(centred[central_window(centred.shape, int(wanted))], fwhm)
 
 
@@ -151,8 +155,11 @@ def _cut(image: Array, core: Sequence[float]) -> str:
     )
 
 
-def _defects(image: Array, star: Star) -> Iterator[str]:
-    """Yield what looks wrong and cannot be corrected."""
+def _defects(image: Array, star: Star, has_lobes: bool) -> Iterator[str]:
+    """Yield what looks wrong and cannot be corrected.
+
+    A Lyot stop that throws light into lobes, as NIRCam's does, may also lengthen the core.
+    """
     if cut := _cut(image, star[:3]):
         yield cut
         return
@@ -161,7 +168,7 @@ def _defects(image: Array, star: Star) -> Iterator[str]:
     clipped = np.sum(image >= (1 - 1e-9) * image.max()) > 4
     if clipped or (star.fwhm > _RESOLVED and flatness > _FLATTEST + 5 / star.fwhm**3):
         yield f"The PSF looks saturated: its top is flat. {_HARM} {_REMEDY}"
-    elif share > _MOST_LOPSIDED or elongation > _MOST_ELONGATED:
+    elif share > _MOST_LOPSIDED or (elongation > _MOST_ELONGATED and not has_lobes):
         sign = (
             f"there is further light {separation:.0f} pixels from its centre"
             if share > _MOST_LOPSIDED

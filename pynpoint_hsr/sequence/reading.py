@@ -1,7 +1,7 @@
-"""The first two steps of the preparation: read every cube, then correct and bin its frames."""
+"""The first steps of the preparation: read every cube, measure its star, and align and bin it."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..core.masks import Radii
-from ..core.notices import notify, prefixed
+from ..core.notices import listing, notify, prefixed
 from ..core.settings import Resolved, resolve_radii
 from ..core.types import Array
 from ..parallel.resources import require_memory
 from .centring import check_centring
 from .checked import Checked
-from .frames import RawFrames, correct_frames, read_frames
+from .frames import RawFrames, bin_frames, read_frames
 from .observation import Channel, Observation, ReferenceStar
+from .reference_copies import copied_frames
+from .registration import StarTrack, agreed, corrector, report_track, track_star
 from .signal import Template
 from .spectral import for_each_channel
 
@@ -70,16 +72,19 @@ class Plan:
 
 @dataclass(frozen=True)
 class RawChannel:
-    """The uncorrected frames of the target and of each reference star, at one wavelength."""
+    """The frames of the target and then of each reference star, at one wavelength.
 
-    target: RawFrames
-    references: list[RawFrames]
+    ``tracks`` has the star of each of those cubes, once it is measured.
+    """
+
+    cubes: list[RawFrames]
     template: Template
     settings: Resolved
+    tracks: Sequence[StarTrack] = ()
 
 
 def read_channels(plan: Plan, block: int) -> dict[int, RawChannel]:
-    """Read the part of every cube that the settings can reach, and find its bad pixels."""
+    """Read the part of every cube that the settings can reach, and correct its bad pixels."""
     data, count = plan.data, len(plan.data.cubes)
     if count > 1:
         require_memory(8.0 * count * math.prod(data.cubes[0].shape), "Holding the channels")
@@ -94,37 +99,74 @@ def read_channels(plan: Plan, block: int) -> dict[int, RawChannel]:
             with prefixed(f"Reference {number}: "):
                 # Twice the target's crop, since a reference may have to be shifted or resampled.
                 references.append(read_frames(cube, max(target.damage.dead.shape), 1, block))
-        return RawChannel(target, references, template, settings)
+        return RawChannel([target, *references], template, settings)
 
     return for_each_channel(read, {k: k for k in plan.templates}, count)
 
 
+def measure_stars(raw: dict[int, RawChannel]) -> dict[int, RawChannel]:
+    """Measure the shift and the flux of every frame, and say what will be corrected."""
+    by_star = []
+    for number in range(len(next(iter(raw.values())).cubes)):
+        cubes = [(channel.cubes[number], channel.template.fwhm) for channel in raw.values()]
+        tracks = agreed([track_star(*own, small_shifts=number == 0) for own in cubes])
+        if number:  # A reference's flux is fitted to the target's later.
+            tracks = [replace(track, scales=np.ones(len(track.scales))) for track in tracks]
+        with prefixed(f"Reference {number}: " if number else ""):
+            report_track(tracks[len(tracks) // 2], cubes[0][0].damage.blank)
+        by_star.append(tracks)
+    by_channel = zip(raw, zip(*by_star, strict=True), strict=True)
+    return {k: replace(raw[k], tracks=tracks) for k, tracks in by_channel}
+
+
 def correct_channels(raw: dict[int, RawChannel], plan: Plan) -> dict[int, Channel]:
-    """Correct bad pixels and bin. A frame that is blank in one channel is left out of all."""
-    blank = np.any([channel.target.damage.blank for channel in raw.values()], axis=0)
+    """Align, scale and bin the frames. A frame that one channel lacks is left out of all."""
+    blank = np.any([channel.cubes[0].damage.blank for channel in raw.values()], axis=0)
+    independent = _independent_frames(next(iter(raw.values())).cubes)
 
     def correct(channel: RawChannel) -> Channel:
-        target, references = _correct_target(channel, blank, plan.data), []
-        for number, star in enumerate(channel.references, 1):
-            with prefixed(f"Reference {number}: "):
-                frames = correct_frames(star, star.damage.blank)
-            kept = frames.bins >= 0
-            references.append(ReferenceStar(frames.data, frames.usable, kept, np.ones(len(kept))))
-        return Channel(target, references)
+        fwhm, (track, *others), references = channel.template.fwhm, channel.tracks, []
+        target = _correct_target(channel, ~blank & ~track.too_faint, plan.data)
+        for star, own, wanted in zip(channel.cubes[1:], others, independent, strict=True):
+            shown = ~star.damage.blank
+            frames = bin_frames(star, shown, correct=corrector(star, own, fwhm))
+            whole = ReferenceStar(frames.data, frames.usable, shown, np.where(wanted, 1.0, 0.0))
+            references.append(whole.keeping(wanted))
+        table = np.column_stack([track.shifts[:, ::-1], track.fluxes])
+        return Channel(target, references, np.where(blank[:, None], np.nan, table))
 
     return for_each_channel(correct, raw, len(plan.data.cubes))
 
 
-def _correct_target(channel: RawChannel, blank: Array, data: Checked) -> Observation:
-    frames = correct_frames(channel.target, blank, channel.settings.binning, data.parang)
-    table = frames.bin(np.reshape(list(data.conditions.values()), (-1, len(blank))).T)
+def _independent_frames(cubes: list[RawFrames]) -> list[Array]:
+    """Return the mask of each reference star's frames that are no copies of the target's."""
+    target, *stars = cubes
+    copies = copied_frames(stars, target)
+    if stars and all(np.all(own | s.damage.blank) for own, s in zip(copies, stars, strict=True)):
+        raise ValueError(
+            "Reference 1: These are the target's own frames. Give frames of another star, or none."
+        )
+    for number, own in enumerate(copies, 1):
+        if own.any():
+            notify(
+                f"Reference {number}: {own.sum()} of its frames are copies of the target's, which "
+                f"would subtract its planets, and were left out ({listing(np.flatnonzero(own))})."
+            )
+    return [~own for own in copies]
+
+
+def _correct_target(channel: RawChannel, kept: Array, data: Checked) -> Observation:
+    raw, binning = channel.cubes[0], channel.settings.binning
+    correct = corrector(raw, channel.tracks[0], channel.template.fwhm)
+    frames = bin_frames(raw, kept, binning, data.parang, correct)
+    table = frames.bin(np.reshape(list(data.conditions.values()), (-1, len(kept))).T)
     varies = np.ptp(table, axis=0) > 1e-12 * np.abs(table).max(axis=0)
     for name in compress(data.conditions, ~varies):
         notify(f"The condition '{name}' is constant, and was dropped.")
     observation = Observation(
         frames=frames.data,
         parang=frames.bin(data.parang) - data.extra_rot,
-        exposures=(data.parang[~blank] - data.extra_rot, frames.bins[~blank]),
+        exposures=(data.parang[kept] - data.extra_rot, frames.bins[kept]),
         template=channel.template,
         usable=frames.usable,
         conditions=table[:, varies],
@@ -135,5 +177,5 @@ def _correct_target(channel: RawChannel, blank: Array, data: Checked) -> Observa
     )
     if not observation.region.any():
         raise ValueError("The region holds no pixel with data. Widen roi, or check the mask.")
-    check_centring(frames, observation.fwhm, data)
+    check_centring(observation, data)
     return observation

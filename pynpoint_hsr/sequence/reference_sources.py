@@ -13,6 +13,7 @@ from .observation import Observation
 from .pattern import flux_weights, scatter_map
 
 # A source must reach the first number of σ. It is subtracted out to where it falls to the second.
+# Speckles have an exponential tail, so the first rises by the logarithm of the number of stars.
 _FOUND_FROM, _REACHES_TO = 8.0, 2.0
 # A star's frames are examined in this many runs, since its companions may turn with its sky.
 _RUNS = 4
@@ -38,7 +39,8 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     library = np.array([run.mean(axis=0) for run in runs])
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
     for run in [*_runs(frames, _RUNS), *([frames] if len(frames) > 1 else [])]:
-        excess, sigma, found = _excess(run.mean(axis=0, dtype=float), library, pattern, observation)
+        image, least = run.mean(axis=0, dtype=float), _FOUND_FROM + np.log(len(others))
+        excess, sigma, found = _excess(image, library, pattern, observation, least)
         if found.any():
             edge = np.clip(1.5 - ndimage.distance_transform_edt(~found) / (_MARGIN * fwhm), 0, 1)
             run -= (excess * edge).astype(run.dtype)
@@ -58,7 +60,7 @@ def _runs(frames: Array, count: int) -> list[Array]:
 
 
 def _excess(
-    image: Array, library: Array, pattern: Array, observation: Observation
+    image: Array, library: Array, pattern: Array, observation: Observation, least: float
 ) -> tuple[Array, Array, Array]:
     """Return an image less its best fit, the significance of that, and where it stands out."""
     usable, fwhm = observation.usable, observation.fwhm
@@ -79,7 +81,7 @@ def _excess(
     rings = np.rint(polar_grid(image.shape)[0]).astype(int)
     deepest = np.asarray(ndimage.minimum(sigma, rings, np.arange(rings.max() + 1)))
     lobes = -_SIDE_LOBE * ndimage.minimum_filter1d(deepest, 2 * round(2 * fwhm) + 1)[rings]
-    return excess, sigma, _grown(sigma > np.maximum(_FOUND_FROM, lobes), sigma)
+    return excess, sigma, _grown(sigma > np.maximum(least, lobes), sigma)
 
 
 def _grown(seeds: Array, sigma: Array) -> Array:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import central_window
 from ..core.notices import notify, prefixed
 from ..core.quantiles import median, thinned
 from ..core.types import Array
@@ -24,7 +23,7 @@ _LEAST_CORRELATION = 0.5
 _ENOUGH_MOTION, _MOST_MISMATCH = 1.5, 3.0
 # A shift (pixels) or zoom is corrected from this size on, if that leaves at most this share of the
 # misfit.
-_LEAST_SHIFT, _LEAST_ZOOM, _MOST_LEFT = 0.3, 0.015, 0.6
+_LEAST_SHIFT, _LEAST_ZOOM, _MOST_LEFT = 0.08, 0.015, 0.6
 # Medians are taken over at most this many frames of the target, and of a reference.
 _TARGET_FRAMES, _REFERENCE_FRAMES = 200, 50
 
@@ -73,7 +72,7 @@ def _match_stars(channel: Channel) -> Channel:
     for number, star in enumerate(channel.references, 1):
         with prefixed(f"Reference {number}: "):
             stars.append(_match_star(star, pattern, least, target))
-    return Channel(target, stars)
+    return replace(channel, references=stars)
 
 
 def _choose_stars(channel: Channel) -> Channel:
@@ -88,7 +87,7 @@ def _choose_stars(channel: Channel) -> Channel:
             f"Reference {k + 1}: It was left out, since it is much less like the target than "
             "the target's own frames are, and the search is deeper with ADI alone."
         )
-    return Channel(target, list(map(ReferenceStar.keeping, channel.references, helps)))
+    return replace(channel, references=list(map(ReferenceStar.keeping, channel.references, helps)))
 
 
 def _match_star(
@@ -98,10 +97,9 @@ def _match_star(
 
     Where the star has no data, they hold the pattern.
     """
-    frames, valid, first, fwhm = star.frames, star.usable, target.frames[0], target.fwhm
-    core, own = (one[central_window(one.shape, min(first.shape) / 4)] for one in (first, frames[0]))
-    if np.array_equal(core, own):
-        raise ValueError("These are the target's own frames. Give frames of another star, or none.")
+    frames, valid, fwhm = star.frames, star.usable, target.fwhm
+    if not len(frames):
+        return star
     image = np.where(valid, median(thinned(frames, _REFERENCE_FRAMES)), np.nan)
     alignment = _alignment(image, pattern, fwhm)
     if alignment != Alignment() or frames.shape[1:] != pattern.shape:
@@ -135,8 +133,9 @@ def _alignment(image: Array, pattern: Array, fwhm: float) -> Alignment:
     if left > _MOST_LEFT or not (shifted or zoomed):
         return Alignment()
     if shifted:
+        form = "+.1f" if np.hypot(*found[:2]) > 0.3 else "+.2f"
         notify(
-            f"Its star lies {found.dx:+.1f} pixels in x and {found.dy:+.1f} in y from the "
+            f"Its star lies {found.dx:{form}} pixels in x and {found.dy:{form}} in y from the "
             "target's, and was moved there."
         )
     if zoomed:

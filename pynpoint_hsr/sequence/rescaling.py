@@ -9,6 +9,7 @@ from ..core.geometry import polar_grid
 from ..core.notices import notify
 from ..core.types import Array, Shape
 from .pattern import Alignment, fit_flux, misfit_of, resample, resample_masked
+from .registration import image_shifts
 from .signal import Template
 
 # A measured scale replaces the nominal one if it leaves at most this share of the misfit, and is
@@ -18,6 +19,9 @@ _MOST_LEFT, _NOTABLE = 0.6, 0.005
 _SEARCHED = 0.08
 # A channel whose pattern correlates less than this with the typical one shows no star.
 _LEAST_CORRELATION = 0.3
+# The star may outgrow its speckles as any of these powers of the wavelength. Beyond that, the
+# logarithm of their ratio may spread by the second number between the channels.
+_SPECKLE_POWERS, _MOST_FLUX_SPREAD = (-1.5, 4.0), 0.35
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,8 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
             rivals.append(others)
     if rivals and (typical := np.median(rivals, axis=0)).min() < 0.5:
         raise ValueError(
-            "The speckles have one size in all channels, so the cube looks rescaled already. Give "
-            "it as it was observed."
+            "The speckles have one size in all channels, so the cube looks rescaled already, or "
+            "its first two axes are swapped. Give it as observed, as (channels, frames, y, x)."
             if typical[0] < typical[1]
             else "The speckles shrink as the wavelengths grow, so the wavelengths run the wrong "
             "way. Give them in the order of the channels, and not as frequencies."
@@ -81,16 +85,63 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
             "measured size was used. Check the wavelength calibration."
         )
     sizes = np.array(scales) / min(scales)
-    if sizes.max() > 1.1 and np.polyfit(np.log(sizes), np.log(fwhms), 1)[0] < 0.15:
+    # An IFS's lenslets can keep the PSF's width nearly constant, but not exactly, nor shrink it.
+    growth = np.polyfit(np.log(sizes), np.log(fwhms), 1)[0] if sizes.max() > 1.1 else 1.0
+    if growth < -0.3 or (sizes.max() > 1.1 and np.ptp(fwhms) < 1e-3):
         notify(
-            f"The PSF looks wrong: the speckles grow by {sizes.max() - 1:.0%} with "
-            "the wavelength, and its width does not. Give each channel's own PSF, in their order."
+            f"The PSF looks wrong: the speckles grow by {sizes.max() - 1:.0%} with the "
+            "wavelength, and its width does not. Give each channel's own PSF, in their order."
         )
     return sizes
 
 
+def channel_alignments(
+    patterns: list[Array], scales: Array, shape: Shape, fwhm: float
+) -> list[Alignment]:
+    """Return each channel's zoom, with its offset if the star moves between the channels."""
+    zooms = [Alignment(zoom=scale) for scale in scales]
+    pairs = [
+        resample_masked(np.nan_to_num(pattern)[None], np.isfinite(pattern), shape, zoom)
+        for pattern, zoom in zip(patterns, zooms, strict=True)
+    ]
+    valid = np.all([covered for _, covered in pairs], axis=0)
+    images = np.array([image[0] / max(image[0][valid].std(), 1e-300) for image, _ in pairs])
+    shifts = image_shifts(images, valid, fwhm)
+    if shifts is None:
+        return zooms
+    notify(
+        f"The star moves between channels, by up to {np.hypot(*np.ptp(shifts, axis=0)):.2f} "
+        "pixels, so they were aligned. Its usual place was kept, and is taken as the centre."
+    )
+    return list(map(Alignment, scales * shifts[:, 0], scales * shifts[:, 1], scales))
+
+
+def check_psf_fluxes(channels: "Channels") -> None:
+    """Warn if the PSFs' fluxes do not follow those of the frames from channel to channel.
+
+    Against the star, speckles fade about as 1 / λ², or not at all where diffraction causes them.
+    """
+    fluxes = channels.gains * [_core_flux(template) for template in channels.templates]
+    x, y = -np.log(channels.zooms), np.log(np.maximum(fluxes, 1e-300))
+    if len(x) < 2:
+        return
+    slope = np.sum((x - x.mean()) * y) / max(np.sum((x - x.mean()) ** 2), 1e-12)
+    off = y - np.clip(slope, *_SPECKLE_POWERS) * x
+    if np.ptp(off) > _MOST_FLUX_SPREAD:
+        high, low = np.flatnonzero(channels.given)[[off.argmax(), off.argmin()]]
+        notify(
+            f"The PSF looks wrong: against the frames it is {np.exp(np.ptp(off)):.2f} times as "
+            f"bright in channel {high} as in channel {low}, counting from 0. A spectrum will be "
+            "off by that. Check the order of the PSFs, and each channel's psf_scaling."
+        )
+
+
+def _core_flux(template: Template) -> float:
+    return float(template.image[polar_grid(template.image.shape)[0] < 2 * template.fwhm].sum())
+
+
 def rescale(
-    cubes: list[Array], masks: list[Array], scales: Array, shape: Shape
+    cubes: list[Array], masks: list[Array], alignments: list[Alignment], shape: Shape
 ) -> tuple[Array, Array, Array]:
     """Return (channels, frames, y, x) on one scale and flux, each factor of flux, and each mask.
 
@@ -99,11 +150,11 @@ def rescale(
     """
     frames = np.empty((len(cubes), len(cubes[0]), *shape), dtype=np.float32)
     valid = np.empty((len(cubes), *shape), dtype=bool)
-    for k, (cube, mask, scale) in enumerate(zip(cubes, masks, scales, strict=True)):
+    for k, (cube, mask, alignment) in enumerate(zip(cubes, masks, alignments, strict=True)):
         single = cube.astype(np.float32, copy=False)
-        frames[k], valid[k] = resample_masked(single, mask, shape, Alignment(zoom=scale))
+        frames[k], valid[k] = resample_masked(single, mask, shape, alignment)
         # Without its corners, every place on a ring has the same channels.
-        valid[k] &= polar_grid(shape)[0] <= min(mask.shape) / 2 / scale
+        valid[k] &= polar_grid(shape)[0] <= min(mask.shape) / 2 / alignment.zoom
     factors, offsets = _fluxes(frames.mean(axis=1, dtype=float), np.min(valid, axis=0))
     valid[factors == 0] = False
     total = np.zeros(frames.shape[1:], dtype=np.float32)

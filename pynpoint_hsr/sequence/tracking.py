@@ -50,9 +50,13 @@ class Tracker:
     probes: Array
 
     @classmethod
-    def of(cls, frames: Array, usable: Array, fwhm: float, pattern: Array | None = None) -> "Tracker":
+    def of(
+        cls, frames: Array, usable: Array, fwhm: float, pattern: Array | None = None
+    ) -> "Tracker":
         """Set up the fit from some frames. By default their median is the pattern."""
-        pattern = nearest_filled(median(frames) if pattern is None else pattern, usable).astype(float)
+        pattern = nearest_filled(median(frames) if pattern is None else pattern, usable).astype(
+            float
+        )
         halo, ones = ndimage.gaussian_filter(pattern, _HALO_BLUR * fwhm), np.ones(pattern.shape)
         fine = _fine(np.array([pattern, *_slopes(pattern), halo]), fwhm)
         # Pixels weigh by what a first fit leaves in them, so a companion's path counts little.
@@ -61,7 +65,9 @@ class Tracker:
         weights = inside / (floor + np.median(floor[usable]) + 1e-300)
         data = _fine(nearest_filled(frames, usable), fwhm)
         for _ in range(2):
-            fitted = np.tensordot(np.tensordot(data, _solver(fine, weights), ((1, 2),) * 2), fine, 1)
+            fitted = np.tensordot(
+                np.tensordot(data, _solver(fine, weights), ((1, 2),) * 2), fine, 1
+            )
             left = smooth(np.mean((data - fitted) ** 2, axis=0), usable, 0.7 * fwhm)
             weights = inside / (ndimage.maximum_filter(left, 3) + floor + 1e-300)
         radius = polar_grid(pattern.shape)[0]
@@ -70,6 +76,7 @@ class Tracker:
         inner = radius < np.searchsorted(total, total[-1] / 2) + 1
         probes = [_fine(_solver(fine, weights * zone)[:3], fwhm) for zone in (inner, ~inner)]
         broad = _solver(np.array([halo, ones]), weights)[:1]
+        broad /= max(np.sum(broad * pattern), 1e-300)
         return cls(pattern, usable, fwhm, weights, np.concatenate([*probes, broad]))
 
     def linear(self, frames: Array) -> Fits:
@@ -97,7 +104,7 @@ class Tracker:
         return fits._replace(shifts=fits.shifts + moves[:, None])
 
     def misfit(self, frames: Array) -> float:
-        """Return the weighted square of the fine structure by which frames differ from the pattern."""
+        """Return the weighted sum of squares of the frames' fine structure less the pattern's."""
         scales = np.maximum(self.linear(frames).fluxes.mean(axis=1), 1e-30)[:, None, None]
         left = _fine(nearest_filled(frames, self.usable) / scales - self.pattern, self.fwhm)
         return float(np.sum(self.weights * left**2))
@@ -110,8 +117,9 @@ def shifted(image: Array, shift: Array) -> Array:
 
 def _as_fits(products: Array) -> Fits:
     zones = products[:, :6].reshape(-1, 2, 3)
-    fluxes = zones[:, :, 0]
-    return Fits(-zones[:, :, 1:] / np.maximum(fluxes, 1e-3)[:, :, None], fluxes, products[:, 6])
+    fluxes, halo = zones[:, :, 0], products[:, 6]
+    divisor = np.maximum(fluxes, np.maximum(0.5 * halo, 1e-3)[:, None])  # A flux may be noisy.
+    return Fits(-zones[:, :, 1:] / divisor[:, :, None], fluxes, halo)
 
 
 def _fine(images: Array, fwhm: float) -> Array:

@@ -14,7 +14,7 @@ from ..core.settings import resolve
 from ..core.types import Array, Shape
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
-from ..sequence.frames import check_cube, correct_frames, read_frames
+from ..sequence.frames import bin_frames, check_cube, read_frames
 from ..sequence.observation import MIN_FRAMES
 from ..sequence.psf import prepare_psf
 from . import similarity
@@ -211,7 +211,7 @@ def _read(cube: Any, pixscale: Any, roi: Any, binning: Any, least: int = MIN_FRA
     settings = resolve({"roi": roi, "binning": binning}, scale, 1.0, shape)
     inner, outer = (0.0, float(np.hypot(*shape))) if roi is None else settings.roi
     raw = read_frames(cube, outer, settings.binning, Execution().block)
-    frames = correct_frames(raw, raw.damage.blank, settings.binning)
+    frames = bin_frames(raw, ~raw.damage.blank, settings.binning)
     if len(frames.data) < least:
         raise ValueError(
             f"Too few frames: {len(frames.data)} after binning by {settings.binning}, and at "

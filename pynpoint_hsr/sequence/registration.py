@@ -1,0 +1,220 @@
+"""A step of the preparation: measure the star in every frame, and decide what to correct.
+
+The search assumes that the star has one centre and one flux. Where the frames clearly show
+otherwise they are shifted and scaled to fit. All others are left exactly as they are.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.geometry import central_window
+from ..core.masks import nearest_filled
+from ..core.notices import listing, notify
+from ..core.quantiles import MAD_TO_SIGMA, median, thinned
+from ..core.types import Array
+from . import spikes
+from .frames import RawFrames
+from .tracking import Fits, Tracker, shifted
+
+# The star is measured within this many FWHM, against the median of at most so many frames.
+_RADIUS, _PATTERN_FRAMES = 14.0, 40
+# Frames are aligned from this rms shift per axis, in FWHM, which costs photometry about 0.08 mag.
+# Below that, the regression predicts the noise that the shifts cause.
+_LEAST_JITTER = 0.09
+# A few frames cannot do that. They are aligned if it leaves under this share of their misfit.
+_FEW_FRAMES, _MOST_LEFT = 20, 0.75
+# Channels are aligned on the same terms, but only from this many FWHM.
+_LEAST_CHANNEL_SHIFT = 0.03
+# The two zones of the fit must agree on the shifts with at least this correlation.
+_LEAST_AGREEMENT = 0.6
+# As logarithms: fluxes are corrected once a frame departs by the first number, in all three of its
+# measurements by the second, and by 4 σ. Then all are that depart by the third number and by 2 σ.
+_CLEAR_CHANGE, _LEAST_IN_ALL, _LEAST_CHANGE = 0.22, 0.15, 0.08
+# A frame with less of the usual flux adds more noise than signal, and is left out.
+_FAINTEST = 0.25
+
+
+@dataclass(frozen=True)
+class StarTrack:
+    """The star in each frame of a cube. A blank frame has a shift of 0 and a flux of 1.
+
+    Attributes
+    ----------
+    shifts, fluxes
+        (frames, 2) of (dy, dx) from the star's usual place, and its flux over the usual one.
+    scales
+        The flux where it clearly differs from the usual one, and else 1.
+    moves
+        Whether aligning the frames helps.
+    """
+
+    shifts: Array
+    fluxes: Array
+    scales: Array
+    moves: bool
+
+    @property
+    def too_faint(self) -> Array:
+        """The mask of the frames that are not worth keeping."""
+        return self.scales < _FAINTEST
+
+
+def track_star(raw: RawFrames, fwhm: float, small_shifts: bool = True) -> StarTrack:
+    """Measure a cube. Without ``small_shifts``, only those count that would blur a source."""
+    shown = np.flatnonzero(~raw.damage.blank)
+    window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
+    usable, n_frames = raw.damage.usable[window], len(raw.damage.blank)
+    shifts, fluxes, scales = np.zeros((n_frames, 2)), np.ones(n_frames), np.ones(n_frames)
+    if len(shown) < 2 or usable.sum() < 16 * fwhm**2:
+        return StarTrack(shifts, fluxes, scales, False)
+
+    def measure(tracker: Tracker, exactly: bool) -> Fits:
+        fit = tracker.exact if exactly else tracker.linear
+        parts = [fit(block[:, *window]) for block in raw.blocks(shown)]
+        return Fits(*map(np.concatenate, zip(*parts, strict=True)))
+
+    some = raw.some(_PATTERN_FRAMES)[:, *window]
+    tracker = Tracker.of(some, usable, fwhm)
+    fits = measure(tracker, False)
+    few = small_shifts and len(shown) <= _FEW_FRAMES
+    # Large shifts escape the linear fit, but make the fine structure look faint beside the halo.
+    lost = np.mean(fits.fluxes.max(axis=1) < 0.4 * fits.halo) > 0.02
+    moves, helps = False, few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
+    if helps or lost or _common_shift(fits) > _LEAST_JITTER * fwhm * 0.75:
+        for _ in range(2):  # The pattern gets sharper as the frames are aligned.
+            own = tracker.exact(some)
+            aligned = np.array(
+                list(map(shifted, nearest_filled(some, usable), -_shifts(own, fwhm)))
+            )
+            tracker = Tracker.of(aligned / _scales(own)[1][:, None, None], usable, fwhm)
+        fits = measure(tracker, True)
+        moves = _common_shift(fits, fwhm) > (0 if helps else _LEAST_JITTER * fwhm)
+    shifts[shown], (fluxes[shown], scales[shown]) = _shifts(fits, fwhm), _scales(fits)
+    return StarTrack(shifts, fluxes, scales, moves)
+
+
+def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
+    """Return the (dy, dx) of a few images of one flux, or None if aligning them is no help."""
+    window = central_window(usable.shape, _RADIUS * fwhm)
+    images, usable = images[:, *window], usable[window]
+    if len(images) < 2 or usable.sum() < 16 * fwhm**2:
+        return None
+    tracker = Tracker.of(images, usable, fwhm)
+    fits = tracker.exact(images)
+    shift = _common_shift(fits, fwhm) / fwhm
+    helps = (
+        shift > _LEAST_CHANNEL_SHIFT and _left_after_aligning(images, fits, tracker) < _MOST_LEFT
+    )
+    return _shifts(fits, fwhm) if helps or shift > _LEAST_JITTER else None
+
+
+def _common_shift(fits: Fits, fwhm: float = np.inf) -> float:
+    """Return the rms shift per axis that both zones show, or 0 if they disagree."""
+    shifts = fits.shifts[_agreeing(fits, fwhm)]
+    if len(shifts) < max(2, len(fits.shifts) / 2):
+        return 0.0
+    inner, outer = (shifts - shifts.mean(axis=0)).swapaxes(0, 1)
+    common = np.mean(inner * outer)
+    agree = common > _LEAST_AGREEMENT * np.sqrt(np.mean(inner**2) * np.mean(outer**2))
+    return float(np.sqrt(common)) if agree else 0.0
+
+
+def _agreeing(fits: Fits, fwhm: float) -> Array:
+    """Return the mask of the frames that show the pattern, at one place in both zones."""
+    apart = np.linalg.norm(fits.shifts[:, 0] - fits.shifts[:, 1], axis=1)
+    return (apart < 0.5 * fwhm) & (fits.fluxes.mean(axis=1) > 0.3 * fits.halo) & (fits.halo > 0.02)
+
+
+def _shifts(fits: Fits, fwhm: float) -> Array:
+    """Return each frame's shift from the usual place, which stays the user's centre."""
+    shifts, known = fits.shifts.mean(axis=1), _agreeing(fits, fwhm)
+    if not known.any():
+        return np.zeros(shifts.shape)
+    apart = np.linalg.norm(shifts - np.median(shifts[known], axis=0), axis=1)
+    usual = known & (apart <= 3 * np.median(apart[known]))
+    return (shifts - shifts[usual].mean(axis=0)) * known[:, None]
+
+
+def _left_after_aligning(frames: Array, fits: Fits, tracker: Tracker) -> float:
+    filled = nearest_filled(frames, tracker.usable)
+    aligned = np.array(list(map(shifted, filled, -fits.shifts.mean(axis=1))))
+    return tracker.misfit(aligned) / max(tracker.misfit(frames), 1e-300)
+
+
+def _scales(fits: Fits) -> tuple[Array, Array]:
+    """Return each frame's flux over the usual one, as measured and where it is to be corrected.
+
+    Clouds and exposure times change the speckles of both zones and the halo alike. The seeing
+    changes mainly the halo, and the optics one zone or the other: that is the error.
+    """
+    logs = np.log(np.maximum(np.column_stack([fits.fluxes, fits.halo]), 0.01))
+    middle = np.sort(np.median(logs, axis=1))[(len(logs) - 1) // 2]
+    logs -= np.median(logs[np.abs(np.median(logs, axis=1) - middle) < _CLEAR_CHANGE], axis=0)
+    flux = np.median(logs, axis=1)
+    error = 0.6 * MAD_TO_SIGMA * np.median(np.abs(logs - np.roll(logs, 1, axis=1)))
+    clear = np.abs(flux) > max(_CLEAR_CHANGE, 4 * error)
+    clear &= np.all(logs * np.sign(flux)[:, None] > _LEAST_IN_ALL, axis=1)
+    changed = clear.any() & (np.abs(flux) > max(_LEAST_CHANGE, 2 * error))
+    return np.exp(flux), np.exp(flux * changed)
+
+
+def agreed(tracks: list[StarTrack]) -> list[StarTrack]:
+    """Return the tracks of a cube's channels, so that either all are corrected or none is."""
+    moves = bool(np.mean([track.moves for track in tracks]) >= 0.5)
+    scales = np.median([track.scales for track in tracks], axis=0)
+    return [replace(track, moves=moves, scales=scales) for track in tracks]
+
+
+def report_track(track: StarTrack, blank: Array) -> None:
+    """Say what will be corrected."""
+    if track.moves:
+        shifts = track.shifts[~blank]
+        notify(
+            f"The star moves between frames, by {np.sqrt(np.mean(shifts**2)):.2f} pixels rms and "
+            f"up to {np.hypot(*shifts.T).max():.2f}, so they were aligned. Its usual place was "
+            "kept, and is taken as the centre."
+        )
+    if np.any(track.scales != 1):
+        changed, lost = track.scales != 1, int(track.too_faint.sum())
+        faint = f" {lost} of them have under {_FAINTEST:.0%} of it, and were left out." * bool(lost)
+        notify(
+            f"The star's flux changes, as with clouds or mixed exposure times: {changed.sum()} "
+            f"frame(s) have {track.scales[changed].min():.2g} to {track.scales[changed].max():.2g} "
+            f"times the usual flux, and were scaled to it.{faint} psf_scaling is taken to suit "
+            f"the usual frames ({listing(np.flatnonzero(~changed & ~blank))})."
+        )
+
+
+def corrector(raw: RawFrames, track: StarTrack, fwhm: float) -> "_Corrector | None":
+    """Return what corrects frames for `bin_frames`, or None if they need no correction."""
+    return _Corrector(raw, track, fwhm) if track.moves or np.any(track.scales != 1) else None
+
+
+class _Corrector:
+    """Shifts and scales the frames of a cube as its `StarTrack` asks."""
+
+    def __init__(self, raw: RawFrames, track: StarTrack, fwhm: float) -> None:
+        self._track, self._usable, self._fwhm = track, raw.damage.usable, fwhm
+        if track.moves:
+            numbers = thinned(np.flatnonzero(~raw.damage.blank), _PATTERN_FRAMES)
+            some, shifts = self._scaled(raw.some(_PATTERN_FRAMES), numbers), track.shifts[numbers]
+            self._pattern = median(np.array(list(map(shifted, some, -shifts))))
+            self._roughness = spikes.usual_roughness(some - self._expected(shifts))
+
+    def __call__(self, frames: Array, numbers: Array) -> Array:
+        """Return some frames, whose ``numbers`` in the cube are given, corrected."""
+        frames, shifts = self._scaled(frames, numbers), self._track.shifts[numbers]
+        if self._track.moves:
+            # Only the departure from the pattern is moved. What enters from beyond the edge or
+            # from under a mask is then the pattern, and a cosmic ray goes before it can ring.
+            left = (frames - self._expected(shifts)) * self._usable
+            left = spikes.remove_spikes(left, self._roughness, self._fwhm)
+            frames = self._pattern + np.array(list(map(shifted, left, -shifts)))
+        return frames * self._usable
+
+    def _scaled(self, frames: Array, numbers: Array) -> Array:
+        return nearest_filled(frames, self._usable) / self._track.scales[numbers, None, None]
+
+    def _expected(self, shifts: Array) -> Array:
+        return np.array([shifted(self._pattern, shift) for shift in shifts])
