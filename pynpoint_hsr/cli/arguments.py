@@ -128,8 +128,10 @@ def _add_results(group: Any) -> None:
     add("--contrast-curve", type=_positive, nargs="*", metavar="ARCSEC", help=text)
     text = f"Of {', '.join(METHODS)}. Default: detection pca."
     add("--contrast-methods", nargs="+", choices=METHODS, metavar="METHOD", help=text)
-    text = "For the limits: rows of separation and the share of light that a coronagraph passes."
+    text = "A table of separation and the share of light that a coronagraph passes, for the limits."
     add("--transmission", type=_path, metavar="FILE", help=text)
+    text = "Allow for that transmission in the candidates' contrasts and spectra too."
+    add("--apply-transmission", action="store_true", help=text)
 
 
 def _add_settings(group: Any) -> None:

@@ -16,7 +16,7 @@ from ..io.angle_files import named_angles, read_angles
 from ..io.lazy_cube import LazyCube, recenter
 from ..io.sequence_files import DatabaseCube, open_cube, read_psf
 from ..io.spectral_files import SpectralCube, own_wavelengths, read_spectra, read_wavelengths
-from ..io.tables import read_table
+from ..io.transmission_files import read_transmission
 from ..measurement.contrast_options import check_separations, separation_steps
 from ..sequence.dataset import Dataset
 from ..sequence.preparation import Preparation
@@ -40,6 +40,7 @@ class Job:
     settings: dict[str, Any]
     pixscale: float
     threshold: float
+    apply_transmission: bool
     pca_number: int | None
     separations: tuple[float, ...] | None
     methods: tuple[str, ...]
@@ -68,6 +69,8 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
         raise ValueError("A spectral cube has limits of the search alone. Leave the others out.")
     if arguments.reference and "two_stage" in (arguments.contrast_methods or ()):
         raise ValueError("The two stages take no reference. Leave that contrast method out.")
+    if arguments.apply_transmission and arguments.transmission is None:
+        raise ValueError("--apply-transmission needs the table. Add --transmission FILE.")
     number, count = arguments.pca_number, plan.n_frames
     if number is not None and number > count - 2 and not arguments.reference:
         raise ValueError(f"--pca-number is {number}, and there are {count} frames. Lower it.")
@@ -79,6 +82,7 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
         settings=settings,
         pixscale=plan.data.pixscale,
         threshold=arguments.threshold,
+        apply_transmission=arguments.apply_transmission,
         pca_number=number,
         separations=_separations(arguments, plan),
         methods=tuple(dict.fromkeys(arguments.contrast_methods or methods)),
@@ -117,7 +121,7 @@ def _dataset(arguments: argparse.Namespace, cube: LazyCube) -> Dataset:
         reference=references or None,
         wavelengths=wavelengths,
         conditions=conditions,
-        transmission=arguments.transmission and _read_transmission(arguments.transmission),
+        transmission=arguments.transmission and read_transmission(arguments.transmission),
     )
 
 
@@ -174,8 +178,12 @@ def _open_reference(arguments: argparse.Namespace, path: Path, target: LazyCube)
 def _separations(arguments: argparse.Namespace, plan: Plan) -> tuple[float, ...] | None:
     values = arguments.contrast_curve
     if values is None:
-        if arguments.contrast_methods or arguments.transmission:
-            raise ValueError("--contrast-methods and --transmission need --contrast-curve. Add it.")
+        if arguments.contrast_methods:
+            raise ValueError("--contrast-methods need --contrast-curve. Add it.")
+        if arguments.transmission and not arguments.apply_transmission:
+            raise ValueError(
+                "The values of --transmission need --contrast-curve or --apply-transmission."
+            )
         return None
     (inner, outer), fwhm, pixscale = plan.settings.roi, plan.fwhm, plan.data.pixscale
     if not values:
@@ -188,10 +196,3 @@ def _separations(arguments: argparse.Namespace, plan: Plan) -> tuple[float, ...]
     check_separations(separations, plan.settings.roi, pixscale)
     transmission_at(plan.data.transmission, separations)
     return tuple(values)
-
-
-def _read_transmission(path: Path) -> Array:
-    table = read_table(path)
-    if len(table.titles) != 2:
-        raise ValueError(f"{path} must have two columns: separation in arcsec, and transmission.")
-    return np.column_stack([table.numbers(0), table.numbers(1)])

@@ -13,10 +13,11 @@ from typing import Any
 from ..core.geometry import to_xy
 from ..core.notices import DOUBTS, PHOTOMETRY_CAUTION, notify
 from ..core.version import package_version
+from ..detection.verdicts import FIGURES, POINT_SOURCE, VERDICTS
 from ..io.fits_out import write_image, write_spectra
 from ..parallel.execution import Execution
 from ..plots.stage2 import step_maps
-from ..report.findings import Findings, Significance, TableRow, spectrum_remarks
+from ..report.findings import Findings, Peak, Significance, TableRow, spectrum_remarks
 from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
@@ -32,6 +33,7 @@ RESULTS = (
     "hsr.fits",
     "pca.fits",
     "candidates.csv",
+    "verdicts.csv",
     "contrast_curves.csv",
     "spectra.csv",
     "spectra.fits",
@@ -93,6 +95,7 @@ def _record(arguments: argparse.Namespace, job: Job, reduction: Reduction) -> di
     record |= {name: getattr(job.data, name) for name in shared}
     record |= {"threshold": job.threshold, "pca_number": reduction.pca_number}
     record |= {"n_frames": job.data.cube.shape[-3], "contrast_curve": job.separations}
+    record |= {"apply_transmission": job.apply_transmission or None}
     return {name: value for name, value in record.items() if value is not None}
 
 
@@ -115,6 +118,8 @@ def _findings(
         pixscale=job.pixscale,
         significance=Significance(*(getattr(found, f.name) for f in fields(Significance))),
         sources=reduction.sources,
+        vetted=list(map(Peak.of, found.candidates)),
+        rejected=list(map(Peak.of, found.rejected)),
         estimates=estimates,
         psf=job.data.psf if estimates else None,
         stage2=step_maps(stage2) if stage2 and job.settings.get("mode") != "vanilla" else {},
@@ -124,6 +129,8 @@ def _findings(
         conditions=job.data.conditions,
         curves={METHODS[method]: curve.table for method, curve in reduction.curves.items()},
         transmission=job.data.transmission is not None,
+        transmission_in_search=job.apply_transmission,
+        transmission_in_photometry=job.apply_transmission,
         calibrated=arguments.psf_scaling is not None,
         notices=list(notices),
         settings={"Input": record, **reduction.settings},
@@ -169,7 +176,16 @@ def _write_tables(folder: Path, job: Job, reduction: Reduction) -> None:
     if job.spectra is not None:
         best = [candidate.spectrum for candidate in reduction.detection.candidates]
         titles, rows = [*titles, "spectrum"], [[*r, k] for r, k in zip(rows, best, strict=True)]
-    _write_csv(folder / "candidates.csv", titles, rows)
+    found = reduction.detection
+    # Codes, since programs read this table as numbers. The words are in verdicts.csv.
+    rows = [[*r, VERDICTS.index(c.verdict)] for r, c in zip(rows, found.candidates, strict=True)]
+    _write_csv(folder / "candidates.csv", [*titles, "verdict"], rows)
+    numbered = [*enumerate(found.candidates, 1), *((0, peak) for peak in found.rejected)]
+    rows = [
+        [k, c.separation, c.angle, c.sigma, c.verdict, *c.evidence.values()] for k, c in numbered
+    ]
+    titles = ["candidate", "separation", "angle", "sigma", "verdict", *FIGURES]
+    _write_csv(folder / "verdicts.csv", titles, rows)
     if reduction.spectra:
         write_spectra(folder / "spectra.fits", reduction.spectra)
         covariances = [f"covariance_{k}" for k in range(len(reduction.spectra[0]))]
@@ -193,12 +209,18 @@ def _summarise(findings: Findings) -> None:
     verdict = judge(findings)
     say()
     say(plain(verdict.headline))
-    for number, source in enumerate(findings.candidates, 1):
+    for number, (source, peak) in enumerate(
+        zip(findings.candidates, findings.vetted, strict=True), 1
+    ):
+        doubt = "" if peak.verdict == POINT_SOURCE else f" ({peak.verdict}?)"
         error = f" +/- {source.contrast_error:.2f}" if source.measured else ""
         say(
             f"  #{number}: {source.separation:.3f} arcsec, {source.angle:.1f} deg, "
-            f"{source.sigma:.1f} sigma, {source.contrast:.2f}{error} mag"
+            f"{source.sigma:.1f} sigma, {source.contrast:.2f}{error} mag{doubt}"
         )
+    if findings.candidates and findings.transmission:
+        applied = "allow" if findings.transmission_in_search else "do not allow"
+        say(f"These contrasts {applied} for the transmission (--apply-transmission).")
     for doubt in verdict.doubts:
         say(
             f"Caution: {re.split('[:.] ', doubt)[0]}; see above."

@@ -20,6 +20,7 @@ from ..parallel.threads import one_blas_thread
 from ..report.findings import TableRow, with_photometry
 from ..sequence.observation import MIN_FRAMES
 from ..sequence.preparation import Preparation
+from ..sequence.transmission import check_transmission
 from ..two_stage.stage1 import run_stage1
 from ..two_stage.stage2 import Stage2Result, run_stage2
 from .arguments import METHODS
@@ -57,7 +58,7 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
         notify(f"Only the best {MAX_MEASURED} of {len(candidates)} candidates are measured.")
     stage2 = steps.two_stages(candidates[:MAX_MEASURED])
     sources, spectra = steps.measure(candidates, detection.fwhm * job.pixscale)
-    known = [(s.separation, s.angle, s.contrast) for s in sources if math.isfinite(s.contrast)]
+    known = _as_in_frames(job, [s for s in sources if math.isfinite(s.contrast)])
     pca, pca_number = steps.pca(known)
     curves = steps.limits(known, pca_number)
     return Reduction(detection, sources, spectra, stage2, pca, pca_number, curves, steps.settings)
@@ -73,6 +74,7 @@ class _Steps:
     def detect(self) -> Detection:
         job = self._job
         keywords = {"threshold": job.threshold, "spectrum": job.spectra, **job.settings}
+        keywords["apply_transmission"] = job.apply_transmission
         detection = detect_planets(job.data, execution=self._begin("Detection"), **keywords)
         self.settings["Detection"] = detection.settings
         return detection
@@ -102,6 +104,7 @@ class _Steps:
         if not best:
             return [], []
         data, place, keywords = self._job.data, self._begin("Photometry"), self._job.settings
+        keywords = keywords | {"apply_transmission": self._job.apply_transmission}
         if keywords.get("mode") == "vanilla":
             keywords = keywords | {"mode": "signal_fitting"}
 
@@ -146,6 +149,15 @@ class _Steps:
         say(f"{name} ...")
         folder = self._checkpoints / "-".join(name.lower().split())
         return replace(self._execution, checkpoint=folder)
+
+
+def _as_in_frames(job: Job, sources: Sequence[TableRow]) -> _Companions:
+    """Return (separation, angle, contrast) behind the coronagraph, as they are to be subtracted."""
+    losses = np.zeros(len(sources))
+    table = check_transmission(job.data.transmission)
+    if job.apply_transmission and table is not None:
+        losses = -2.5 * np.log10(np.interp([s.separation for s in sources], *table.T))
+    return [(s.separation, s.angle, s.contrast + k) for s, k in zip(sources, losses, strict=True)]
 
 
 def _places(sources: Sequence[TableRow]) -> list[tuple[float, float]]:

@@ -13,8 +13,19 @@ from typing import Any, TypeVar, cast
 OFF_CENTRE = "The star looks off-centre"
 PHOTOMETRY_CAUTION = "Photometry assumes that"
 COULD_BE_SPECKLES = "Some candidates could be speckles"
+WRONG_SIGN = "Check the sign of the angles"
+NO_POINT_SOURCE = "Not every source looks like a planet"
+IN_A_REFERENCE = "A reference shows the same source"
 #: How the notices begin that put the result in doubt. The report shows them above all else.
-DOUBTS = (OFF_CENTRE, "The PSF looks", "Check the unit", COULD_BE_SPECKLES)
+DOUBTS = (
+    OFF_CENTRE,
+    "The PSF looks",
+    "Check the unit",
+    COULD_BE_SPECKLES,
+    WRONG_SIGN,
+    NO_POINT_SOURCE,
+    IN_A_REFERENCE,
+)
 
 _Value = TypeVar("_Value")
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -1,6 +1,7 @@
-"""From the peaks of a significance map to candidates with a position and a contrast."""
+"""From the peaks of a significance map to candidates with a position, a contrast and a verdict."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,28 @@ from ..core.masks import annulus
 from ..core.types import Array
 from ..sequence.observation import Observation
 from ..sequence.signal import Source
+from .evidence import Evidence, examine, gather_evidence
 from .fitting import fit_sources, place_of
 from .result import Candidate
 from .search import Search
 from .significance import false_alarm_chance, peaks
 from .sources import SignificanceMaps, source_at
+from .verdicts import Ruling, figures, judge
+
+
+class Vetted(NamedTuple):
+    """A peak, what was decided of it, and why."""
+
+    candidate: Candidate
+    ruling: Ruling
+    evidence: Evidence
+
+
+class _Peak(NamedTuple):
+    place: tuple[int, int]
+    spectrum: int
+    source: Source
+    evidence: Evidence
 
 
 def list_candidates(
@@ -23,38 +41,55 @@ def list_candidates(
     sigma: Array,
     best: Array,
     threshold: float,
-) -> tuple[Candidate, ...]:
-    """Return the peaks of ``sigma``, each as fitted by the search that ``best`` names there."""
-    region = annulus(sigma.shape, *observation.settings.roi)
-    places = [p for p in map(tuple, peaks(sigma, threshold, searches[0].fwhm)) if region[p]]
-    candidates = []
+) -> list[Vetted]:
+    """Return the peaks of ``sigma``, best first, each as fitted by the search ``best`` names."""
+    region, fwhm = annulus(sigma.shape, *observation.settings.roi), searches[0].fwhm
+    places = [p for p in map(tuple, peaks(sigma, threshold, fwhm)) if region[p]]
+    listed = []
     for k, (search, own) in enumerate(zip(searches, found, strict=True)):
-        noise = np.where(region, own.background, np.nan)
-        for place, source in _fitted(search, own, [p for p in places if best[p] == k]).items():
-            x, y = to_xy(source.separation, source.angle, observation.full_shape)
-            candidates.append(
-                Candidate(
-                    x=float(x),
-                    y=float(y),
-                    separation=source.separation * observation.pixscale,
-                    angle=source.angle,
-                    sigma=float(sigma[place]),
-                    contrast=float(-2.5 * np.log10(source.flux)) if source.flux > 0 else np.nan,
-                    false_alarm=float(false_alarm_chance(sigma[place], noise)),
-                    spectrum=k,
-                )
-            )
-    return _distinct(candidates, searches[0].fwhm)
+        sources = _fitted(search, own, [p for p in places if best[p] == k])
+        evidence = _evidence(search, own, list(sources.values()))
+        listed += [_Peak(p, k, sources[p], e) for p, e in zip(sources, evidence, strict=True)]
+    listed = _distinct(sorted(listed, key=lambda peak: -sigma[peak.place]), searches[0])
+    rulings = judge([peak.source for peak in listed], [peak.evidence for peak in listed], fwhm)
+
+    def vetted(peak: _Peak, ruling: Ruling) -> Vetted:
+        source, noise = peak.source, np.where(region, found[peak.spectrum].background, np.nan)
+        x, y = to_xy(source.separation, source.angle, observation.full_shape)
+        candidate = Candidate(
+            x=float(x),
+            y=float(y),
+            separation=source.separation * observation.pixscale,
+            angle=source.angle,
+            sigma=float(sigma[peak.place]),
+            contrast=float(-2.5 * np.log10(source.flux)) if source.flux > 0 else np.nan,
+            false_alarm=float(false_alarm_chance(sigma[peak.place], noise)),
+            spectrum=peak.spectrum,
+            verdict=ruling.verdict,
+            evidence=figures(peak.evidence),
+            stamps=peak.evidence.stamps,
+        )
+        return Vetted(candidate, ruling, peak.evidence)
+
+    return list(map(vetted, listed, rulings))
 
 
-def _distinct(candidates: list[Candidate], fwhm: float) -> tuple[Candidate, ...]:
-    """Return them best first. A source that the searches of several spectra fit counts once."""
-    kept: list[Candidate] = []
-    for new in sorted(candidates, key=lambda candidate: -candidate.sigma):
-        rivals = [old for old in kept if old.spectrum != new.spectrum]
-        if all(np.hypot(new.x - old.x, new.y - old.y) >= fwhm for old in rivals):
+def _evidence(search: Search, found: SignificanceMaps, sources: list[Source]) -> list[Evidence]:
+    if len(sources) == 1 and tuple(sources) == found.sources:  # The last pass has all it takes.
+        return [gather_evidence(search, found.images, found.matched, sources[0], sources)]
+    new = [source for source in sources if source not in found.sources]
+    images = found.images - search.paths.signal(new) if new else found.images
+    return examine(search, sources, images, found.matched)
+
+
+def _distinct(listed: list[_Peak], search: Search) -> list[_Peak]:
+    """Count a source once that the searches of several spectra fit."""
+    kept: list[_Peak] = []
+    for new in listed:
+        rivals = [place_of(search, old.source) for old in kept if old.spectrum != new.spectrum]
+        if all(np.hypot(*(place_of(search, new.source) - old)) >= search.fwhm for old in rivals):
             kept.append(new)
-    return tuple(kept)
+    return kept
 
 
 def _fitted(

@@ -18,12 +18,15 @@ from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.observation import Observation
 from ..sequence.preparation import Preparation
 from ..sequence.spectral import check_spectra
-from .candidates import list_candidates
+from ..sequence.transmission import table_to_apply, transmission_of_sources
+from .candidates import Vetted, list_candidates
 from .null import null_paths, warn_of_dips, warn_of_null, warn_of_still_candidates
 from .result import Detection
 from .search import Search
+from .sign import warn_of_sign
 from .significance import best_of
 from .sources import SignificanceMaps, measure_significance, require_tests
+from .verdicts import warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
 
@@ -37,6 +40,7 @@ def detect_planets(
     threshold: Scalar = 5.0,
     null_check: bool = True,
     spectrum: Any = None,
+    apply_transmission: bool = False,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Detection:
@@ -58,6 +62,8 @@ def detect_planets(
     spectrum : array_like
         The planet's flux over the star's in each channel, at any scale, or a list of such spectra.
         None: equal in all. A contrast is that of the mean over the channels.
+    apply_transmission : bool
+        Whether the contrasts allow for the coronagraph. ``transmission=`` in this call implies it.
     execution : Execution
         Cores, cluster, checkpoints and progress bar.
 
@@ -69,7 +75,8 @@ def detect_planets(
     Warns
     -----
     HSRWarning
-        If the null check reaches ``threshold``.
+        If the null check reaches ``threshold``, negated angles fit better, or a candidate does not
+        look like a point source.
 
     Examples
     --------
@@ -80,21 +87,31 @@ def detect_planets(
     limit = checks.positive(threshold, "threshold")
     unit_slips.check_threshold(limit)
     preparation = Preparation.of(data, settings, execution.block)
+    table = table_to_apply(preparation.plan.data.transmission, apply_transmission)
     prepared, rotation = preparation.for_search(), preparation.plan.data.extra_rot
     spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
     with one_blas_thread():
         search = Search.begin(prepared, execution)
         # The frames may be large, and the search has its own copy.
         observation = replace(prepared.observation, frames=prepared.frames[0, :0].copy())
+        star, channels = prepared.star, np.flatnonzero(prepared.channels.given)
         del preparation, prepared
         searches = [search.with_spectrum(own) for own in spectra]
         found = _for_each_spectrum(searches)
         sigma, best = _combined(found)
         require_tests(_shown(sigma, observation))
-        candidates = list_candidates(observation, searches, found, sigma, best, limit)
+        vetted = list_candidates(observation, searches, found, sigma, best, limit)
+        warn_of_sign(observation, searches, found, rotation)
         statistic = np.take_along_axis(np.array([own.statistic for own in found]), best[None], 0)[0]
         null_sigma = _null_check(searches, found, rotation) if null_check else None
 
+    candidates = [one.candidate for one in vetted if not one.ruling.artefact]
+    _warn_of_verdicts(vetted, channels)
+    transmission = None
+    if table is not None:
+        transmission = transmission_of_sources(table, np.array([c.separation for c in candidates]))
+        pairs = zip(candidates, 2.5 * np.log10(transmission), strict=True)
+        candidates = [replace(c, contrast=c.contrast + float(gain)) for c, gain in pairs]
     null_peak = None
     if null_sigma is not None:
         null_sigma = _shown(null_sigma, observation)
@@ -108,7 +125,7 @@ def detect_planets(
     return Detection(
         statistic=_shown(statistic, observation),
         sigma=_shown(sigma, observation),
-        candidates=candidates,
+        candidates=tuple(candidates),
         null_sigma=null_sigma,
         null_peak=null_peak,
         threshold=limit,
@@ -117,7 +134,19 @@ def detect_planets(
         settings={name: record[name] for name in _SETTINGS},
         notices=(),
         references=references,
+        rejected=tuple(one.candidate for one in vetted if one.ruling.artefact),
+        star=star,
+        transmission=transmission,
     )
+
+
+def _warn_of_verdicts(vetted: Sequence[Vetted], channels: Array) -> None:
+    names, number = [], 0
+    for candidate, ruling, _ in vetted:
+        number += not ruling.artefact
+        place = f"({candidate.separation:.3g}, {candidate.angle:.0f})"
+        names.append(f"{candidate.sigma:.1f} sigma at {place}" if ruling.artefact else f"#{number}")
+    warn_of_doubts(names, [v.ruling for v in vetted], [v.evidence for v in vetted], channels)
 
 
 def _for_each_spectrum(searches: Sequence[Search]) -> list[SignificanceMaps]:

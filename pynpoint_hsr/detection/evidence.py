@@ -5,7 +5,7 @@ Its error is the scatter of the same figure at empty places round the source's r
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,12 @@ from ..core.geometry import polar_grid, to_xy
 from ..core.masks import smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
+from ..noise.interface import Focus
 from ..sequence.signal import Source
-from .fitting import place_of
+from .fitting import on_separate_rings, place_of
 from .search import Matched, Search
 from .significance import gaussian_sigma
+from .trajectories import match_psf
 
 # In FWHM: the rings on which errors are measured, and how far they keep from every source.
 _RINGS, _CLEARANCE = np.array([-1.0, -0.5, 0.0, 0.5, 1.0]), 1.75
@@ -27,16 +29,17 @@ _ANGLES = np.arange(0.0, 360, 6)
 # (Gaussian σ) that are tried, and the radius of the pictures.
 _BLUR, _WIDTHS, _STAMP = 0.5, np.linspace(0, 1.2, 9), 3.0
 _SIGMA_TO_FWHM = 2.355
+_MOST_WEIGHT = 0.9
 
 
 class Part(NamedTuple):
-    """How far a source's light is confined to a part of the data.
+    """The share of a source's flux that a part of the data shows: 1 if it is real and steady.
 
-    ``excess`` is 0 if the other parts show the same flux and 1 if they show none. ``sigma`` is the
-    significance of that, and ``number`` says which part it is.
+    ``sigma`` is the significance of its shortfall. ``number`` is that of the sample, channel or
+    star that was singled out.
     """
 
-    excess: float = np.nan
+    flux: float = np.nan
     sigma: float = np.nan
     number: int = -1
 
@@ -49,49 +52,93 @@ class Evidence:
     ----------
     width, width_sigma
         Its FWHM over the PSF's, and the significance of the difference from 1.
-    half, frame, channel
-        The half of the sequence, the sample and the channel that stand out most.
+    half
+        The half of the sequence, or the roll, in which it is fainter.
+    frames, channels
+        The samples and the channels, without the one in which it stands out most.
+    target
+        The target's frames without any reference subtracted.
     reference
-        The reference star that shows the source most clearly, and its flux there over the target's.
+        The reference star that shows it most clearly. ``sigma`` is its significance there.
     stamps
-        (3, y, x) maps in σ round the source: the data, the fit and the residual.
+        (3, y, x) maps round the source, over the noise: the data, the fit and the residual.
     """
 
     width: float
     width_sigma: float
     half: Part
-    frame: Part
-    channel: Part
+    frames: Part
+    channels: Part
+    target: Part
     reference: Part
     stamps: Array
 
+    @property
+    def residual(self) -> float:
+        """The rms of the residual near the source over the noise: 1 for a perfect fit."""
+        size = self.stamps.shape[-1]
+        near = self.stamps[2][polar_grid((size, size))[0] <= size / 4]
+        return float(np.sqrt(np.nansum(near**2) / max(np.isfinite(near).sum(), 1)))
+
+    @property
+    def misfit(self) -> float:
+        """The share of the source's peak that the fit leaves round it, beyond the noise."""
+        peak = np.fmax.reduce(self.stamps[1], axis=None)
+        return float(np.sqrt(max(self.residual**2 - 1, 0)) / peak) if peak > 0 else 0.0
+
+
+def examine(
+    search: Search, sources: Sequence[Source], images: Array, matched: Matched
+) -> list[Evidence]:
+    """Return the evidence on each source. ``images`` are the search's, less all ``sources``.
+
+    ``matched`` is the search's result for nearly those images.
+    """
+    found = {}
+    for group in on_separate_rings(sources, search):
+        own = [sources[k] for k in group]
+        focus = Focus(_distance_from_rings(search, own))
+        result = search.match(images, search.paths.signal(own), focus=focus, like=matched.filtered)
+        result = replace(result, variance=matched.variance)
+        for k in group:
+            found[k] = gather_evidence(search, images, result, sources[k], sources)
+    return [found[k] for k in range(len(sources))]
+
+
+def _distance_from_rings(search: Search, sources: Sequence[Source]) -> Array:
+    radius, zooms = polar_grid(search.shape)[0], search.paths.channels.zooms
+    spans = [(s.separation * zooms.min(), s.separation * zooms.max()) for s in sources]
+    gaps = np.min([np.abs(radius - np.clip(radius, *span)) for span in spans], axis=0)
+    return np.maximum(gaps - _STAMP * search.fwhm - search.paths.template.lobes, 0)
+
 
 def gather_evidence(
-    search: Search, matched: Matched, source: Source, others: Sequence[Source]
+    search: Search, images: Array, matched: Matched, source: Source, sources: Sequence[Source]
 ) -> Evidence:
-    """Examine a source. ``matched`` holds the images less all sources, and this one's signal."""
-    fwhm, (x0, y0) = search.fwhm, place_of(search, source)
-    x, y = _ring_places(search, source, others)
+    """Examine one of ``sources``. ``matched`` holds ``images`` and this one's signal."""
+    paths, fwhm, (x0, y0) = search.paths, search.fwhm, place_of(search, source)
+    x, y = _ring_places(search, source, sources)
     x, y = np.append(x0, x), np.append(y0, y)
     # The ring has about one independent value per FWHM², counting its width.
     dof = max((len(x) - 1) * np.radians(6) * source.separation * 0.5 / fwhm, 2.0)
-    errors = np.sqrt(np.maximum(search.paths.totals(matched.variance, x, y), 1e-300))
-    residual = search.paths.values(matched.images, x, y) / errors
-    response = search.paths.values(matched.signal, x[:1], y[:1])[..., 0] / errors[0]
-
-    def part(data: Array, model: Array) -> Part:
-        return _outstanding_part(data, model, dof)
-
+    errors = np.sqrt(np.maximum(paths.totals(matched.variance, x, y), 1e-300))
+    residual = paths.values(matched.images, x, y) / errors
+    response = paths.values(matched.signal, x[:1], y[:1])[..., 0] / errors[0]
     frames, shares = residual.sum(axis=0), response.sum(axis=0)
-    # The halves have equal weight, which need not mean equal length.
-    cut = np.argmin(np.abs(np.cumsum(shares)[:-1] - shares.sum() / 2)) + 1 if len(shares) > 1 else 0
-    halves = (np.array([own[:cut].sum(0), own[cut:].sum(0)]) for own in (frames, shares))
-    radius = polar_grid(search.shape)[0]
-    near = search.paths.covered() & (np.abs(radius - source.separation) < (_STAMP + 1.5) * fwhm)
+    by_channel, expected = residual.sum(axis=1), response.sum(axis=1)
+    if source.spectrum:  # The channels are compared with the spectrum that was searched for.
+        plain, focus = paths.signal([source._replace(spectrum=())]), Focus(paths.distance([source]))
+        signal = search.match(images, plain, focus=focus, like=matched.filtered).signal
+        own, expected = expected, paths.values(signal, x[:1], y[:1]).sum(axis=(1, 2)) / errors[0]
+        by_channel[:, 0] += own - expected
+
+    cut = _middle(paths.parang[paths.weights > 0], shares)
+    halves = [np.array([own[:cut].sum(0), own[cut:].sum(0)]) for own in (frames, shares)]
+    gap = np.abs(polar_grid(search.shape)[0] - source.separation)
+    near = paths.covered() & (gap < (_STAMP + 1.5) * fwhm)
     left, fit = (
         search.statistic(m, matched.variance, near) for m in (matched.images, matched.signal)
     )
-    noise = _scatter(frames.sum(axis=0))
     dy, dx = np.mgrid[(slice(-round(_STAMP * fwhm), round(_STAMP * fwhm) + 1),) * 2]
     around = [round(y0) + dy, round(x0) + dx]
     stamps = [
@@ -99,20 +146,30 @@ def gather_evidence(
     ]
     return Evidence(
         *_width(left, fit, x, y, fwhm, dof),
-        half=part(*halves) if cut else Part(),
-        frame=part(frames, shares),
-        channel=part(residual.sum(axis=1), response.sum(axis=1)),
+        half=_without_one(halves[0], halves[1], dof) if cut else Part(),
+        frames=_without_one(frames, shares, dof),
+        channels=_without_one(by_channel, expected, dof),
+        target=_in_target(search, images, source, x, y, dof),
         reference=_in_references(search, matched, x, y, dof),
-        stamps=np.array(stamps, dtype=np.float32) / noise,
+        stamps=(np.array(stamps) / _scatter(frames.sum(axis=0))).astype(np.float32),
     )
 
 
-def _ring_places(search: Search, source: Source, others: Sequence[Source]) -> tuple[Array, Array]:
+def _middle(parang: Array, shares: Array) -> int:
+    """Return where to halve the samples: between two rolls, or else at equal weight."""
+    if len(parang) < 2:
+        return 0
+    if np.diff(parang).max() > np.ptp(parang) / 2:
+        return int(np.argmax(np.diff(parang))) + 1
+    return int(np.argmin(np.abs(np.cumsum(shares)[:-1] - shares.sum() / 2))) + 1
+
+
+def _ring_places(search: Search, source: Source, sources: Sequence[Source]) -> tuple[Array, Array]:
     """Return the x and y of the tested places round a source's ring that are clear of sources."""
     radii = np.maximum(source.separation + search.fwhm * _RINGS, 0)
     x, y = (values.ravel() for values in to_xy(radii[:, None], _ANGLES, search.shape))
     free = ndimage.map_coordinates(search.paths.covered().astype(float), [y, x], order=1) > 0.99
-    for other_x, other_y in (place_of(search, other) for other in (source, *others)):
+    for other_x, other_y in (place_of(search, other) for other in sources):
         free &= np.hypot(x - other_x, y - other_y) > _CLEARANCE * search.fwhm
     return x[free], y[free]
 
@@ -126,16 +183,19 @@ def _scatter(values: Array) -> Array:
     return np.maximum(np.sqrt(np.mean(np.minimum(sizes, 3 * robust) ** 2, axis=-1)), 1e-30)
 
 
-def _outstanding_part(residual: Array, response: Array, dof: float) -> Part:
-    """Return the part of (parts, places) that holds most clearly more than its share of light."""
+def _without_one(residual: Array, response: Array, dof: float) -> Part:
+    """Return what (parts, places) show without the part that most clearly exceeds its share."""
     if len(response) < 2 or not response.sum() > 0:
         return Part()
     shares, total = response / response.sum(), residual.sum(axis=0)
     surplus = residual - shares[:, None] * total
-    ratios = surplus[:, 0] / _scatter(surplus)
+    # Where one part has nearly all the weight, the others cannot contradict it.
+    ratios = np.where(shares < _MOST_WEIGHT, surplus[:, 0] / _scatter(surplus), -np.inf)
     k = int(np.argmax(ratios))
-    elsewhere = (total[0] + response.sum()) * max(1 - shares[k], 0.1)
-    return Part(float(surplus[k, 0] / elsewhere), _gaussian(ratios[k], dof), k)
+    elsewhere = (total[0] + response.sum()) * (1 - shares[k])
+    if not (elsewhere > 0 and np.isfinite(ratios[k])):
+        return Part()
+    return Part(float(1 - surplus[k, 0] / elsewhere), _gaussian(ratios[k], dof), k)
 
 
 def _width(
@@ -161,6 +221,31 @@ def _width(
     if seen < kept[0]:  # sharper than the PSF
         square = (seen - kept[0]) * squares[1] / max(kept[1] - kept[0], 1e-9)
     return float(np.sqrt(max(1 + square, 0))), _gaussian(surplus[0] / _scatter(surplus), dof)
+
+
+def _in_target(
+    search: Search, images: Array, source: Source, x: Array, y: Array, dof: float
+) -> Part:
+    """Return what the target's frames show on their own, since a hole in references is a peak too.
+
+    That says something only where the star's pattern is faint or smooth.
+    """
+    if not search.samples.stars.any():
+        return Part()
+    paths = search.paths
+    shares = np.outer(paths.shares, paths.weights / paths.weights.max()).ravel()
+    kernel = paths.template.kernel
+    level = ndimage.gaussian_filter(kernel, paths.template.fwhm)
+    kernel = kernel - level * kernel.sum() / level.sum()  # blind to a smooth background
+
+    def sums(frames: Array) -> Array:
+        frames[shares != 0] = match_psf(frames[shares != 0] * paths.usable, kernel)
+        return paths.shares @ search.channel_sums(frames, x, y)
+
+    left, whole = sums(images + search.samples.level), sums(paths.signal([source]))[0]
+    left = left - np.median(left)
+    flux = float(1 + left[0] / whole) if whole > 0 else np.nan
+    return Part(flux, _gaussian(-left[0] / _scatter(left), dof))
 
 
 def _in_references(search: Search, matched: Matched, x: Array, y: Array, dof: float) -> Part:

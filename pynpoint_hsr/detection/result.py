@@ -1,11 +1,12 @@
 """What a blind search returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..core.types import Array
+from .verdicts import POINT_SOURCE
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Candidate:
         The chance that noise alone reaches ``sigma`` anywhere in the searched region.
     spectrum : int
         Which of the search's spectra fits best, counted from 0.
+    verdict : str
+        "point source", or the doubt: "extended", "lobe", "cosmic ray", "speckle", "one channel" or
+        "hole in the references".
+    evidence : dict
+        The figures behind the verdict, NaN where one does not apply. The manual lists them.
+    stamps : ndarray
+        (3, y, x) maps of the matched filter round it, over the noise: data, fit and residual.
 
     Examples
     --------
@@ -41,6 +49,9 @@ class Candidate:
     contrast: float
     false_alarm: float
     spectrum: int = 0
+    verdict: str = POINT_SOURCE
+    evidence: dict[str, float] = field(default_factory=dict, repr=False, compare=False)
+    stamps: Array | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,9 @@ class Detection:
     sigma : ndarray
         Significance in Gaussian σ.
     candidates : tuple of Candidate
-        The peaks of ``sigma`` that reach ``threshold``, best first.
+        The peaks of ``sigma`` that reach ``threshold``, best first, but for the ``rejected``.
+    rejected : tuple of Candidate
+        Those that are plainly artefacts. The maps still show them.
     null_sigma, null_peak : ndarray or None, float or None
         The null check's significance, and its highest value. None without the check.
     fwhm : float
@@ -67,6 +80,11 @@ class Detection:
     references : ndarray or None
         A row for each reference frame: its star, counted from 1; the share of the target's pattern
         that subtracting it would leave; and 1 if it was used.
+    star : ndarray
+        A row for each frame as given: the star's shift in x and y from its usual place, in pixels,
+        and its flux over the usual one. The ``notices`` say what was corrected.
+    transmission : ndarray or None
+        The coronagraph's transmission at each candidate, if the contrasts allow for it.
 
     Examples
     --------
@@ -85,6 +103,9 @@ class Detection:
     settings: dict[str, Any]
     notices: tuple[str, ...]
     references: Array | None = None
+    rejected: tuple[Candidate, ...] = ()
+    star: Array | None = None
+    transmission: Array | None = None
 
     @property
     def table(self) -> Array:

@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ class LazyCube(ABC):
     ----------
     parang, pixscale, headers
         Angles, arcsec per pixel and the FITS header of each part, where the source has them.
-    parts
-        The leading axes of each file or tag, without those of length 1.
+    files, parts
+        The FITS files, and the leading axes of each file or tag, without those of length 1.
     wavelengths
         Those that a database holds.
     offset
@@ -38,6 +39,7 @@ class LazyCube(ABC):
     parang: np.ndarray | None = None
     pixscale: float | None = None
     headers: Sequence[Mapping[str, Any]] = ()
+    files: Sequence[Path] = ()
     parts: Sequence[tuple[int, ...]] = ()
     wavelengths: np.ndarray | None = None
     offset: tuple[float, float] = (0.0, 0.0)

@@ -110,7 +110,7 @@ class _FitsCube(LazyCube):
                     f"The frames in {first.path.parent} differ in size: {' but '.join(sizes)}. "
                     "Keep only the sequence in this folder."
                 )
-        self._images = images
+        self._images, self.files = images, [image.path for image in images]
         self._edges = np.cumsum([0, *(image.shape[0] for image in images)])
         self.shape = (int(self._edges[-1]), first.shape[1], first.shape[2])
         self.dtype = np.result_type(*{image.dtype for image in images})

@@ -2,22 +2,17 @@
 
 import os
 import re
-import warnings
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
-from astropy import units as u
-from astropy.wcs import WCS
 
 from ..core.types import Array
 from .lazy_cube import LazyCube
+from .spectral_wcs import header_wavelengths, spectral_axis
 from .tables import read_table, read_tables, split_title
 
 _TITLE = r"wave(length)?s?|lambdas?|lbda|lam|wl|wvl"
 _SAME_WAVELENGTH = 2e-3
-_SPECTRAL_TYPES = ("WAVE", "AWAV", "FREQ")
 
 
 class SpectralCube:
@@ -98,22 +93,8 @@ def own_wavelengths(cube: LazyCube, path: os.PathLike[str]) -> Array | None:
     header, part = cube.headers[0], cube.parts[0]
     axis = spectral_axis(header)
     if axis is not None and axis - 2 <= len(part):
-        names = ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT")
-        cards = {f"{n}1": header[f"{n}{axis}"] for n in names if f"{n}{axis}" in header}
-        if f"CD{axis}_{axis}" in header:
-            cards["CDELT1"] = header[f"CD{axis}_{axis}"]
-        with warnings.catch_warnings(action="ignore"):
-            values = WCS(cards).pixel_to_world(np.arange(part[2 - axis]))
-        return values.to_value(u.um, u.spectral())
+        return header_wavelengths(header, axis, part[2 - axis], cube.original.files[0])
     if len(part) > 1:
         with suppress(ValueError):
             return read_wavelengths(path, named=True)
-    return None
-
-
-def spectral_axis(header: Mapping[str, Any]) -> int | None:
-    """Return the FITS axis, 3 or 4, that a header describes as spectral."""
-    for axis in (3, 4):
-        if str(header.get(f"CTYPE{axis}", "")).upper().startswith(_SPECTRAL_TYPES):
-            return axis if f"CRVAL{axis}" in header else None
     return None

@@ -1,6 +1,6 @@
 """Position and contrast of known companions, with errors from planets injected round the ring."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..sequence.injection import inside_region
 from ..sequence.observation import MIN_FRAMES, Observation
 from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
+from ..sequence.transmission import table_to_apply, transmission_of_sources
 from .companions import Photometer, known_estimate
 from .injections import MIN_INJECTIONS, calibrate, miss
 from .search_photometry import Fitted, fit_companions
@@ -50,6 +51,8 @@ class Photometry:
     spectra, covariance : ndarray or None
         For an IFS cube: (positions, channels) flux over the star's, which is no magnitude,
         and its (positions, channels, channels) covariance. ``contrast`` is that of the mean.
+    transmission : ndarray or None
+        The coronagraph's transmission at each position, if the fluxes allow for it.
 
     Examples
     --------
@@ -71,6 +74,7 @@ class Photometry:
     notices: tuple[str, ...] = field(repr=False)
     spectra: Array | None = field(default=None, repr=False)
     covariance: Array | None = field(default=None, repr=False)
+    transmission: Array | None = field(default=None, repr=False)
 
     @property
     def table(self) -> Array:
@@ -89,6 +93,7 @@ def measure_photometry(
     *,
     n_injections: Count = 16,
     with_estimate: bool = False,
+    apply_transmission: bool = False,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Photometry:
@@ -106,6 +111,8 @@ def measure_photometry(
         Planets injected round each companion's ring, for its errors and bias.
     with_estimate : bool
         Whether to make the signal estimate too.
+    apply_transmission : bool
+        As for `detect_planets`.
     execution : Execution
         Cores, cluster, checkpoints and progress bar.
 
@@ -124,6 +131,7 @@ def measure_photometry(
     places = checks.positions(positions, checks.pixel_scale(data.pixscale), least=0)
     preparation = Preparation.of(data, settings, execution.block)
     checked, resolved = preparation.plan.data, preparation.plan.settings
+    table = table_to_apply(checked.transmission, apply_transmission)
     only_adi = data.reference is None and data.wavelengths is None
     by_search = not only_adi or len(checked.parang) < MIN_FRAMES
     if by_search and with_estimate:
@@ -175,7 +183,7 @@ def measure_photometry(
     }
     columns = np.full((len(measured), len(inside)), np.nan)
     columns[:, inside] = list(measured.values())
-    return Photometry(
+    result = Photometry(
         **dict(zip(measured, columns, strict=True)),
         estimate=estimate,
         settings=observation.settings.record(observation.pixscale)
@@ -183,6 +191,23 @@ def measure_photometry(
         notices=(),
         **spectral,
     )
+    return result if table is None else _behind_coronagraph(result, table)
+
+
+def _behind_coronagraph(result: Photometry, table: Array) -> Photometry:
+    """Return the fluxes that the companions have without the mask."""
+    share = transmission_of_sources(table, result.separation)
+    # Where the transmission is steep, the separation's error is one of the flux too.
+    near, far = (
+        np.interp(result.separation + side * result.separation_error, *table.T) for side in (-1, 1)
+    )
+    error = np.hypot(result.contrast_error, 2.5 / np.log(10) * (far - near) / 2 / share)
+    contrast = result.contrast + 2.5 * np.log10(share)
+    result = replace(result, contrast=contrast, contrast_error=error, transmission=share)
+    if result.spectra is None or result.covariance is None:
+        return result
+    spectra, covariance = result.spectra.T / share, result.covariance.T / share**2
+    return replace(result, spectra=spectra.T, covariance=covariance.T)
 
 
 def spectrum_table(wavelengths: ArrayLike, result: Photometry) -> Array:

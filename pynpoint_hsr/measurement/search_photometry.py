@@ -6,9 +6,11 @@ import numpy as np
 
 from ..core.geometry import polar_grid
 from ..core.types import Array
+from ..detection.evidence import examine
 from ..detection.fitting import fit_sources
 from ..detection.search import Search
 from ..detection.spectrum_fit import SpectrumEquations, with_own_spectrum
+from ..detection.verdicts import judge, warn_of_doubts
 from ..noise.interface import Focus
 from ..parallel.execution import SERIAL, Execution, Result, locally
 from ..sequence.aligned import Prepared
@@ -40,11 +42,25 @@ def fit_companions(
         return Fitted([], np.empty((0, 3)), np.empty((0, 3)))
     search = Search.begin(prepared, locally(execution)).within(places[:, 0].max())
     found = fit_sources(search, search.images, [Source(r, a, 0.0) for r, a in places])
-    if len(prepared.channels) > 1:
-        return _with_spectra(search, found)
-    cleaned = search.images - search.paths.signal(s for s in found if s.flux > 0)
-    empty = replace(search, images=cleaned, execution=SERIAL)
-    return Fitted(found, *calibrate(_recover, empty, found, search.fwhm, n_injections, execution))
+    fitted = _with_spectra(search, found) if len(prepared.channels) > 1 else None
+    real = [source for source in found if source.flux > 0]
+    cleaned = search.images - search.paths.signal(real)
+    _vet(search, real, cleaned, prepared)
+    empty, fwhm = replace(search, images=cleaned, execution=SERIAL), search.fwhm
+    return fitted or Fitted(
+        found, *calibrate(_recover, empty, found, fwhm, n_injections, execution)
+    )
+
+
+def _vet(search: Search, sources: list[Source], cleaned: Array, prepared: Prepared) -> None:
+    """Warn of companions for which the fit of a point source gives a wrong flux."""
+    if sources:
+        evidence = examine(search, sources, cleaned, search.match(cleaned))
+        scale = prepared.observation.pixscale
+        names = [f"({source.separation * scale:.3g}, {source.angle:.0f})" for source in sources]
+        # The user chose these, so none is rejected.
+        rulings = [one._replace(artefact=False) for one in judge(sources, evidence, search.fwhm)]
+        warn_of_doubts(names, rulings, evidence, np.flatnonzero(prepared.channels.given))
 
 
 def _with_spectra(search: Search, found: list[Source]) -> Fitted:

@@ -13,6 +13,7 @@ from ..measurement.contrast_options import magnitude_grid, steps
 from ..sequence.injection import check_companions
 from .base import HSRModule
 from .ports import read_companions
+from .vetting import transmission_attributes
 
 
 class HSRContrastCurveModule(HSRModule):
@@ -97,8 +98,7 @@ class HSRContrastCurveModule(HSRModule):
         if self._known is not None:
             keywords["companions"] = read_companions(self._known, data.extra_rot)
         curve = compute_contrast_curve(data, execution=self._execution(), **keywords)
-        corrected = curve.transmission is not None
-        if not corrected:
+        if curve.transmission is None:
             print("No transmission was given: the limits take no coronagraph into account.")
         history = f"{curve.method}, {curve.threshold:g} sigma"
         attributes = {
@@ -106,8 +106,7 @@ class HSRContrastCurveModule(HSRModule):
             "HSR_THRESHOLD": curve.threshold,
             "HSR_PSF_SCALING": data.psf_scaling,
             "HSR_PCA_NUMBER": keywords["pca_number"] if curve.method == "pca" else None,
-            "HSR_TRANSMISSION": "applied" if corrected else "none",
-            "HSR_TRANSMISSION_VALUES": curve.transmission,
+            **transmission_attributes(curve.transmission),
             "HSR_ARGS": curve.settings,
             "HSR_SEPARATIONS": curve.separation,
             "HSR_ANGLES": curve.angle,

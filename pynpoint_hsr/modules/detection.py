@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import checks
-from ..core.checks import Scalar
+from ..core.checks import Positions, Scalar
 from ..core.settings import Settings, check_settings, takes_settings
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
+from ..detection.verdicts import POINT_SOURCE
 from .base import HSRModule
+from .vetting import transmission_attributes, vetting_attributes
 
 
 class HSRDetectionModule(HSRModule):
@@ -35,6 +37,7 @@ class HSRDetectionModule(HSRModule):
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum: ArrayLike | None = None,
+        transmission: Positions | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the module. It uses the settings that `detect_planets` uses.
@@ -48,7 +51,8 @@ class HSRDetectionModule(HSRModule):
         candidates_out_tag : str
             A row per candidate, best first: x, y, separation (arcsec), angle (deg), σ and contrast
             (mag). Its attribute HSR_FALSE_ALARM holds each one's chance of a false alarm anywhere
-            in the region. Every output has the null check's highest σ in HSR_NULL_PEAK.
+            in the region, and HSR_PEAKS the verdicts. Every output has the null check's highest σ
+            in HSR_NULL_PEAK.
         null_out_tag : str
             The null check's significance, (1, y, x).
         threshold, psf_scaling, extra_rot, spectrum
@@ -57,6 +61,8 @@ class HSRDetectionModule(HSRModule):
             As for `HSRStage1Module`.
         reference_in_tag : str or list of str
             For RDI: frames of a reference star, or a tag for each of several.
+        transmission : sequence of (float, float)
+            A coronagraph's, as for `Dataset`. The contrasts then allow for it.
 
         Examples
         --------
@@ -64,7 +70,9 @@ class HSRDetectionModule(HSRModule):
         """
         super().__init__(name_in, cluster)
         tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
-        self._data = self._add_dataset(*tags, psf_scaling=psf_scaling, extra_rot=extra_rot)
+        self._data = self._add_dataset(
+            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+        )
         self._threshold, self._spectrum = checks.positive(threshold, "threshold"), spectrum
         self._settings = check_settings(settings)
         self._sigma = self._output(sigma_out_tag)
@@ -75,6 +83,7 @@ class HSRDetectionModule(HSRModule):
     def _process(self) -> None:
         data, images, spectrum = self._data.read(), self._data.images, self._spectrum
         keywords = {"threshold": self._threshold, "spectrum": spectrum, **self._settings}
+        keywords["apply_transmission"] = data.transmission is not None
         result = detect_planets(data, execution=self._execution(), **keywords)
         history = f"threshold = {result.threshold:g}"
         attributes = {
@@ -85,6 +94,7 @@ class HSRDetectionModule(HSRModule):
             "HSR_THRESHOLD": result.threshold,
             "HSR_NULL_PEAK": result.null_peak,
             "HSR_REFERENCES": result.references,
+            "HSR_STAR": result.star,
             "HSR_SPECTRUM": None if spectrum is None else np.atleast_2d(spectrum),
         }
         maps = (result.sigma, result.statistic, result.null_sigma)
@@ -94,6 +104,7 @@ class HSRDetectionModule(HSRModule):
         if spectrum is not None:
             attributes["HSR_BEST_SPECTRUM"] = [c.spectrum for c in result.candidates]
         attributes["HSR_FALSE_ALARM"] = [candidate.false_alarm for candidate in result.candidates]
+        attributes |= vetting_attributes(result) | transmission_attributes(result.transmission)
         self._write(self._candidates, result.table, images, history, attributes)
         print(_summary(result))
 
@@ -103,6 +114,7 @@ def _summary(result: Detection) -> str:
     lines += [
         f"  {c.separation:.3f} arcsec, {c.angle:.1f} deg: {c.sigma:.1f} sigma, "
         f"{c.contrast:.2f} mag, false-alarm chance {c.false_alarm:.1e}"
+        + ("" if c.verdict == POINT_SOURCE else f" ({c.verdict}?)")
         for c in result.candidates
     ]
     if result.null_peak is not None:

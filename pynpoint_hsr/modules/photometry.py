@@ -11,6 +11,7 @@ from ..core.settings import Settings, check_settings, takes_settings
 from ..measurement.photometry import check_photometry_mode, measure_photometry, spectrum_table
 from .base import HSRModule
 from .ports import read_candidate_positions
+from .vetting import transmission_attributes
 
 
 class HSRPhotometryModule(HSRModule):
@@ -36,6 +37,7 @@ class HSRPhotometryModule(HSRModule):
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum_out_tag: str | None = None,
+        transmission: Positions | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the photometry. ``solver="auto"`` is the fast one here.
@@ -59,6 +61,8 @@ class HSRPhotometryModule(HSRModule):
         spectrum_out_tag : str
             For a 4D tag: (positions, channels, 3 + channels). A channel's row holds its
             wavelength, the flux over the star's, its 1σ error, and its row of the covariance.
+        transmission : sequence of (float, float)
+            A coronagraph's, as for `Dataset`. The fluxes then allow for it.
 
         Examples
         --------
@@ -66,7 +70,9 @@ class HSRPhotometryModule(HSRModule):
         """
         super().__init__(name_in, cluster)
         tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
-        self._data = self._add_dataset(*tags, psf_scaling=psf_scaling, extra_rot=extra_rot)
+        self._data = self._add_dataset(
+            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+        )
         self._candidates = self._input(positions) if isinstance(positions, str) else None
         self._table, self._estimate = self._output(phot_out_tag), self._output(res_mean_tag)
         self._spectra = self._output(spectrum_out_tag)
@@ -86,6 +92,7 @@ class HSRPhotometryModule(HSRModule):
                 "A spectrum needs a 4D tag with WAVELENGTH. Leave spectrum_out_tag out."
             )
         keywords = self._keywords | {"with_estimate": self._estimate is not None}
+        keywords["apply_transmission"] = data.transmission is not None
         result = measure_photometry(data, positions, execution=self._execution(), **keywords)
         for _, _, separation, angle, contrast, *errors in result.table:
             print(
@@ -97,6 +104,7 @@ class HSRPhotometryModule(HSRModule):
             "HSR_ARGS": result.settings,
             "HSR_EXTRA_ROT": data.extra_rot,
             "HSR_PSF_SCALING": data.psf_scaling,
+            **transmission_attributes(result.transmission),
         }
         bias = {"HSR_CONTRAST_BIAS": result.contrast_bias}
         self._write(self._table, result.table, images, history, attributes | bias)

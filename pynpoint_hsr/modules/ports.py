@@ -202,4 +202,6 @@ def read_companions(port: InputPort, extra_rot: Scalar) -> Array:
             "Give HSRPhotometryModule's phot_out_tag, or a list of (separation, angle, contrast)."
         )
     rows = np.column_stack([positions, table[:, 4]])
+    if (shares := attribute(port, "HSR_TRANSMISSION_VALUES")) is not None:
+        rows[:, 2] -= 2.5 * np.log10(shares)  # back to the contrast in the frames
     return rows[np.isfinite(rows).all(axis=1)]

@@ -18,6 +18,7 @@ from ..report.page import write_report
 from ..report.pictures import scores
 from .obscon import load_conditions
 from .ports import attribute, read_by_channel, read_format, read_pixscale, stored
+from .vetting import allows_for_transmission, read_peaks
 
 _RECORDED = ("METHOD", "THRESHOLD", "PSF_SCALING", "EXTRA_ROT", "PCA_NUMBER", "TRANSMISSION")
 
@@ -155,11 +156,14 @@ class HSRReportModule(WritingModule):
         conditions = None if self._conditions is None else load_conditions(self._conditions)
         spectra = {label: attribute(port, "HSR_SPECTRUM") for label, port in self._curves.items()}
         notices = [text for port in self._results for text in _json(port, "HSR_WARN") or ()]
+        vetted, rejected = ([], []) if self._candidates is None else read_peaks(self._candidates)
         return Findings(
             title=self._title,
             pixscale=pixscale,
             significance=significance,
             sources=sources,
+            vetted=vetted,
+            rejected=rejected,
             estimates=dict(
                 _best_image(title, port, psf, sources, pixscale)
                 for title, port in self._estimates.items()
@@ -170,9 +174,9 @@ class HSRReportModule(WritingModule):
             curves={label: _table(port, 4, 5) for label, port in self._curves.items()},
             spectra=self._read_spectra(),
             remarks=spectrum_remarks(spectra),
-            transmission=all(
-                attribute(port, "HSR_TRANSMISSION") == "applied" for port in self._curves.values()
-            ),
+            transmission=all(map(allows_for_transmission, self._curves.values())),
+            transmission_in_search=allows_for_transmission(self._candidates),
+            transmission_in_photometry=allows_for_transmission(self._photometry),
             calibrated=not any(
                 np.all(attribute(port, "HSR_PSF_SCALING") == 1) for port in self._results
             ),
@@ -183,15 +187,15 @@ class HSRReportModule(WritingModule):
     def _read_significance(self) -> Significance | None:
         if self._sigma is None:
             return None
-        names = "HSR_THRESHOLD", "HSR_FWHM", "HSR_NULL_PEAK", "HSR_REFERENCES"
-        threshold, fwhm, null_peak, references = (attribute(self._sigma, name) for name in names)
+        names = "HSR_THRESHOLD", "HSR_FWHM", "HSR_NULL_PEAK", "HSR_REFERENCES", "HSR_STAR"
+        threshold, fwhm, null_peak, *tables = (attribute(self._sigma, name) for name in names)
         if threshold is None or fwhm is None:
             raise ValueError(
                 f"The tag '{self._sigma.tag}' is no significance map. Give HSRDetectionModule's "
                 "sigma_out_tag."
             )
         null = None if self._null is None or null_peak is None else _images(self._null)[0]
-        return Significance(_images(self._sigma)[0], null, null_peak, threshold, fwhm, references)
+        return Significance(_images(self._sigma)[0], null, null_peak, threshold, fwhm, *tables)
 
     def _read_spectra(self) -> list[Array]:
         if self._spectra is None:

@@ -21,6 +21,9 @@ from .interface import Filtered, Hints, Samples
 
 # In cycles per FWHM: where the bands peak, and the width over which a power spectrum is smoothed.
 _BAND_PEAKS, _FREQUENCY_BLUR = (0.0, 0.4, 0.9), 0.09
+# A telescope passes nothing beyond about one cycle per FWHM, so the last band fades out between
+# these. What the PSF has there is its own noise or its edge, which whitening would amplify.
+_CUTOFF = (0.9, 1.3)
 # In FWHM: the blur of the pattern that the noise follows, and how far a band's filter spreads it.
 _PATTERN_BLUR, _BAND_BLUR = 0.2, 1.0
 # Variances are fitted as for Student's t with these degrees of freedom, so a planet counts little.
@@ -68,7 +71,7 @@ class ModeFilter:
         frequency = fwhm * np.hypot(*np.meshgrid(*axes, indexing="ij"))
         self._rings = np.rint(3 * frequency / _FREQUENCY_BLUR).astype(int)
         ramps = [np.interp(frequency, _BAND_PEAKS, peak) for peak in np.eye(len(_BAND_PEAKS))]
-        self._bands = np.sin(np.pi / 2 * np.array(ramps))
+        self._bands = np.sin(np.pi / 2 * np.array(ramps) * np.interp(frequency, _CUTOFF, (1, 0)))
         height, width = usable.shape
         transfer = fft.rfft2(samples.psf, (2 * height, 2 * width))
         self._psf_power = np.abs(transfer[:height, :width]) ** 2

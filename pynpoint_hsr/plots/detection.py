@@ -37,6 +37,7 @@ def plot_detection(detection: Detection, *, axes: Axes | None = None) -> Figure:
     threshold, scale = detection.threshold, detection.pixscale
     candidates = [(c.separation, c.angle, c.sigma) for c in detection.candidates]
     draw_significance(panels[0], detection.sigma, threshold, scale, candidates, detection.fwhm)
+    mark_rejected(panels[0], [(c.separation, c.angle) for c in detection.rejected])
     if detection.null_sigma is not None and len(panels) > 1:
         draw_null_check(panels[1], detection.null_sigma, threshold, scale)
     return panels[0].figure.figure
@@ -55,6 +56,13 @@ def draw_significance(
     for k, (separation, angle, height) in enumerate(candidates):
         label = f"#{k + 1}, {height:.1f}σ" if k < _MAX_LABELS else ""
         mark_source(axes, separation, angle, fwhm * pixscale, label)
+
+
+def mark_rejected(axes: Axes, places: Iterable[tuple[float, float]]) -> None:
+    """Cross out the (separation, angle) of the peaks that are artefacts."""
+    for separation, angle in places:
+        east, north = (separation * f(np.radians(angle)) for f in (np.sin, np.cos))
+        axes.plot(east, north, "kx", ms=9, mew=1.0)
 
 
 def draw_null_check(axes: Axes, sigma: Array, threshold: float, pixscale: float) -> None:

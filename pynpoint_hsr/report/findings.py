@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..conditions.result import Conditions
 from ..core.geometry import to_xy
 from ..core.types import Array
+from ..detection.result import Candidate
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class TableRow:
 
 @dataclass(frozen=True)
 class Significance:
-    """The maps of the blind search, with the FWHM in pixels, and `Detection.references`."""
+    """The maps of the blind search, with the FWHM in pixels, and tables of a `Detection`."""
 
     sigma: Array
     null_sigma: Array | None
@@ -46,12 +47,30 @@ class Significance:
     threshold: float
     fwhm: float
     references: Array | None = None
+    star: Array | None = None
 
     @property
     def null_method(self) -> str:
         """How the null check was made, to follow "with"."""
         used = self.references is not None and self.references[:, 2].any()
         return "a reference in the target's place" if used else "the angles negated"
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A candidate, or a peak that was rejected, with what a `Candidate` has of its vetting."""
+
+    separation: float
+    angle: float
+    sigma: float
+    verdict: str
+    evidence: Mapping[str, float]
+    stamps: Array | None
+
+    @classmethod
+    def of(cls, found: Candidate) -> "Peak":
+        """Take those values from a `Candidate`."""
+        return cls(*(getattr(found, own.name) for own in fields(cls)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +81,8 @@ class Findings:
     ----------
     sources
         The candidates, best first, and then other positions with photometry.
+    vetted, rejected
+        The verdict on each candidate, if it is known, and the peaks that are artefacts.
     estimates
         Derotated images by their titles. With ``psf``, the sources in them are scored.
     stage2
@@ -74,8 +95,8 @@ class Findings:
         How the PCA got its number of components.
     remarks
         Sentences on the limits, such as which spectrum they assume.
-    transmission
-        Whether the limits allow for a coronagraph's transmission.
+    transmission, transmission_in_search, transmission_in_photometry
+        Whether the limits, the search's contrasts and the photometry allow for a coronagraph.
     calibrated
         Whether the PSF was scaled to the star's flux.
     settings
@@ -86,6 +107,8 @@ class Findings:
     pixscale: float
     significance: Significance | None = None
     sources: Sequence[TableRow] = ()
+    vetted: Sequence[Peak] = ()
+    rejected: Sequence[Peak] = ()
     estimates: Mapping[str, Array] = field(default_factory=dict)
     psf: Array | None = None
     stage2: Mapping[str, Array] = field(default_factory=dict)
@@ -95,6 +118,8 @@ class Findings:
     pca_note: str = ""
     remarks: Sequence[str] = ()
     transmission: bool = False
+    transmission_in_search: bool = False
+    transmission_in_photometry: bool = False
     calibrated: bool = True
     notices: Sequence[str] = ()
     settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
@@ -104,6 +129,16 @@ class Findings:
     def candidates(self) -> list[TableRow]:
         """The sources that the search found."""
         return [source for source in self.sources if source.detected]
+
+    @property
+    def peaks(self) -> list[tuple[str, Peak]]:
+        """The vetted candidates and then the rejected peaks, each with its label."""
+        candidates = [(f"#{k}", peak) for k, peak in enumerate(self.vetted, 1)]
+        return candidates + [(f"×{k}", peak) for k, peak in enumerate(self.rejected, 1)]
+
+    def allows_for_mask(self, source: TableRow) -> bool:
+        """Return whether a source's contrast allows for the coronagraph's transmission."""
+        return self.transmission_in_photometry if source.measured else self.transmission_in_search
 
 
 def with_photometry(candidates: Sequence[TableRow], table: Array, reach: float) -> list[TableRow]:

@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+from collections.abc import Mapping
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -30,7 +31,8 @@ def render(findings: Findings) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, chance=_chance, setting=_setting)
+    environment.filters.update(number=_number, chance=_chance, setting=_setting, part=_part)
+    environment.tests["allowing_for_mask"] = findings.allows_for_mask
     notices = dict.fromkeys(findings.notices)
     return environment.get_template("page.html").render(
         findings=findings,
@@ -56,8 +58,14 @@ def write_report(path: Path, findings: Findings) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _number(value: float, digits: int) -> str:
-    return f"{value:.{digits}f}" if math.isfinite(value) else "–"
+def _number(value: float, digits: int, sign: str = "") -> str:
+    return f"{value:{sign}.{digits}f}" if math.isfinite(value) else "–"
+
+
+def _part(evidence: Mapping[str, float], name: str) -> str:
+    """Write the share of a source's flux that a part of the data shows, and its shortfall in σ."""
+    share, sigma = evidence[name], evidence[f"{name}_sigma"]
+    return f"{share:.0%} ({-sigma:+.1f}σ)" if math.isfinite(share + sigma) else "–"
 
 
 def _chance(value: float) -> str:

@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 from ..core.notices import HSRWarning
 from ..core.types import Array
 from ..plots import plot_conditions, plot_contrast_curves, plot_estimates
-from ..plots.detection import draw_null_check, draw_significance
+from ..plots.detection import draw_null_check, draw_significance, mark_rejected
 from ..plots.spectrum import draw_reference_match, draw_spectrum
 from ..plots.stage2 import STEPS, draw_step
 from ..plots.style import new_figure
+from ..plots.vetting import draw_stamps, draw_star
 from ..two_stage.score import score_fpf
 from .findings import Findings, TableRow
 
-_MAX_SCORED = 8
+_MAX_SCORED, _MAX_PICTURED = 8, 10
 
 
 class Picture(NamedTuple):
@@ -39,6 +40,16 @@ def draw_all(findings: Findings) -> dict[str, list[Picture]]:
     if findings.significance and findings.significance.references is not None:
         figure = draw_reference_match(findings.significance.references)
         pictures["references"] = [_encode(figure, "How well each reference frame matches")]
+    if findings.significance and (star := findings.significance.star) is not None and len(star) > 1:
+        pictures["star"] = [_encode(draw_star(star), "The star's shift and flux in each frame")]
+    pictures["stamps"] = [
+        _encode(
+            draw_stamps(peak.stamps, findings.pixscale, f"{label}: {peak.verdict}"),
+            f"The data, the fit and the residual round {label}",
+        )
+        for label, peak in findings.peaks[:_MAX_PICTURED]
+        if peak.stamps is not None
+    ]
     pictures["spectra"] = [
         _encode(draw_spectrum(table, f"Spectrum of #{k}"), f"The spectrum of source {k}")
         for k, table in enumerate(findings.spectra, 1)
@@ -74,6 +85,7 @@ def _search(findings: Findings) -> list[Picture]:
     figure, (axes,) = new_figure()
     marks = [(c.separation, c.angle, c.sigma) for c in findings.candidates]
     draw_significance(axes, search.sigma, search.threshold, scale, marks, search.fwhm)
+    mark_rejected(axes, [(peak.separation, peak.angle) for peak in findings.rejected])
     pictures = [_encode(figure, "Significance map, with the candidates circled")]
     if search.null_sigma is not None:
         figure, (axes,) = new_figure()

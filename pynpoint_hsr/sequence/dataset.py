@@ -45,7 +45,8 @@ class Dataset:
     conditions : array_like or dict
         Further predictors: (frames, conditions), or a mapping of names to per-frame values.
     transmission : sequence of (float, float)
-        Rows of (separation, share of the light) that a coronagraph lets through.
+        Rows of (separation, share of the light) that a coronagraph lets through. Contrast curves
+        allow for it. Candidates and photometry do with ``apply_transmission``.
     epoch : float or astropy.time.Time
         When it was observed. A number is an MJD.
 
@@ -108,6 +109,8 @@ def takes_dataset(function: Callable[Concatenate[Dataset, ...], _Result]) -> Cal
         if not arguments and "cube" in keywords:
             arguments = (keywords.pop("cube"),)
         given = {f.name: keywords.pop(f.name) for f in fields(Dataset) if f.name in keywords}
+        if given.get("transmission") is not None and "apply_transmission" in signature.parameters:
+            keywords.setdefault("apply_transmission", True)
         if arguments and isinstance(data := arguments[0], Dataset):
             return function(replace(data, **given) if given else data, *arguments[1:], **keywords)
         return function(SingleUseDataset(*arguments[:3], **given), *arguments[3:], **keywords)

@@ -44,3 +44,24 @@ def transmission_at(table: Array | None, separations: Array) -> Array:
             "looks like milliarcseconds, pixels or λ/D. Give them in arcsec."
         )
     return np.interp(separations, radius, share)
+
+
+def table_to_apply(table: Array | None, asked: Any) -> Array | None:
+    """Return the checked table if ``apply_transmission`` asks for it, and else None."""
+    if asked and table is None:
+        raise ValueError("apply_transmission needs a transmission. Give the coronagraph's table.")
+    return table if asked else None
+
+
+def transmission_of_sources(table: Array, separations: Array) -> Array:
+    """Return the transmission at sources, NaN where that is 0. Nearer the star, row 1 holds."""
+    known, start = np.isfinite(separations), table[0, 0]
+    if np.any(separations < start):
+        notify(
+            f"The transmission starts at {start:g} arcsec, and that value was taken for a source "
+            f"at {separations[known].min():.3g}. Extend the table inward."
+        )
+    shares = np.full(len(separations), np.nan)
+    if known.any():
+        shares[known] = transmission_at(table, np.maximum(separations[known], start))
+    return np.where(shares > 0, shares, np.nan)

@@ -1,0 +1,85 @@
+"""The test of the angles' sign: whether a source adds up better with the angles negated.
+
+The null check cannot tell. It looks at the frames less the sources found, and with references or
+channels it follows other paths.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.geometry import motion, polar_grid
+from ..core.masks import annulus
+from ..core.notices import WRONG_SIGN, notify
+from ..core.types import Array
+from ..sequence.observation import Observation
+from .candidates import list_candidates
+from .search import Search
+from .significance import peaks, robust_noise
+from .sources import SignificanceMaps, measure_significance
+from .verdicts import EXTENDED, POINT_SOURCE
+
+# The search is repeated with negated angles if these give a peak of this S/N. That must beat the
+# given angles' highest on its ring by a factor, and by a difference in S/N², which is 2 ln L.
+_LEAST_PEAK, _FACTOR, _DIFFERENCE = 4.5, 1.02, 9.0
+_MOST_PEAKS = 5
+# In σ: what that search must find.
+_THRESHOLD = 5.0
+# In FWHM: with less motion, the two signs give the same paths.
+_LEAST_MOTION = 0.05
+
+
+def warn_of_sign(
+    observation: Observation,
+    searches: Sequence[Search],
+    found: Sequence[SignificanceMaps],
+    extra_rot: float,
+) -> None:
+    """Warn if the negated angles give a candidate that the given ones smear or lose."""
+    paths, region = searches[0].paths, annulus(observation.shape, *observation.settings.roi)
+    speed = motion(paths.parang[paths.weights > 0], np.ones(1))
+    if speed * observation.settings.roi[1] < _LEAST_MOTION * paths.fwhm:
+        return
+    for search, own in zip(searches, found, strict=True):
+        negated = replace(search, paths=search.paths.with_other_sign(extra_rot))
+        if not (rings := _rings_that_gain(search, negated, own, region)):
+            continue
+        maps = measure_significance(negated, label="Negated angles")
+        first = np.zeros(search.shape, dtype=int)
+        for best, *_ in list_candidates(
+            observation, [negated], [maps], maps.sigma, first, _THRESHOLD
+        ):
+            gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
+            if best.verdict in (POINT_SOURCE, EXTENDED) and gaps.min() < search.fwhm:
+                notify(
+                    f"{WRONG_SIGN}: negated, they give a source of {best.sigma:.1f} sigma at "
+                    f"({best.separation:.3g}, {best.angle:.0f}), which these smear or lose. Negate "
+                    "the angles. Or the frames are mirrored, or have x and y swapped: east must "
+                    "be left when north is up."
+                )
+                return
+
+
+def _rings_that_gain(
+    search: Search, negated: Search, found: SignificanceMaps, region: Array
+) -> list[float]:
+    """Return the separations at which the negated angles give the higher peak."""
+    matched, radius = found.matched, polar_grid(search.shape)[0]
+    whole = matched.images if matched.signal is None else matched.images + matched.signal
+    where = negated.paths.covered()
+    other = negated.statistic(whole, matched.variance, where)
+    noise, rings = robust_noise(other, where, search.fwhm), []
+    ratio = np.where(region, other / noise, np.nan)
+    for place in map(tuple, peaks(ratio, _LEAST_PEAK, search.fwhm)[:_MOST_PEAKS]):
+        ring = np.isfinite(found.statistic) & (np.abs(radius - radius[place]) < search.fwhm)
+        if not ring.any():
+            continue
+        y, x = np.nonzero(ring)
+        k = np.argmax(np.nan_to_num(search.statistic_at(whole, matched.variance, x, y)))
+        filtered = replace(matched, images=whole)
+        given = max(search.peak_near(filtered, y[k], x[k])[2], 0) / noise[place]
+        best = negated.peak_near(filtered, *place)[2] / noise[place]
+        if best > _FACTOR * given and best**2 > given**2 + _DIFFERENCE:
+            rings.append(float(radius[place]))
+    return rings

@@ -1,0 +1,145 @@
+"""The verdict on each candidate, from its `Evidence`, and what the user is told of it.
+
+A doubt needs a departure from a point source that is both large and significant. A bright planet
+departs significantly but slightly, since no PSF is perfect, and a faint one widely but by chance.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.geometry import to_xy
+from ..core.notices import IN_A_REFERENCE, NO_POINT_SOURCE, notify
+from ..core.types import Array
+from ..sequence.signal import Source
+from .evidence import Evidence, Part
+
+POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY = "point source", "extended", "lobe", "cosmic ray"
+SPECKLE, ONE_CHANNEL, HOLE = "speckle", "one channel", "hole in the references"
+#: A verdict's place here is its code in a table of numbers.
+VERDICTS = (POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY, SPECKLE, ONE_CHANNEL, HOLE)
+#: The figures behind a verdict, in the order in which they are stored.
+FIGURES = (
+    *("width", "width_sigma", "residual", "half", "half_sigma", "frames", "frames_sigma"),
+    *("channels", "channels_sigma", "target", "target_sigma", "reference_sigma"),
+)
+
+# A source is in doubt if a part of the data shows under this share of its flux, by so many σ,
+_DOUBT = 0.5, 3.2
+# and plainly an artefact from here on.
+_PLAIN = 0.35, 4.0
+# A planet's spectrum has peaks, so the other channels must show less still.
+_ONE_CHANNEL = 0.2, 4.0
+# The width over the PSF's beyond which a source is extended or too sharp, and by how many σ.
+_WIDE, _SHARP = (1.3, 3.2), (0.5, 3.5)
+# A lobe lies within so many FWHM of a source that is so many times brighter. That source's fit
+# leaves a residual of this many times the noise, and the lobe has at most so many times that.
+_LOBE_REACH, _LOBE_FAINTER, _POOR_FIT, _LOBE_OVER_MISFIT = 10.0, 2.5, 2.0, 5.0
+# In σ: from here on, a reference shows the source too.
+_SHARED = 4.0
+_MOST_LISTED = 6
+
+
+class Ruling(NamedTuple):
+    """A verdict, whether the peak is plainly an artefact, and for a lobe its source's index."""
+
+    verdict: str
+    artefact: bool = False
+    parent: int = -1
+
+
+def judge(sources: Sequence[Source], evidence: Sequence[Evidence], fwhm: float) -> list[Ruling]:
+    """Return the ruling on each of the sources of one search."""
+    rulings = list(map(_on_its_own, sources, evidence))
+    places = np.array([to_xy(s.separation, s.angle, (1, 1)) for s in sources]).reshape(-1, 2)
+    for i in np.argsort([s.flux for s in sources]).tolist():  # The brightest has the last word.
+        if rulings[i].artefact or evidence[i].residual < _POOR_FIT:
+            continue
+        most = sources[i].flux * min(1 / _LOBE_FAINTER, _LOBE_OVER_MISFIT * evidence[i].misfit)
+        for k in np.flatnonzero(np.hypot(*(places - places[i]).T) < _LOBE_REACH * fwhm).tolist():
+            if k != i and sources[k].flux < most:
+                rulings[k] = Ruling(LOBE, rulings[k].artefact, i)
+    return rulings
+
+
+def _on_its_own(source: Source, evidence: Evidence) -> Ruling:
+    if not source.flux > 0:
+        return Ruling(SPECKLE, True)
+    if _lacks(evidence.target, _DOUBT):
+        return Ruling(HOLE, _lacks(evidence.target, _PLAIN))
+    if evidence.width < _SHARP[0] and evidence.width_sigma < -_SHARP[1]:
+        return Ruling(COSMIC_RAY, True)
+    # With two frames, one is a half. Something of the instrument may hide a planet in that one.
+    if _lacks(evidence.frames, _DOUBT) and evidence.frames[:2] != evidence.half[:2]:
+        return Ruling(COSMIC_RAY, _lacks(evidence.frames, _PLAIN))
+    if _lacks(evidence.half, _DOUBT):
+        return Ruling(SPECKLE)
+    if _lacks(evidence.channels, _ONE_CHANNEL):
+        return Ruling(ONE_CHANNEL)
+    if evidence.width > _WIDE[0] and evidence.width_sigma > _WIDE[1]:
+        return Ruling(EXTENDED)
+    return Ruling(POINT_SOURCE)
+
+
+def _lacks(part: Part, limits: tuple[float, float]) -> bool:
+    return part.flux < limits[0] and part.sigma > limits[1]
+
+
+def figures(evidence: Evidence) -> dict[str, float]:
+    """Return the evidence as `Candidate.evidence` has it."""
+    parts = evidence.half, evidence.frames, evidence.channels, evidence.target
+    shape = evidence.width, evidence.width_sigma, evidence.residual
+    values = *shape, *(value for part in parts for value in part[:2]), evidence.reference.sigma
+    return dict(zip(FIGURES, values, strict=True))
+
+
+def warn_of_doubts(
+    names: Sequence[str], rulings: Sequence[Ruling], evidence: Sequence[Evidence], channels: Array
+) -> None:
+    """Say which sources are rejected or in doubt. ``channels`` are the numbers of those used."""
+    rejected: list[str] = []
+    doubted: list[str] = []
+    for name, ruling, own in zip(names, rulings, evidence, strict=True):
+        if ruling.verdict != POINT_SOURCE:
+            reason = _reason(ruling, own, names, channels)
+            (rejected if ruling.artefact else doubted).append(f"{name} {reason}")
+        if own.reference.sigma > _SHARED and ruling.verdict in (POINT_SOURCE, EXTENDED):
+            notify(
+                f"{IN_A_REFERENCE}: reference {own.reference.number} has {name} too, at "
+                f"{own.reference.sigma:.1f} sigma, so that it reads too faint. If that is the same "
+                "star, give those frames as the target's, with their angles. Else leave it out."
+            )
+    if rejected:
+        notify(f"{len(rejected)} peak(s) are artefacts, and no candidates: {_some(rejected)}.")
+    if doubted:
+        notify(f"{NO_POINT_SOURCE}: {_some(doubted)}. Look at its picture before you trust it.")
+
+
+def _some(texts: list[str]) -> str:
+    more = len(texts) - _MOST_LISTED
+    return "; ".join(texts[:_MOST_LISTED]) + f"; and {more} more" * (more > 0)
+
+
+def _reason(ruling: Ruling, evidence: Evidence, names: Sequence[str], channels: Array) -> str:
+    def shown(part: Part, subject: str) -> str:
+        return f"{subject} {max(part.flux, 0):.0%} of its flux ({part.sigma:.1f} sigma too little)"
+
+    width = f"{evidence.width:.1f} times as wide as the PSF ({evidence.width_sigma:+.1f} sigma)"
+    if ruling.verdict == LOBE:
+        return f"may be a lobe of {names[ruling.parent]}, which does not match the PSF given"
+    if ruling.verdict == EXTENDED:
+        return f"is extended, {width}, like a galaxy or a disk, and is brighter than its contrast"
+    if ruling.verdict == HOLE:
+        return f"is a hole in the references, as {shown(evidence.target, 'the target alone has')}"
+    if ruling.verdict == ONE_CHANNEL:
+        where = f"channel {channels[evidence.channels.number]} (counting from 0)"
+        return f"is in {where}, like a line, as {shown(evidence.channels, 'the others have')}"
+    if ruling.verdict == COSMIC_RAY and _lacks(evidence.frames, _DOUBT):
+        return f"is in one frame, like a cosmic ray, as {shown(evidence.frames, 'the others have')}"
+    if ruling.verdict == COSMIC_RAY:
+        return f"is as sharp as a cosmic ray or a hot pixel, {width}"
+    if _lacks(evidence.half, _DOUBT):
+        other = shown(evidence.half, "the other has")
+        return f"is in one roll or half of the frames, like a speckle or a cosmic ray, as {other}"
+    return "has no flux when the PSF is fitted"

@@ -1,0 +1,61 @@
+"""A coronagraph's transmission from a table, whose columns are known by their titles."""
+
+import os
+import re
+
+import numpy as np
+
+from ..core.types import Array
+from .tables import Table, read_table, split_title
+
+_SEPARATION = r"sep(aration)?s?|r|rho|rad(ius|ii)?|dist(ance)?|offset|arcsecs?|mas"
+_TRANSMISSION = r"t|trans(m|mission|missions|mittance)?|throughput|thru(put)?|share|fraction"
+_ERROR = r"e|err(or)?s?|std|sigma|unc(ertainty)?|rms|min|max"
+_OTHER_UNITS = r"px|pix(el)?s?|lambda|λ|lod|l d|ld|fwhm|au|deg(rees)?|arcmin"
+
+
+def read_transmission(path: str | os.PathLike[str]) -> Array:
+    """Return rows of (separation in arcsec, share of the light)."""
+    table = read_table(path)
+    first, second = _columns(table)
+    separations = table.numbers(first) / _per_arcsec(table, first)
+    shares = table.numbers(second)
+    if re.search(r"%|per ?cent", table.titles[second], re.IGNORECASE):
+        shares = shares / 100
+    if not np.isfinite(rows := np.column_stack([separations, shares])).all():
+        row, column = np.argwhere(~np.isfinite(rows))[0]
+        raise table.error(row, (first, second)[column], "is no value; fill it in or drop the row")
+    return rows
+
+
+def _columns(table: Table) -> tuple[int, int]:
+    """Return the columns of the separation and the transmission."""
+    numeric = list(filter(table.is_numeric, range(len(table.titles))))
+    if len(numeric) > 2:
+        numeric = [k for k in numeric if table.titles[k] or not table.is_counter(k)]
+        numeric = [k for k in numeric if not _says(table.titles[k], _ERROR)]
+    shares = [k for k in numeric if _says(table.titles[k], _TRANSMISSION)]
+    radii = [k for k in numeric if _says(table.titles[k], _SEPARATION) and k not in shares]
+    if len(radii) > 1:
+        radii = [k for k in radii if not _says(table.titles[k], _OTHER_UNITS)][:1]
+    if len(numeric) == 2:  # One title tells both. Without any, the separation comes first.
+        radii = radii or [k for k in numeric if k not in shares][:1]
+        shares = shares or [k for k in numeric if k not in radii]
+    if len(radii) != 1 or len(shares) != 1:
+        raise ValueError(
+            f"{table.name} does not show which two columns to take. Title one 'separation', in "
+            "arcsec, and one 'transmission'."
+        )
+    return radii[0], shares[0]
+
+
+def _says(title: str, words: str) -> bool:
+    name, unit = split_title(title)
+    return bool(re.search(rf"\b({words})\b", f"{name} {split_title(unit or '')[0]}"))
+
+
+def _per_arcsec(table: Table, column: int) -> float:
+    title = table.titles[column]
+    if _says(title, _OTHER_UNITS):
+        raise ValueError(f"{table.name} has its separations as {title!r}. Give arcsec or mas.")
+    return 1e3 if _says(title, r"mas|milliarcsec\w*") else 1.0
