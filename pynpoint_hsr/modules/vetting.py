@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from pynpoint.core.dataio import InputPort
 
 from ..core.types import Array
