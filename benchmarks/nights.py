@@ -67,8 +67,11 @@ def beta_pictoris(margin: int = 0) -> Night:
     return Night(data.cube[:, inner, inner], data.parang, data.psf * data.psf_scaling, 4.7)
 
 
-def jwst(star: str) -> Night:
-    """Return the two rolls of a star, with the other empty stars as references."""
-    cube, parang = jwst_files.load(star)
-    others = [jwst_files.load(name)[0] for name in jwst_files.EMPTY_STARS if name != star]
-    return Night(cube, parang, jwst_files.stand_in_psf(cube), jwst_files.FWHM, others)
+def jwst(star: str, half: int = 60) -> Night:
+    """Return the frames of a star within ``half`` pixels, with the empty stars as references."""
+    (cube, parang), window = (
+        jwst_files.load(star),
+        np.s_[:, 60 - half : 61 + half, 60 - half : 61 + half],
+    )
+    others = [jwst_files.load(name)[0][window] for name in jwst_files.EMPTY_STARS if name != star]
+    return Night(cube[window], parang, jwst_files.model_psf(cube), jwst_files.FWHM, others)

@@ -1,7 +1,7 @@
 """Two JWST rolls and two reference stars: a search, an injected planet, and limits.
 
-For the files see jwst_files.py. They come with no PSF, so contrasts are relative to the brightest
-pixel. For real limits, give a PSF with the star's flux, and the coronagraph's transmission.
+For the files see jwst_files.py. They lack the star's flux, so contrasts are relative to the
+brightest pixel. For real limits, scale the PSF to the star, and give the mask's transmission.
 
     python tutorials/jwst.py --data DIR --output DIR
 """
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
 
     (cube, angles), *others = (jwst_files.load(s, arguments.data) for s in jwst_files.EMPTY_STARS)
-    psf, pixscale = jwst_files.stand_in_psf(cube), jwst_files.PIXSCALE
+    psf, pixscale = jwst_files.model_psf(cube, arguments.data), jwst_files.PIXSCALE
     given = {"pixscale": pixscale, "roi": (0, 2.5), "reference": [frames for frames, _ in others]}
 
     empty = detect_planets(cube, angles, psf, **given)

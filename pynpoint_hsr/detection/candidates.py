@@ -20,11 +20,12 @@ from .verdicts import Ruling, figures, judge
 
 
 class Vetted(NamedTuple):
-    """A peak, what was decided of it, and why."""
+    """A peak, what was decided of it, and why. ``place`` is its (row, column) in the maps."""
 
     candidate: Candidate
     ruling: Ruling
     evidence: Evidence
+    place: tuple[int, int]
 
 
 class _Peak(NamedTuple):
@@ -69,7 +70,7 @@ def list_candidates(
             evidence=figures(peak.evidence),
             stamps=peak.evidence.stamps,
         )
-        return Vetted(candidate, ruling, peak.evidence)
+        return Vetted(candidate, ruling, peak.evidence, peak.place)
 
     return list(map(vetted, listed, rulings))
 

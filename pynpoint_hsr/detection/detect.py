@@ -29,6 +29,8 @@ from .sources import SignificanceMaps, measure_significance, require_tests
 from .verdicts import warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
+# In σ: the null check's peaks are vetted from here on, whatever the threshold.
+_VETTED_FROM = 5.0
 
 
 @takes_settings
@@ -101,9 +103,11 @@ def detect_planets(
         sigma, best = _combined(found)
         require_tests(_shown(sigma, observation))
         vetted = list_candidates(observation, searches, found, sigma, best, limit)
-        warn_of_sign(observation, searches, found, rotation)
+        warn_of_sign(observation, searches, found, vetted, rotation)
         statistic = np.take_along_axis(np.array([own.statistic for own in found]), best[None], 0)[0]
-        null_sigma = _null_check(searches, found, rotation) if null_check else None
+        null_sigma = None
+        if null_check:
+            null_sigma = _null_check(observation, searches, found, rotation)
 
     candidates = [one.candidate for one in vetted if not one.ruling.artefact]
     _warn_of_verdicts(vetted, channels)
@@ -118,7 +122,7 @@ def detect_planets(
         null_peak = float(np.fmax.reduce(null_sigma, axis=None))
         warn_of_null(null_peak, limit, bool(search.samples.stars.any()))
     if search.samples.stars.any():
-        warn_of_still_candidates([c.separation / observation.pixscale for c in candidates], search)
+        warn_of_still_candidates(candidates, observation.pixscale, search)
         lowest = np.min([own.sigma for own in found], axis=0)
         warn_of_dips(_shown(lowest, observation), observation.pixscale)
     record = observation.settings.record(observation.pixscale)
@@ -142,7 +146,7 @@ def detect_planets(
 
 def _warn_of_verdicts(vetted: Sequence[Vetted], channels: Array) -> None:
     names, number = [], 0
-    for candidate, ruling, _ in vetted:
+    for candidate, ruling, *_ in vetted:
         number += not ruling.artefact
         place = f"({candidate.separation:.3g}, {candidate.angle:.0f})"
         names.append(f"{candidate.sigma:.1f} sigma at {place}" if ruling.artefact else f"#{number}")
@@ -165,20 +169,31 @@ def _combined(found: Sequence[SignificanceMaps]) -> tuple[Array, Array]:
 
 
 def _null_check(
-    searches: Sequence[Search], found: Sequence[SignificanceMaps], extra_rot: float
+    observation: Observation,
+    searches: Sequence[Search],
+    found: Sequence[SignificanceMaps],
+    extra_rot: float,
 ) -> Array | None:
-    """Repeat the searches along the null's paths, in the images less the sources found."""
+    """Repeat the searches along the null's paths, in the images less the sources found.
+
+    An artefact that the search would reject says nothing of its candidates, and is blanked.
+    """
     paths = null_paths(searches[0], extra_rot)
     if paths is None:
         return None
-    nulls = []
+    nulls, maps = [], []
     for k, (search, own) in enumerate(zip(searches, found, strict=True)):
         null = replace(search, images=own.images, paths=paths).with_spectrum(search.paths.spectrum)
         first = replace(
             own.matched, variance=null.variance(own.matched.images, own.matched.filtered)
         )
-        nulls.append(measure_significance(null, first, f"Null check {k}"))
-    return _combined(nulls)[0]
+        nulls.append(null)
+        maps.append(measure_significance(null, first, f"Null check {k}"))
+    sigma, best = _combined(maps)
+    for peak in list_candidates(observation, nulls, maps, sigma, best, _VETTED_FROM):
+        if peak.ruling.artefact:
+            sigma[np.hypot(*(np.indices(sigma.shape).T - peak.place).T) < nulls[0].fwhm] = np.nan
+    return sigma
 
 
 def _shown(image: Array, observation: Observation) -> Array:

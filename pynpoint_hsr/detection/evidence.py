@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ..core.geometry import polar_grid, to_xy
 from ..core.masks import smooth
@@ -26,8 +26,8 @@ from .trajectories import match_psf
 _RINGS, _CLEARANCE = np.array([-1.0, -0.5, 0.0, 0.5, 1.0]), 1.75
 _ANGLES = np.arange(0.0, 360, 6)
 # In FWHM: the blur that an extended source survives better than the PSF does, the intrinsic widths
-# (Gaussian σ) that are tried, and the radius of the pictures.
-_BLUR, _WIDTHS, _STAMP = 0.5, np.linspace(0, 1.2, 9), 3.0
+# (Gaussian σ) that are tried, and the radius of the pictures. Pixels cannot hold a smaller width.
+_BLUR, _WIDTHS, _STAMP = 0.5, np.append(0, np.linspace(0.3, 1.2, 7)), 3.0
 _SIGMA_TO_FWHM = 2.355
 _MOST_WEIGHT = 0.9
 
@@ -244,8 +244,9 @@ def _in_target(
 
     left, whole = sums(images + search.samples.level), sums(paths.signal([source]))[0]
     left = left - np.median(left)
-    flux = float(1 + left[0] / whole) if whole > 0 else np.nan
-    return Part(flux, _gaussian(-left[0] / _scatter(left), dof))
+    if not whole > 0 or max(whole, -left[0]) < 2 * _scatter(left):  # The speckles hide it.
+        return Part()
+    return Part(float(1 + left[0] / whole), _gaussian(-left[0] / _scatter(left), dof))
 
 
 def _in_references(search: Search, matched: Matched, x: Array, y: Array, dof: float) -> Part:
@@ -258,7 +259,9 @@ def _in_references(search: Search, matched: Matched, x: Array, y: Array, dof: fl
         sums /= np.sqrt(np.maximum(paths.totals(matched.variance, x, y), 1e-300))
         sigma = _gaussian(sums[0] / _scatter(sums), dof)
         best = best if sigma <= best.sigma else Part(np.nan, sigma, int(number))
-    return best
+    # One of many stars stands out by chance.
+    chance = min(len(numbers) * special.ndtr(-best.sigma), 0.5)
+    return best._replace(sigma=min(float(-special.ndtri(chance)), best.sigma))
 
 
 def _gaussian(ratio: Array | float, dof: float) -> float:

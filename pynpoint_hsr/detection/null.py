@@ -8,12 +8,13 @@ from ..core.geometry import motion, to_polar
 from ..core.notices import COULD_BE_SPECKLES, notify
 from ..core.types import Array
 from .paths import Paths
+from .result import Candidate
 from .search import Search
 
 # A dip of this many σ in the map is reported.
 _DIP = 5.0
-# From this many frames on, short-lived speckles average out.
-_ENOUGH_FRAMES = 8
+# From this many frames on, short-lived speckles average out. In fewer they reach about this σ.
+_ENOUGH_FRAMES, _HIGHEST_SPECKLE = 8, 7.0
 
 
 def null_paths(search: Search, extra_rot: float) -> Paths | None:
@@ -49,17 +50,23 @@ def warn_of_null(peak: float, threshold: float, with_references: bool) -> None:
         )
 
 
-def warn_of_still_candidates(separations: Sequence[float], search: Search) -> None:
+def warn_of_still_candidates(
+    candidates: Sequence[Candidate], pixscale: float, search: Search
+) -> None:
     """Warn of candidates that stay on one spot of a few frames, as a bright speckle does too."""
     paths = search.paths
     parang = paths.parang[paths.weights > 0]
     speed = motion(parang, paths.channels.zooms) / search.fwhm
-    still = [f"#{k}" for k, separation in enumerate(separations, 1) if separation * speed < 1]
+    still = [
+        f"#{k}"
+        for k, candidate in enumerate(candidates, 1)
+        if candidate.separation / pixscale * speed < 1 and candidate.sigma < _HIGHEST_SPECKLE
+    ]
     if still and len(parang) < _ENOUGH_FRAMES:
         notify(
             f"{COULD_BE_SPECKLES}: {', '.join(still)}. They move by under one FWHM in only "
-            f"{len(parang)} frame(s), where a speckle that the references lack can reach 7 sigma. "
-            "Confirm them at another roll, or on another night."
+            f"{len(parang)} frame(s), where a speckle that the references lack can reach "
+            f"{_HIGHEST_SPECKLE:g} sigma. Confirm them at another roll, or on another night."
         )
 
 

@@ -28,8 +28,8 @@ class Candidate:
     spectrum : int
         Which of the search's spectra fits best, counted from 0.
     verdict : str
-        "point source", or the doubt: "extended", "lobe", "cosmic ray", "speckle", "one channel" or
-        "hole in the references".
+        "point source", or the doubt: "extended", "lobe", "cosmic ray", "speckle", "one channel",
+        "hole in the references" or "unlike the PSF".
     evidence : dict
         The figures behind the verdict, NaN where one does not apply. The manual lists them.
     stamps : ndarray
@@ -82,7 +82,7 @@ class Detection:
         that subtracting it would leave; and 1 if it was used.
     star : ndarray
         A row for each frame as given: the star's shift in x and y from its usual place, in pixels,
-        and its flux over the usual one. The ``notices`` say what was corrected.
+        and its flux over the usual one, or NaN. The ``notices`` say what was corrected.
     transmission : ndarray or None
         The coronagraph's transmission at each candidate, if the contrasts allow for it.
 

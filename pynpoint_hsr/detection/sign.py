@@ -14,11 +14,11 @@ from ..core.masks import annulus
 from ..core.notices import WRONG_SIGN, notify
 from ..core.types import Array
 from ..sequence.observation import Observation
-from .candidates import list_candidates
+from .candidates import Vetted, list_candidates
 from .search import Search
 from .significance import peaks, robust_noise
 from .sources import SignificanceMaps, measure_significance
-from .verdicts import EXTENDED, POINT_SOURCE
+from .verdicts import ON_THE_SKY
 
 # The search is repeated with negated angles if these give a peak of this S/N. That must beat the
 # given angles' highest on its ring by a factor, and by a difference in S/N², which is 2 ln L.
@@ -34,6 +34,7 @@ def warn_of_sign(
     observation: Observation,
     searches: Sequence[Search],
     found: Sequence[SignificanceMaps],
+    vetted: Sequence[Vetted],
     extra_rot: float,
 ) -> None:
     """Warn if the negated angles give a candidate that the given ones smear or lose."""
@@ -46,12 +47,26 @@ def warn_of_sign(
         if not (rings := _rings_that_gain(search, negated, own, region)):
             continue
         maps = measure_significance(negated, label="Negated angles")
+        # A source elsewhere that moves, and adds up with the given angles, speaks for those.
+        others = [
+            (one.candidate, one.candidate.separation / observation.pixscale) for one in vetted
+        ]
+        proof = max(
+            (
+                candidate.sigma
+                for candidate, radius in others
+                if candidate.verdict in ON_THE_SKY
+                and radius * speed > search.fwhm
+                and np.abs(np.array(rings) - radius).min() > search.fwhm
+            ),
+            default=0.0,
+        )
         first = np.zeros(search.shape, dtype=int)
         for best, *_ in list_candidates(
             observation, [negated], [maps], maps.sigma, first, _THRESHOLD
         ):
             gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
-            if best.verdict in (POINT_SOURCE, EXTENDED) and gaps.min() < search.fwhm:
+            if best.verdict in ON_THE_SKY and gaps.min() < search.fwhm and best.sigma > proof:
                 notify(
                     f"{WRONG_SIGN}: negated, they give a source of {best.sigma:.1f} sigma at "
                     f"({best.separation:.3g}, {best.angle:.0f}), which these smear or lose. Negate "

@@ -4,6 +4,7 @@ A doubt needs a departure from a point source that is both large and significant
 departs significantly but slightly, since no PSF is perfect, and a faint one widely but by chance.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,8 +18,11 @@ from .evidence import Evidence, Part
 
 POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY = "point source", "extended", "lobe", "cosmic ray"
 SPECKLE, ONE_CHANNEL, HOLE = "speckle", "one channel", "hole in the references"
+UNLIKE = "unlike the PSF"
 #: A verdict's place here is its code in a table of numbers.
-VERDICTS = (POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY, SPECKLE, ONE_CHANNEL, HOLE)
+VERDICTS = (POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY, SPECKLE, ONE_CHANNEL, HOLE, UNLIKE)
+#: The verdicts on light that is on the sky, whatever its shape.
+ON_THE_SKY = (POINT_SOURCE, EXTENDED, UNLIKE)
 #: The figures behind a verdict, in the order in which they are stored.
 FIGURES = (
     *("width", "width_sigma", "residual", "half", "half_sigma", "frames", "frames_sigma"),
@@ -27,15 +31,20 @@ FIGURES = (
 
 # A source is in doubt if a part of the data shows under this share of its flux, by so many σ,
 _DOUBT = 0.5, 3.2
-# and plainly an artefact from here on.
-_PLAIN = 0.35, 4.0
+# and plainly an artefact from either of these on.
+_PLAIN = (0.35, 4.0), (0.0, 3.2)
 # A planet's spectrum has peaks, so the other channels must show less still.
 _ONE_CHANNEL = 0.2, 4.0
 # The width over the PSF's beyond which a source is extended or too sharp, and by how many σ.
 _WIDE, _SHARP = (1.3, 3.2), (0.5, 3.5)
-# A lobe lies within so many FWHM of a source that is so many times brighter. That source's fit
-# leaves a residual of this many times the noise, and the lobe has at most so many times that.
-_LOBE_REACH, _LOBE_FAINTER, _POOR_FIT, _LOBE_OVER_MISFIT = 10.0, 2.5, 2.0, 5.0
+# One that is too sharp is plainly an artefact if the other frames fall as short as this.
+_UNEVEN = 0.7, 3.2
+# A fit is poor if it leaves this many times the noise. The source is unlike the PSF if that is also
+# the second number times its peak.
+_POOR_FIT, _UNLIKE = 1.65, 0.12
+# A lobe lies within so many FWHM of a poorly fitted source that is so many times brighter, and has
+# at most so many times what that fit leaves.
+_LOBE_REACH, _LOBE_FAINTER, _LOBE_OVER_MISFIT = 10.0, 2.5, 5.0
 # In σ: from here on, a reference shows the source too.
 _SHARED = 4.0
 _MOST_LISTED = 6
@@ -54,7 +63,7 @@ def judge(sources: Sequence[Source], evidence: Sequence[Evidence], fwhm: float) 
     rulings = list(map(_on_its_own, sources, evidence))
     places = np.array([to_xy(s.separation, s.angle, (1, 1)) for s in sources]).reshape(-1, 2)
     for i in np.argsort([s.flux for s in sources]).tolist():  # The brightest has the last word.
-        if rulings[i].artefact or evidence[i].residual < _POOR_FIT:
+        if rulings[i].verdict not in ON_THE_SKY or evidence[i].residual < _POOR_FIT:
             continue
         most = sources[i].flux * min(1 / _LOBE_FAINTER, _LOBE_OVER_MISFIT * evidence[i].misfit)
         for k in np.flatnonzero(np.hypot(*(places - places[i]).T) < _LOBE_REACH * fwhm).tolist():
@@ -67,23 +76,28 @@ def _on_its_own(source: Source, evidence: Evidence) -> Ruling:
     if not source.flux > 0:
         return Ruling(SPECKLE, True)
     if _lacks(evidence.target, _DOUBT):
-        return Ruling(HOLE, _lacks(evidence.target, _PLAIN))
+        return Ruling(HOLE, _lacks(evidence.target, *_PLAIN))
     if evidence.width < _SHARP[0] and evidence.width_sigma < -_SHARP[1]:
-        return Ruling(COSMIC_RAY, True)
+        # If it follows the sky through all frames, the PSF that was given may be too wide.
+        return Ruling(
+            COSMIC_RAY, math.isnan(evidence.frames.flux) or _lacks(evidence.frames, _UNEVEN)
+        )
     # With two frames, one is a half. Something of the instrument may hide a planet in that one.
     if _lacks(evidence.frames, _DOUBT) and evidence.frames[:2] != evidence.half[:2]:
-        return Ruling(COSMIC_RAY, _lacks(evidence.frames, _PLAIN))
+        return Ruling(COSMIC_RAY, _lacks(evidence.frames, *_PLAIN))
     if _lacks(evidence.half, _DOUBT):
         return Ruling(SPECKLE)
     if _lacks(evidence.channels, _ONE_CHANNEL):
         return Ruling(ONE_CHANNEL)
     if evidence.width > _WIDE[0] and evidence.width_sigma > _WIDE[1]:
         return Ruling(EXTENDED)
+    if evidence.residual > _POOR_FIT and evidence.misfit > _UNLIKE:
+        return Ruling(UNLIKE)
     return Ruling(POINT_SOURCE)
 
 
-def _lacks(part: Part, limits: tuple[float, float]) -> bool:
-    return part.flux < limits[0] and part.sigma > limits[1]
+def _lacks(part: Part, *limits: tuple[float, float]) -> bool:
+    return any(part.flux < share and part.sigma > sigma for share, sigma in limits)
 
 
 def figures(evidence: Evidence) -> dict[str, float]:
@@ -104,7 +118,7 @@ def warn_of_doubts(
         if ruling.verdict != POINT_SOURCE:
             reason = _reason(ruling, own, names, channels)
             (rejected if ruling.artefact else doubted).append(f"{name} {reason}")
-        if own.reference.sigma > _SHARED and ruling.verdict in (POINT_SOURCE, EXTENDED):
+        if own.reference.sigma > _SHARED and ruling.verdict in ON_THE_SKY:
             notify(
                 f"{IN_A_REFERENCE}: reference {own.reference.number} has {name} too, at "
                 f"{own.reference.sigma:.1f} sigma, so that it reads too faint. If that is the same "
@@ -130,6 +144,11 @@ def _reason(ruling: Ruling, evidence: Evidence, names: Sequence[str], channels: 
         return f"may be a lobe of {names[ruling.parent]}, which does not match the PSF given"
     if ruling.verdict == EXTENDED:
         return f"is extended, {width}, like a galaxy or a disk, and is brighter than its contrast"
+    if ruling.verdict == UNLIKE:
+        return (
+            f"does not match the PSF given, whose fit leaves {evidence.residual:.1f} times the "
+            "noise, so it may be a lobe, a clump or a pair, or the PSF is not the instrument's"
+        )
     if ruling.verdict == HOLE:
         return f"is a hole in the references, as {shown(evidence.target, 'the target alone has')}"
     if ruling.verdict == ONE_CHANNEL:

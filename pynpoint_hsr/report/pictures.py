@@ -40,7 +40,8 @@ def draw_all(findings: Findings) -> dict[str, list[Picture]]:
     if findings.significance and findings.significance.references is not None:
         figure = draw_reference_match(findings.significance.references)
         pictures["references"] = [_encode(figure, "How well each reference frame matches")]
-    if findings.significance and (star := findings.significance.star) is not None and len(star) > 1:
+    star = findings.significance.star if findings.significance else None
+    if star is not None and np.isfinite(star).any():
         pictures["star"] = [_encode(draw_star(star), "The star's shift and flux in each frame")]
     pictures["stamps"] = [
         _encode(

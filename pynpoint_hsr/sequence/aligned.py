@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.masks import Radii
 from ..core.notices import notify_once
+from ..core.quantiles import median, thinned
 from ..core.types import Array
 from .observation import Channel, Observation
 from .reading import Plan
@@ -88,10 +89,13 @@ def _rescaled(
     data, numbers = plan.data, np.array(list(channels))
     targets = [channel.target for channel in channels.values()]
     templates, masks = [own.template for own in targets], [own.usable for own in targets]
-    means = [np.where(own.usable, own.frames.mean(axis=0), np.nan) for own in targets]
-    scales = speckle_scales(means, data.wavelengths[numbers], np.array([t.fwhm for t in templates]))
+    # Medians, since a cosmic ray has one place in all channels, unlike a speckle.
+    patterns = [np.where(own.usable, median(thinned(own.frames, 50)), np.nan) for own in targets]
+    scales = speckle_scales(
+        patterns, data.wavelengths[numbers], np.array([t.fwhm for t in templates])
+    )
     cubes = [_joined(channel) for channel in channels.values()]
-    alignments = channel_alignments(means, scales, bluest.shape, bluest.fwhm)
+    alignments = channel_alignments(patterns, scales, bluest.shape, bluest.fwhm)
     frames, factors, valid = rescale(cubes, masks, alignments, bluest.shape)
     if not (lit := factors > 0).all():
         text = "A channel was left out. It shows no star."

@@ -96,7 +96,7 @@ def find_spikes(image: Array, star: Star, holes: Array) -> Array:
     core = ndimage.maximum_filter(star.height * 0.5 ** (4 * star.distance(image) ** 2), 3)
     for _ in range(_MOST_SPIKES):
         filled = np.nan_to_num(fill_in(image, holes | spikes, star.fwhm))
-        level = ndimage.median_filter(filled, 3, mode="mirror")
+        level = ndimage.median_filter(filled, 3, mode="nearest")
         bright = ndimage.maximum_filter(level, 5) - ndimage.minimum_filter(level, 5)
         bright = np.maximum(bright, core)
         single = filled

@@ -133,7 +133,8 @@ def correct_channels(raw: dict[int, RawChannel], plan: Plan) -> dict[int, Channe
             whole = ReferenceStar(frames.data, frames.usable, shown, np.where(wanted, 1.0, 0.0))
             references.append(whole.keeping(wanted))
         table = np.column_stack([track.shifts[:, ::-1], track.fluxes])
-        return Channel(target, references, np.where(blank[:, None], np.nan, table))
+        table[blank | (not track.measured)] = np.nan
+        return Channel(target, references, table)
 
     return for_each_channel(correct, raw, len(plan.data.cubes))
 

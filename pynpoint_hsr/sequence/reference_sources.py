@@ -1,6 +1,7 @@
 """Find the companions and disks of a reference star, and subtract them from its frames."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,6 +18,9 @@ from .pattern import flux_weights, scatter_map
 _FOUND_FROM, _REACHES_TO = 8.0, 2.0
 # A star's frames are examined in this many runs, since its companions may turn with its sky.
 _RUNS = 4
+# A companion keeps its separation and its flux, and a short-lived speckle does not. So its ring
+# must have this share of its peak in every run. From this many σ it is no speckle in any case.
+_STEADY, _NO_SPECKLE = 0.4, 20.0
 # Pixels from this many σ are masked when the star is fitted with the other stars' frames.
 _MASKED_FROM = 4.5
 # A planet of the target shows as a dip, with positive side lobes of up to this share of its depth.
@@ -24,6 +28,14 @@ _SIDE_LOBE = 0.8
 _MOST_PREDICTORS, _ROUNDS = 30, 3
 # In FWHM: the blur before sources are sought, and the soft edge of what is subtracted.
 _BLUR, _MARGIN = 0.35, 0.6
+
+
+class _Excess(NamedTuple):
+    """An image less its best fit by other stars, the same blurred, and that over its noise."""
+
+    sharp: Array
+    blurred: Array
+    sigma: Array
 
 
 def remove_sources(frames: Array, others: Sequence[Array], observation: Observation) -> None:
@@ -38,9 +50,16 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     runs = [run for cube in others for run in _runs(cube, _MOST_PREDICTORS // len(others))]
     library = np.array([run.mean(axis=0) for run in runs])
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
-    for run in [*_runs(frames, _RUNS), *([frames] if len(frames) > 1 else [])]:
-        image, least = run.mean(axis=0, dtype=float), _FOUND_FROM + np.log(len(others))
-        excess, sigma, found = _excess(image, library, pattern, observation, least)
+    least, own = _FOUND_FROM + np.log(len(others)), _runs(frames, _RUNS)
+    fits = [_excess(run.mean(axis=0, dtype=float), library, pattern, observation) for run in own]
+    most = np.min([_ring_maximum(fit.blurred, 1) for fit in fits], axis=0) / _STEADY
+    for k, run in enumerate([*own, frames] if len(frames) > 1 else own):
+        if k == len(own):  # The mean of all frames shows fainter sources.
+            fits.append(_excess(frames.mean(axis=0, dtype=float), library, pattern, observation))
+        excess, blurred, sigma = fits[k]
+        lobes = _SIDE_LOBE * _ring_maximum(-sigma, round(2 * fwhm))
+        steady = (_ring_maximum(blurred, 1) <= most) | (sigma > _NO_SPECKLE)
+        found = _grown(steady & (sigma > np.maximum(least, lobes)), sigma)
         if found.any():
             edge = np.clip(1.5 - ndimage.distance_transform_edt(~found) / (_MARGIN * fwhm), 0, 1)
             run -= (excess * edge).astype(run.dtype)
@@ -49,9 +68,9 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     if area.any():
         separation, angle = to_polar(strongest[2], strongest[1], usable.shape)
         notify(
-            f"It has light of its own, such as a companion or a disk, brightest {separation:.0f} "
-            f"pixels from the star at {angle:.0f} degrees in its frames. That was taken out of "
-            f"{area.sum()} pixels, where it is now a poorer reference."
+            f"It has light of its own, such as a companion, a disk or a cosmic ray, brightest "
+            f"{separation:.0f} pixels from the star at {angle:.0f} degrees in its frames. That was "
+            f"taken out of {area.sum()} pixels, where it is now a poorer reference."
         )
 
 
@@ -59,10 +78,7 @@ def _runs(frames: Array, count: int) -> list[Array]:
     return np.array_split(frames, min(max(count, 1), len(frames))) if len(frames) else []
 
 
-def _excess(
-    image: Array, library: Array, pattern: Array, observation: Observation, least: float
-) -> tuple[Array, Array, Array]:
-    """Return an image less its best fit, the significance of that, and where it stands out."""
+def _excess(image: Array, library: Array, pattern: Array, observation: Observation) -> _Excess:
     usable, fwhm = observation.usable, observation.fwhm
     design = np.vstack([library.reshape(len(library), -1), np.ones(image.size)]).T
     weights, masked = flux_weights(pattern, usable), np.zeros(image.shape, dtype=bool)
@@ -78,10 +94,14 @@ def _excess(
         masked = _grown(np.abs(sigma) > _MASKED_FROM, np.abs(sigma))
         if not masked.any():
             break
+    return _Excess(excess, blurred, sigma)
+
+
+def _ring_maximum(image: Array, reach: int) -> Array:
+    """Return, at each pixel, the highest value within ``reach`` pixels of its separation."""
     rings = np.rint(polar_grid(image.shape)[0]).astype(int)
-    deepest = np.asarray(ndimage.minimum(sigma, rings, np.arange(rings.max() + 1)))
-    lobes = -_SIDE_LOBE * ndimage.minimum_filter1d(deepest, 2 * round(2 * fwhm) + 1)[rings]
-    return excess, sigma, _grown(sigma > np.maximum(least, lobes), sigma)
+    highest = np.asarray(ndimage.maximum(image, rings, np.arange(rings.max() + 1)))
+    return ndimage.maximum_filter1d(highest, 2 * reach + 1)[rings]
 
 
 def _grown(seeds: Array, sigma: Array) -> Array:

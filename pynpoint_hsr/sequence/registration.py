@@ -7,6 +7,7 @@ otherwise they are shifted and scaled to fit. All others are left exactly as the
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.geometry import central_window
 from ..core.masks import nearest_filled
@@ -31,6 +32,8 @@ _LEAST_AGREEMENT = 0.6
 # As logarithms: fluxes are corrected once a frame departs by the first number, in all three of its
 # measurements by the second, and by 4 σ. Then all are that depart by the third number and by 2 σ.
 _CLEAR_CHANGE, _LEAST_IN_ALL, _LEAST_CHANGE = 0.22, 0.15, 0.08
+# Blurred frames must correlate by this much, or they show no star, as after its subtraction.
+_LEAST_LIKENESS = 0.7
 # A frame with less of the usual flux adds more noise than signal, and is left out.
 _FAINTEST = 0.25
 
@@ -45,14 +48,15 @@ class StarTrack:
         (frames, 2) of (dy, dx) from the star's usual place, and its flux over the usual one.
     scales
         The flux where it clearly differs from the usual one, and else 1.
-    moves
-        Whether aligning the frames helps.
+    moves, measured
+        Whether aligning the frames helps, and whether they show enough of a star to tell.
     """
 
     shifts: Array
     fluxes: Array
     scales: Array
     moves: bool
+    measured: bool = True
 
     @property
     def too_faint(self) -> Array:
@@ -66,15 +70,15 @@ def track_star(raw: RawFrames, fwhm: float, small_shifts: bool = True) -> StarTr
     window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
     usable, n_frames = raw.damage.usable[window], len(raw.damage.blank)
     shifts, fluxes, scales = np.zeros((n_frames, 2)), np.ones(n_frames), np.ones(n_frames)
-    if len(shown) < 2 or usable.sum() < 16 * fwhm**2:
-        return StarTrack(shifts, fluxes, scales, False)
+    some = raw.some(_PATTERN_FRAMES)[:, *window]
+    if not _show_a_star(some, usable, fwhm):
+        return StarTrack(shifts, fluxes, scales, moves=False, measured=False)
 
     def measure(tracker: Tracker, exactly: bool) -> Fits:
         fit = tracker.exact if exactly else tracker.linear
         parts = [fit(block[:, *window]) for block in raw.blocks(shown)]
         return Fits(*map(np.concatenate, zip(*parts, strict=True)))
 
-    some = raw.some(_PATTERN_FRAMES)[:, *window]
     tracker = Tracker.of(some, usable, fwhm)
     fits = measure(tracker, False)
     few = small_shifts and len(shown) <= _FEW_FRAMES
@@ -98,7 +102,7 @@ def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
     """Return the (dy, dx) of a few images of one flux, or None if aligning them is no help."""
     window = central_window(usable.shape, _RADIUS * fwhm)
     images, usable = images[:, *window], usable[window]
-    if len(images) < 2 or usable.sum() < 16 * fwhm**2:
+    if not _show_a_star(images, usable, fwhm):
         return None
     tracker = Tracker.of(images, usable, fwhm)
     fits = tracker.exact(images)
@@ -107,6 +111,16 @@ def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
         shift > _LEAST_CHANNEL_SHIFT and _left_after_aligning(images, fits, tracker) < _MOST_LEFT
     )
     return _shifts(fits, fwhm) if helps or shift > _LEAST_JITTER else None
+
+
+def _show_a_star(frames: Array, usable: Array, fwhm: float) -> bool:
+    """Return whether frames share a pattern. Pure noise, once aligned, would seem to."""
+    if len(frames) < 2 or usable.sum() < 16 * fwhm**2:
+        return False
+    blurred = ndimage.gaussian_filter(nearest_filled(frames, usable), (0, fwhm, fwhm))[:, usable]
+    blurred = blurred - blurred.mean(axis=1, keepdims=True, dtype=float)
+    blurred /= np.maximum(np.linalg.norm(blurred, axis=1, keepdims=True), 1e-300)
+    return bool(np.median(np.sum(blurred[1:] * blurred[:-1], axis=1)) > _LEAST_LIKENESS)
 
 
 def _common_shift(fits: Fits, fwhm: float = np.inf) -> float:

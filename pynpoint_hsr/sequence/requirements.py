@@ -11,6 +11,9 @@ from ..core.types import Array, Shape
 from .checked import Checked
 from .observation import MIN_FRAMES, Observation
 
+# In degrees: two rolls that lie closer than this were given in radians.
+_LEAST_ROLL = 0.6
+
 
 def require_frames_for_stages(n_frames: int, settings: Resolved) -> None:
     """Refuse a sequence that is too short for cross-validated regression."""
@@ -51,10 +54,10 @@ def check_angle_unit(data: Checked, refuse: bool) -> None:
             "and they look like radians. Convert them with numpy.degrees; if they are degrees, "
             "add 360 to them."
         )
-    if len(data.parang) > 2:
+    if len(data.parang) > 2 or high - low < _LEAST_ROLL:
         notify(
-            f"Check the unit of the angles: they run from {low:.3g} to {high:.3g}, and are taken "
-            "as degrees. If that is right, add 360 to them."
+            f"Check the unit of the angles: they run from {low:.3g} to {high:.3g}, like radians, "
+            "and are taken as degrees. If that is right, add 360 to them."
         )
 
 

@@ -56,7 +56,7 @@ class Channels:
 def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> Array:
     """Return the size of each channel's pattern over the smallest: the wavelengths', or measured.
 
-    ``patterns`` are the channels' mean images, NaN where they have no data.
+    ``patterns`` are the channels' typical images, NaN where they have no data.
     """
     order = np.argsort(wavelengths)
     middle = order[len(order) // 2]

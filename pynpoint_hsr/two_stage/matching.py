@@ -14,7 +14,7 @@ _ON_PATH = 0.5
 
 
 @dataclass(frozen=True)
-class Evidence:
+class PixelSummaries:
     """Stage 1's summary of each pixel of ``region``; see `Summary`."""
 
     region: Array
@@ -26,7 +26,7 @@ class Evidence:
     norms: Array
 
 
-def match_fractions(evidence: Evidence, which: Array) -> Array:
+def match_fractions(evidence: PixelSummaries, which: Array) -> Array:
     """Return the match fraction of the pixels ``which``; NaN where there is no hypothesis.
 
     It is the median, over the other pixels that the planet would take to half of its peak, of the

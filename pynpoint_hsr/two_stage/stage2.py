@@ -16,7 +16,7 @@ from ..ridge.summary import AngleBins
 from ..sequence.injection import inside_region
 from ..sequence.signal import Source, Template, source_series
 from .hypotheses import path_pixels
-from .matching import Evidence, match_fractions
+from .matching import PixelSummaries, match_fractions
 from .selection import select_arcs
 from .stage1 import Stage1Result
 
@@ -118,9 +118,9 @@ def run_stage2(
     return result
 
 
-def evidence_of(stage1: Stage1Result, template: Template) -> Evidence:
+def evidence_of(stage1: Stage1Result, template: Template) -> PixelSummaries:
     """Return the part of stage 1's result that the match fraction needs."""
-    return Evidence(
+    return PixelSummaries(
         region=stage1.region,
         template=template,
         bins=AngleBins(stage1.parang, stage1.knots),
@@ -133,7 +133,7 @@ def evidence_of(stage1: Stage1Result, template: Template) -> Evidence:
 
 def combine(
     stage1: Stage1Result,
-    evidence: Evidence,
+    evidence: PixelSummaries,
     match: Array,
     rotation: float = 0.0,
     user_mask: Array | None = None,
@@ -199,7 +199,7 @@ def _as_map(region: Array, values: Array) -> Array:
     return image
 
 
-def match_all(evidence: Evidence, execution: Execution) -> Array:
+def match_all(evidence: PixelSummaries, execution: Execution) -> Array:
     """Return the match fraction of every pixel of the region."""
     n_pixels = len(evidence.hypothesis)
     if len(evidence.peak_angles) == 0:
@@ -209,12 +209,12 @@ def match_all(evidence: Evidence, execution: Execution) -> Array:
     return np.concatenate([result["match"] for result in results])
 
 
-def _match_job(evidence: Evidence, which: Array) -> Result:
+def _match_job(evidence: PixelSummaries, which: Array) -> Result:
     return {"match": match_fractions(evidence, which)}
 
 
 def _along_paths(
-    stage1: Stage1Result, evidence: Evidence, companions: Array
+    stage1: Stage1Result, evidence: PixelSummaries, companions: Array
 ) -> tuple[Array, Array]:
     """Give the pixels on each companion's path the hypothesis for the time at which it passes."""
     region, knots, template = stage1.region, stage1.knots, evidence.template

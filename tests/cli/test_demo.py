@@ -36,7 +36,7 @@ def test_the_demo_replaces_only_its_own_files(tmp_path, monkeypatch, capsys):
     assert imread(tmp_path / "demo.png").std() > 0.05
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "1 candidate at 5σ or more" in page
-    assert page.count("<img") == 9
+    assert page.count("<img") == 11
     assert "components (best for injected planets)" in page
     *_, found, planet, _, last = out.splitlines()
     assert found == "The search found 1 candidate:"

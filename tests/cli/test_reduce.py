@@ -106,7 +106,18 @@ def test_a_folder_with_conditions_and_limits(capsys):
     assert all(6 < row["worst"] <= row["contrast"] < 10 for row in limits)
     assert set(os.listdir("out")) == PRODUCTS | {"contrast_curves.csv"}
     assert re.findall(r'<section id="(\w+)"', page()) == (
-        ["verdict", "search", "estimates", "stage2", "photometry", "conditions", "limits", "repeat"]
+        [
+            "verdict",
+            "search",
+            "vetting",
+            "star",
+            "estimates",
+            "stage2",
+            "photometry",
+            "conditions",
+            "limits",
+            "repeat",
+        ]
     )
     recorded = shlex.split(re.search(r"<pre>(.*)</pre>", page())[1])
     assert recorded == ["pynpoint-hsr", "reduce", *inputs, *QUICK, *words.split()]
@@ -126,8 +137,8 @@ def test_the_frames_are_read_and_examined_once_for_all_steps(flags, monkeypatch,
         return read(image, start, stop)
 
     monkeypatch.setattr(FitsImage, "read", counting)
-    examine = mock.Mock(wraps=reading.correct_frames)
-    monkeypatch.setattr(reading, "correct_frames", examine)
+    examine = mock.Mock(wraps=reading.bin_frames)
+    monkeypatch.setattr(reading, "bin_frames", examine)
     assert command(*flags.split(), "--contrast-curve", "0.3", "0.31", "1", *SCALING) == 0
     assert len(rows()) == 1
     assert len(rows("out/contrast_curves.csv")) == 2
@@ -151,7 +162,7 @@ def test_a_database_without_a_planet_and_each_warning_once(tmp_path, capsys):
     assert (tmp_path / "PynPoint_database.hdf5").read_bytes() == before
     assert (tmp_path / "out" / "candidates.csv").read_text() == (
         "separation,angle,sigma,contrast,separation_error,angle_error,contrast_error,"
-        "false_alarm,x,y\n"
+        "false_alarm,x,y,verdict\n"
     )
     out, err = capsys.readouterr()
     assert "No candidate at 5 sigma or more" in out

@@ -119,6 +119,7 @@ def test_any_dynamic_range_of_planet_and_speckles(planet, speckles):
     result = detect_planets(*toy_sequence(planet, speckles), psf_scaling=planet, execution=ONE_CORE)
     assert_found(result, [(14, 60, 0)])
     assert result.candidates[0].sigma > 7
+    assert not any("star moves" in text or "star's flux" in text for text in result.notices)
 
 
 def test_the_null_check_warns_when_the_angles_have_the_wrong_sign():

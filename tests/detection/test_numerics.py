@@ -6,6 +6,7 @@ from scipy import ndimage, special, stats
 
 from pynpoint_hsr.core.geometry import polar_grid, to_xy
 from pynpoint_hsr.detection import screening, significance, trajectories
+from pynpoint_hsr.sequence import spikes
 from pynpoint_hsr.sequence.signal import Template
 
 from scenes import gaussian
@@ -55,7 +56,7 @@ def test_spikes_go_and_a_bright_source_stays(fwhm):
     spiked[10:20, 30, 30] -= 40
     spiked[6, 0, 0] += 100
     spiked[7, 30:32, 10:12] += [[500, 200], [120, 50]]
-    mended = screening.remove_spikes(spiked, screening.usual_roughness(spiked), fwhm)
+    mended = spikes.remove_spikes(spiked, spikes.usual_roughness(spiked), fwhm)
     np.testing.assert_array_equal(mended[3, 15:26, 15:26], frames[3, 15:26, 15:26])
     assert np.abs(mended - frames).max() < 5
 
@@ -64,7 +65,9 @@ def test_matching_is_a_correlation_with_the_psf():
     psf = gaussian((11, 11), 5, 5, 4) + 0.3 * gaussian((11, 11), 3, 7, 2)
     frames = np.random.default_rng(2).standard_normal((1, 30, 31))
     expected = ndimage.correlate(frames[0], psf / psf.max(), mode="constant")
-    np.testing.assert_allclose(trajectories.match_psf(frames, psf, 4.0)[0], expected, atol=1e-4)
+    np.testing.assert_allclose(
+        trajectories.match_psf(frames, psf / psf.max())[0], expected, atol=1e-4
+    )
 
 
 def test_path_sums_derotate_as_pynpoint_does():

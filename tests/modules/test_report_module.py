@@ -52,7 +52,7 @@ def test_tags_become_sections_and_a_second_run_replaces_the_page(pipeline, tmp_p
     pipeline.run_module("report")
     page = path.read_text(encoding="utf-8")
     assert re.findall(r'<section id="(\w+)"', page) == [
-        *("verdict", "search", "estimates", "limits", "repeat")
+        *("verdict", "search", "vetting", "star", "estimates", "limits", "repeat")
     ]
     separation, angle, sigma = pipeline.get_data("found")[0, 2:5]
     for text in (f"{separation:.3f}″", f"{angle:.1f}°", f"{sigma:.1f}σ", "image 3, the best of 3"):

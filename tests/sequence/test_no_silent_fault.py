@@ -3,16 +3,24 @@
 PYNPOINT_HSR_CASES=2000 draws that many cases.
 """
 
+import math
 import os
 import re
 
 import numpy as np
 import pytest
+from damage import DAMAGE, PSF_DOUBT, damaged
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from scipy import ndimage
+from kinds import KINDS, night_of
 
-from pynpoint_hsr import HSRWarning, compute_contrast_curve, detect_planets, inject_planet
+from pynpoint_hsr import (
+    HSRWarning,
+    compute_contrast_curve,
+    detect_planets,
+    inject_planet,
+    measure_photometry,
+)
 
 from scenes import ONE_CORE, pixel_of, scene
 
@@ -24,94 +32,62 @@ def night(seed=1, planets=(PLANET,), **options):
     return scene(36, 41, planets=planets, seed=seed, **{"rotation": 80.0} | options)
 
 
-def put(array, rng, value, count=1, spread=20, size=1):
-    for y, x in 20 + rng.integers(-spread, spread, (count, 2)):
-        array[..., y : y + size, x : x + size] = value
-
-
-def reorder(a, order):
-    a["cube"], a["parang"] = a["cube"][order], a["parang"][order]
-
-
-def moving(a, rng):
-    shifts = rng.uniform(-1, 1, (rng.integers(2, 6), 2)) * rng.choice([0.5, 2, 6])
-    a["psf"] = np.array([ndimage.shift(a["psf"], shift, mode="nearest") for shift in shifts])
-
-
-def with_bad_frame(a, rng):
-    good = list(np.broadcast_to(a["psf"], (3, *a["psf"].shape)) if a["psf"].ndim == 2 else a["psf"])
-    bad = [good[0] * rng.uniform(0, 0.7), ndimage.gaussian_filter(good[0], 3)][rng.integers(2)]
-    a["psf"] = np.array([*good, bad])
-
-
-def second_star(a, rng):
-    a["psf"] += rng.uniform(0.1, 1) * ndimage.shift(a["psf"], rng.uniform(3, 10, 2) * [1, -1])
-
-
-# Each kind: what does the damage, and the words by which a message that excuses a wrong planet
-# is known. What is mended, or does no harm, has no excuse. They are applied in this order.
-PSF_DOUBT = "PSF (looks|lacks|does not look|has no)"
-DAMAGE = {
-    "second star": (second_star, PSF_DOUBT),
-    "saturated": (lambda a, r: a.update(psf=np.minimum(a["psf"], r.uniform(0.2, 1))), PSF_DOUBT),
-    "moving PSF": (moving, None),
-    "bad PSF frame": (with_bad_frame, None),
-    "noisy PSF": (lambda a, r: a.update(psf=r.normal(a["psf"], r.uniform(0, 0.005))), None),
-    "pedestal": (lambda a, r: a.update(psf=a["psf"] + r.uniform(-0.05, 0.3)), None),
-    "hot PSF pixels": (lambda a, r: put(a["psf"], r, r.uniform(0.2, 9), r.integers(1, 4), 9), None),
-    "dead PSF pixel": (lambda a, r: put(a["psf"], r, r.choice([0, -0.2]), 1, 3), None),
-    "hole in PSF": (lambda a, r: put(a["psf"], r, np.nan, 1, 4, r.integers(1, 4)), PSF_DOUBT),
-    "cut PSF": (lambda a, r: a.update(psf=a["psf"][..., r.integers(8, 21) :]), PSF_DOUBT),
-    "stuck pixels": (lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5), None),
-    "cosmic rays": (lambda a, r: [put(a["cube"][t], r, 1e5) for t in r.integers(36, size=8)], None),
-    "blank frames": (lambda a, r: a["cube"].__setitem__(r.integers(36, size=2), 0), None),
-    "noisy frame": (lambda a, r: a["cube"].__setitem__(9, r.normal(a["cube"][9], 300)), None),
-    "off-centre": (lambda a, r: a.update(cube=np.roll(a["cube"], r.integers(1, 4), 2)), "centre"),
-    "shuffled": (lambda a, r: reorder(a, r.permutation(36)), None),
-    "dithered": (lambda a, r: reorder(a, np.argsort(np.arange(36) // 3 % 3, kind="stable")), None),
-    "gap": (lambda a, r: reorder(a, np.abs(a["parang"] - r.uniform(-20, 20)) > 7), None),
-    "binning": (lambda a, r: a.update(binning=2), None),
-    "wrapped": (lambda a, r: a.update(parang=a["parang"] % 360), None),
-    "wrong sign": (lambda a, r: a.update(parang=-a["parang"]), "sign of the angles"),
-    "radians": (lambda a, r: a.update(parang=np.radians(a["parang"])), "radians"),
-    "an angle short": (lambda a, r: a.update(parang=a["parang"][1:]), "angles"),
-    "mas": (lambda a, r: a.update(pixscale=27.0), "milliarc"),
-}
-
-
-def failure(kinds, seed):
-    """Return what is wrong with the search of a sequence that is damaged in these ways, or None."""
-    data, rng = night(seed % 4), np.random.default_rng(seed)
-    arguments = {name: np.array(getattr(data, name), float) for name in ("cube", "parang", "psf")}
-    arguments |= {"pixscale": 0.027, "psf_scaling": data.psf_scaling, "execution": ONE_CORE}
-    for kind in sorted(kinds, key=list(DAMAGE).index):
-        DAMAGE[kind][0](arguments, rng)
+def outcome(function, *arguments, **keywords):
+    """Return a result or None, and all that was said."""
     try:
-        found = detect_planets(**arguments)
-        said, planets = " ".join(found.notices), found.candidates
+        result = function(*arguments, execution=ONE_CORE, **keywords)
     except ValueError as error:
-        said, planets = str(error), ()
-    if any(DAMAGE[kind][1] and re.search(DAMAGE[kind][1], said) for kind in kinds):
+        return None, str(error)
+    return result, " ".join(result.notices)
+
+
+def miss(separation, angle, contrast, planet):
+    """Return how far a source is off, in units of 0.4 pixels and of 0.15 mag."""
+    places = (pixel_of((1, 1), *place) for place in ((separation, angle), planet[:2]))
+    return max(math.dist(*places) / 0.4, abs(contrast - planet[2]) / 0.15)
+
+
+def failure(kind, damage, seed):
+    """Return what is wrong with the search and the photometry of a damaged night, or None."""
+    planet = KINDS[kind][1]
+    arguments, names = damaged(night_of(kind, seed % 4), planet, damage, seed)
+    excuses = [DAMAGE[name].excuse for name in names if DAMAGE[name].excuse]
+    if sum("PSF" in name for name in names) > 1:
+        excuses.append(PSF_DOUBT)  # Damage that can be mended alone may be too much together.
+    found, said = outcome(detect_planets, **arguments)
+    if any(re.search(excuse, said) for excuse in excuses):
         return None
-    y, x = pixel_of((41, 41), 12, 60)
-    if len(planets) == 1 and abs(planets[0].contrast - 6) < 0.15:
-        near = np.hypot(planets[0].x - x, planets[0].y - y) < 0.4
-        if near and abs(planets[0].separation - PLANET[0]) < 0.4 * 0.027:
-            return None
-    if re.search(PSF_DOUBT, said) and sum("PSF" in k or k == "pedestal" for k in kinds) > 1:
-        return None  # Damage that can be mended alone may be too much together.
-    return (
-        f"{[(round(p.x - x, 2), round(p.y - y, 2), round(p.contrast, 2)) for p in planets]} {said}"
+    trusted = [c for c in found.candidates if c.verdict == "point source"] if found else []
+    listed = [(c.separation, c.angle, c.contrast) for c in trusted]
+    if len(listed) != 1 or miss(*listed[0], planet) > 1 or (said and not names):
+        return f"The search gives {np.round(listed, 2).tolist()}. {said}"
+    if seed % 3:  # Photometry is slower.
+        return None
+    measured, said = outcome(
+        measure_photometry, **arguments, positions=[listed[0][:2]], n_injections=3
     )
+    if any(re.search(excuse, said) for excuse in excuses):
+        return None
+    values = measured.table[0, 2:5] if measured else np.full(3, np.nan)
+    return None if miss(*values, planet) < 1 else f"Photometry gives {values.round(2)}. {said}"
 
 
 @pytest.mark.timeout(0)
-@settings(max_examples=int(os.environ.get("PYNPOINT_HSR_CASES", 30)))
-@given(st.sets(st.sampled_from(list(DAMAGE)), min_size=1, max_size=4), st.integers(0, 10**6))
-@example({"cut PSF"}, 916145)
-@example({"cut PSF", "pedestal", "bad PSF frame", "moving PSF"}, 5)
-def test_the_right_planet_or_a_message(kinds, seed):
-    assert failure(kinds, seed) is None
+@settings(max_examples=int(os.environ.get("PYNPOINT_HSR_CASES", 24)))
+@given(
+    st.sampled_from(list(KINDS)),
+    st.sets(st.sampled_from(list(DAMAGE)), min_size=1, max_size=4),
+    st.integers(0, 10**6),
+)
+@example("short", {"cut PSF"}, 916145)
+@example("short", {"cut PSF", "PSF pedestal", "bad PSF frame", "moving PSF"}, 5)
+def test_the_right_planet_or_a_message(kind, damage, seed):
+    assert failure(kind, damage, seed) is None
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_clean_night_gives_its_planet_and_no_warning(kind):
+    assert failure(kind, (), 1) is None
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,227 @@
+"""What goes wrong with real data, for the property test. It is applied in the order of DAMAGE.
+
+Each function changes the keywords `a` of a night of `kinds`, with a random generator `r`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from kinds import with_source
+from scipy import ndimage
+
+PSF_DOUBT = "PSF (looks|lacks|does not look|has no)"
+SIGN = "sign of the angles"
+
+
+class Damage(NamedTuple):
+    """`excuse`: the words of a message that excuses a wrong planet. What is mended has none.
+
+    `needs` is a keyword that the night must have, and `frames` the fewest that it takes.
+    """
+
+    apply: object
+    excuse: str | None = None
+    needs: str = "cube"
+    frames: int = 1
+
+
+def n_frames(a):
+    return a["cube"].shape[-3]
+
+
+def frame(a, t):
+    return a["cube"][..., t, :, :]
+
+
+def put(array, r, value, count=1, spread=20, size=1):
+    for y, x in array.shape[-1] // 2 + r.integers(-spread, spread, (count, 2)):
+        array[..., y : y + size, x : x + size] = value
+    return array
+
+
+def to_psf(change):
+    """Damage each channel's PSF alike. `change` sees it with a peak of 1."""
+
+    def apply(a, r):
+        seed, spectral = r.integers(10**6), a["wavelengths"] is not None
+        psfs = a["psf"] if spectral else [a["psf"]]
+        peaks = a.setdefault("peaks", [psf.max() for psf in psfs])
+        pairs = zip(psfs, peaks, strict=True)
+        new = [peak * change(psf / peak, np.random.default_rng(seed)) for psf, peak in pairs]
+        a["psf"] = np.array(new) if spectral else new[0]
+
+    return apply
+
+
+def moving(psf, r):
+    shifts = r.uniform(-1, 1, (r.integers(2, 6), 2)) * r.choice([0.5, 2, 6])
+    return np.array([ndimage.shift(psf, shift, order=5, mode="nearest") for shift in shifts])
+
+
+def with_bad_frame(psf, r):
+    good = [psf] * 3 if psf.ndim == 2 else list(psf)
+    bad = [good[0] * r.uniform(0, 0.7), ndimage.gaussian_filter(good[0], 3)][r.integers(2)]
+    return np.array([*good, bad])
+
+
+def second_star(psf, r):
+    return psf + r.uniform(0.1, 1) * ndimage.shift(psf, r.uniform(3, 10, 2) * [1, -1])
+
+
+def reorder(a, order):
+    a["cube"], a["parang"] = frame(a, order), a["parang"][order]
+
+
+def shift(images, dy, dx):
+    by = (0,) * (images.ndim - 2) + (dy, dx)
+    return ndimage.shift(images, by, order=5, mode="nearest")
+
+
+def move(a, shifts):
+    """Move each frame. Their mean place is the user's centre, and stays."""
+    for t, (dy, dx) in enumerate(shifts - shifts.mean(axis=0)):
+        frame(a, t)[:] = shift(frame(a, t), dy, dx)
+
+
+def jitter(a, r):
+    move(a, r.normal(0, r.uniform(0.1, 1), (n_frames(a), 2)))
+
+
+def drift(a, r):
+    move(a, np.outer(np.linspace(0, 1, n_frames(a)), r.uniform(-1.5, 1.5, 2)))
+
+
+def rolls_apart(a, r):
+    move(a, np.outer(np.arange(n_frames(a)) >= n_frames(a) / 2, r.uniform(-0.5, 0.5, 2)))
+
+
+def channels_apart(a, r):
+    shifts = r.normal(0, 0.4, (len(a["cube"]), 2))
+    for cube, (dy, dx) in zip(a["cube"], shifts - shifts.mean(axis=0), strict=True):
+        cube[:] = shift(cube, dy, dx)
+
+
+def scale_some(a, r, factor):
+    count = r.integers(1, max(n_frames(a) // 3, 1) + 1)
+    start = r.integers(n_frames(a) - count + 1)
+    frame(a, slice(start, start + count))[:] *= factor
+
+
+def cloud(a, r):
+    noise = np.diff(a["cube"][..., :6, :6]).std() / np.sqrt(2)
+    before = a["cube"].copy()
+    scale_some(a, r, r.uniform(0.05, 0.7))
+    a["cube"] += r.normal(0, 0.7 * noise, before.shape) * (a["cube"] != before)
+
+
+def hit(a, r):
+    """A cosmic ray of several pixels, too large to be taken for a hot one."""
+    put(frame(a, r.integers(n_frames(a))), r, a["cube"].max() * r.uniform(0.5, 5), size=3)
+
+
+def galaxy(a, r):
+    a.update(with_source(a, 0.33 * a["cube"].shape[-1], r.uniform(170, 310), 5.5, r.uniform(5, 8)))
+
+
+def own_frames(a, r):
+    copies = a["cube"][r.permutation(n_frames(a))[: r.integers(1, n_frames(a) + 1)]]
+    copies, others = copies * r.uniform(0.5, 3) + r.uniform(0, 20), a["reference"]
+    a["reference"] = [others, copies] if r.integers(2) else np.concatenate([copies, others])
+
+
+def same_star(a, r):
+    """Half of the references are the target again, at nearly its angles."""
+    count = len(a["reference"]) // 2
+    angles = np.linspace(a["parang"].min(), a["parang"].max(), count) + r.uniform(-1, 1)
+    other = a | {"cube": a["reference"][:count] / 1.4, "parang": angles}
+    a["reference"] = [a["reference"][count:], with_source(other, *a["planet"])["cube"]]
+
+
+def wrong_fluxes(a, r):
+    factors = np.ones(len(a["psf"]))
+    factors[r.integers(len(factors))] = r.choice([0.4, 2.5])
+    a["psf"] = (a["psf"].T * factors).T
+
+
+def to_all_frames(a, change):
+    a["cube"], stars = change(a["cube"]), a["reference"]
+    if stars is not None:
+        a["reference"] = list(map(change, stars)) if isinstance(stars, list) else change(stars)
+
+
+def off_centre(a, r):
+    pixels = r.integers(1, 4)
+    to_all_frames(a, lambda frames: shift(frames, 0, pixels))
+
+
+def blank(a, r):
+    a["cube"][..., r.integers(n_frames(a), size=2), :, :] = 0
+
+
+def noisy(a, r):
+    frame(a, 9)[:] = r.normal(frame(a, 9), 300)
+
+
+def cosmic_rays(a, r):
+    for t in r.integers(n_frames(a), size=min(8, n_frames(a))):
+        put(frame(a, t), r, 1e5)
+
+
+DAMAGE = {
+    "galaxy": Damage(galaxy),
+    "same star": Damage(same_star, "same source|light of its own", "reference"),
+    "second star": Damage(to_psf(second_star), PSF_DOUBT),
+    "saturated": Damage(to_psf(lambda p, r: np.minimum(p, r.uniform(0.2, 1))), PSF_DOUBT),
+    "moving PSF": Damage(to_psf(moving)),
+    "bad PSF frame": Damage(to_psf(with_bad_frame)),
+    "noisy PSF": Damage(to_psf(lambda p, r: r.normal(p, r.uniform(0, 0.005)))),
+    "PSF pedestal": Damage(to_psf(lambda p, r: p + r.uniform(-0.05, 0.3))),
+    "hot PSF pixels": Damage(
+        to_psf(lambda p, r: put(p, r, r.uniform(0.2, 9), r.integers(1, 4), 9))
+    ),
+    "dead PSF pixel": Damage(to_psf(lambda p, r: put(p, r, r.choice([0, -0.2]), 1, 3))),
+    "hole in PSF": Damage(
+        to_psf(lambda p, r: put(p, r, np.nan, 1, 4, r.integers(1, 4))), PSF_DOUBT
+    ),
+    "cut PSF": Damage(to_psf(lambda p, r: p[..., p.shape[-1] // 2 - r.integers(13) :]), PSF_DOUBT),
+    "a PSF's flux": Damage(wrong_fluxes, PSF_DOUBT, "wavelengths"),
+    "jitter": Damage(jitter),
+    "drift": Damage(drift),
+    "rolls apart": Damage(rolls_apart),
+    "channels apart": Damage(channels_apart, needs="wavelengths"),
+    "cloud": Damage(cloud, frames=4),
+    "exposure times": Damage(lambda a, r: scale_some(a, r, r.choice([0.5, 2, 4])), frames=4),
+    "off-centre": Damage(off_centre, "centre"),
+    "own frames": Damage(own_frames, needs="reference"),
+    "stuck pixels": Damage(lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5)),
+    "cosmic rays": Damage(cosmic_rays),
+    "large cosmic ray": Damage(hit),
+    "blank frames": Damage(blank, frames=10),
+    "noisy frame": Damage(noisy, frames=10),
+    "shuffled": Damage(lambda a, r: reorder(a, r.permutation(n_frames(a)))),
+    "dithered": Damage(lambda a, r: reorder(a, np.argsort(np.arange(n_frames(a)) // 3 % 3))),
+    "gap": Damage(lambda a, r: reorder(a, abs(a["parang"] - r.uniform(-9, 9)) > 5), frames=30),
+    "binning": Damage(lambda a, r: a.update(binning=2), frames=30),
+    "wrapped": Damage(lambda a, r: a.update(parang=a["parang"] % 360)),
+    "wrong sign": Damage(lambda a, r: a.update(parang=-a["parang"]), SIGN),
+    "x and y swapped": Damage(lambda a, r: to_all_frames(a, lambda c: c.swapaxes(-1, -2)), SIGN),
+    "frames last": Damage(
+        lambda a, r: a.update(cube=np.moveaxis(a["cube"], -3, -1)), "angles|axes"
+    ),
+    "radians": Damage(lambda a, r: a.update(parang=np.radians(a["parang"])), "radians"),
+    "an angle short": Damage(lambda a, r: a.update(parang=a["parang"][1:]), "angles"),
+    "mas": Damage(lambda a, r: a.update(pixscale=27.0), "milliarc"),
+}
+
+
+def damaged(night, planet, names, seed):
+    """Return the keywords of a night with some damage, and the names of what it could take."""
+    a, r = night | {"planet": planet}, np.random.default_rng(seed)
+    names = [name for name in DAMAGE if name in names and a[DAMAGE[name].needs] is not None]
+    names = [name for name in names if n_frames(a) >= DAMAGE[name].frames]
+    # Two mirrors make a rotation, which no data can show. And one reference is spoilt at a time.
+    for first, second in ("wrong sign", "x and y swapped"), ("same star", "own frames"):
+        names = [name for name in names if name != second or first not in names]
+    for name in names:
+        DAMAGE[name].apply(a, r)
+    return {key: value for key, value in a.items() if key not in ("planet", "peaks")}, names
