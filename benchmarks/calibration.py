@@ -13,6 +13,7 @@ from typing import Any
 import nights
 import numpy as np
 from harness import chosen_parts, parts_parser
+from kinds import empty_night
 from nights import KINDS, Night, simulated
 from scipy import ndimage, special
 
@@ -149,6 +150,15 @@ def reference() -> str:
     return scatter(simulated(**KINDS["reference"] | own) for own in turns)
 
 
+def few() -> str:
+    """Simulated, 2 or 4 frames and 6 of a reference, the latter with a lobed PSF."""
+    lines = []
+    for kind in ("few", "lobed"):
+        arrays = (empty_night(kind, seed) for seed in range(800, 900))
+        lines.append(scatter(Night(**own, fwhm=np.nan) for own in arrays))
+    return "\n  ".join(lines)
+
+
 def spectral() -> str:
     """Simulated, 8 channels: with one spectrum, and with three."""
     cubes = [simulated(seed, **KINDS["spectral"]) for seed in SEEDS]
@@ -171,7 +181,7 @@ def real_tail() -> str:
     return tail_of([nights.beta_pictoris()])
 
 
-_SCATTERS = (real, jwst, short, damage, long, reference, spectral)
+_SCATTERS = (real, jwst, short, damage, long, reference, few, spectral)
 PARTS = {part.__name__: part for part in (*_SCATTERS, wide_tail, speckle_tail, real_tail)}
 
 

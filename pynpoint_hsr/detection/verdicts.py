@@ -33,6 +33,8 @@ FIGURES = (
 _DOUBT = 0.5, 3.2
 # and plainly an artefact from either of these on.
 _PLAIN = (0.35, 4.0), (0.0, 3.2)
+# The target alone is a rough measure, since the star's speckles are still in it.
+_NOT_IN_TARGET = 0.35, 3.2
 # A planet's spectrum has peaks, so the other channels must show less still.
 _ONE_CHANNEL = 0.2, 4.0
 # The width over the PSF's beyond which a source is extended or too sharp, and by how many σ.
@@ -75,7 +77,7 @@ def judge(sources: Sequence[Source], evidence: Sequence[Evidence], fwhm: float) 
 def _on_its_own(source: Source, evidence: Evidence) -> Ruling:
     if not source.flux > 0:
         return Ruling(SPECKLE, True)
-    if _lacks(evidence.target, _DOUBT):
+    if _lacks(evidence.target, _NOT_IN_TARGET):
         return Ruling(HOLE, _lacks(evidence.target, *_PLAIN))
     if evidence.width < _SHARP[0] and evidence.width_sigma < -_SHARP[1]:
         # If it follows the sky through all frames, the PSF that was given may be too wide.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.geometry import polar_grid
 from ..core.types import Array
-from ..detection.evidence import examine
+from ..detection.evidence import Part, examine
 from ..detection.fitting import fit_sources
 from ..detection.search import Search
 from ..detection.spectrum_fit import SpectrumEquations, with_own_spectrum
@@ -43,7 +43,7 @@ def fit_companions(
     search = Search.begin(prepared, locally(execution)).within(places[:, 0].max())
     found = fit_sources(search, search.images, [Source(r, a, 0.0) for r, a in places])
     fitted = _with_spectra(search, found) if len(prepared.channels) > 1 else None
-    real = [source for source in found if source.flux > 0]
+    real = [source for source in found if source.flux > 0]  # With their spectra, if any.
     cleaned = search.images - search.paths.signal(real)
     _vet(search, real, cleaned, prepared)
     empty, fwhm = replace(search, images=cleaned, execution=SERIAL), search.fwhm
@@ -55,7 +55,9 @@ def fit_companions(
 def _vet(search: Search, sources: list[Source], cleaned: Array, prepared: Prepared) -> None:
     """Warn of companions for which the fit of a point source gives a wrong flux."""
     if sources:
+        # Each channel has a flux of its own here, so no spectrum can be at fault.
         evidence = examine(search, sources, cleaned, search.match(cleaned))
+        evidence = [replace(own, channels=Part()) for own in evidence]
         scale = prepared.observation.pixscale
         names = [f"({source.separation * scale:.3g}, {source.angle:.0f})" for source in sources]
         # The user chose these, so none is rejected.

@@ -16,6 +16,7 @@ from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
 from . import spikes
 from .frames import RawFrames
+from .pattern import whole_shift
 from .tracking import Fits, Tracker, shifted
 
 # The star is measured within this many FWHM, against the median of at most so many frames.
@@ -25,6 +26,8 @@ _RADIUS, _PATTERN_FRAMES = 14.0, 40
 _LEAST_JITTER = 0.09
 # A few frames cannot do that. They are aligned if it leaves under this share of their misfit.
 _FEW_FRAMES, _MOST_LEFT = 20, 0.75
+# In FWHM: frames that lie this far apart are first aligned by whole pixels.
+_APART = 0.35
 # Channels are aligned on the same terms, but only from this many FWHM.
 _LEAST_CHANNEL_SHIFT = 0.03
 # The two zones of the fit must agree on the shifts with at least this correlation.
@@ -85,6 +88,8 @@ def track_star(raw: RawFrames, fwhm: float, small_shifts: bool = True) -> StarTr
     # Large shifts escape the linear fit, but make the fine structure look faint beside the halo.
     lost = np.mean(fits.fluxes.max(axis=1) < 0.4 * fits.halo) > 0.02
     moves, helps = False, few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
+    if (single := _single_pattern(nearest_filled(some, usable), fwhm)) is not None:
+        tracker, lost = Tracker.of(single, usable, fwhm), True
     if helps or lost or _common_shift(fits) > _LEAST_JITTER * fwhm * 0.75:
         for _ in range(2):  # The pattern gets sharper as the frames are aligned.
             own = tracker.exact(some)
@@ -111,6 +116,21 @@ def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
         shift > _LEAST_CHANNEL_SHIFT and _left_after_aligning(images, fits, tracker) < _MOST_LEFT
     )
     return _shifts(fits, fwhm) if helps or shift > _LEAST_JITTER else None
+
+
+def _single_pattern(frames: Array, fwhm: float) -> Array | None:
+    """Return frames rolled onto the middle one, or None if a few of them lie on it already.
+
+    The median of two groups of frames that lie far apart shows every speckle twice, and against
+    that each frame seems to be in its place.
+    """
+    middle = len(frames) // 2
+    tried = {0, middle - 1, len(frames) - 1} - {middle}
+    if all(np.hypot(*whole_shift(frames[t], frames[middle], fwhm)) < _APART * fwhm for t in tried):
+        return None
+    moves = [np.rint(whole_shift(frame, frames[middle], fwhm)) for frame in frames]
+    pairs = zip(frames, moves, strict=True)
+    return np.array([ndimage.shift(frame, -move, order=0, mode="nearest") for frame, move in pairs])
 
 
 def _show_a_star(frames: Array, usable: Array, fwhm: float) -> bool:
