@@ -68,6 +68,11 @@ def search(data, **changes):
     return detect_planets(**given | {"execution": ONE_CORE, "null_check": False} | changes)
 
 
+def search_night(night, **changes):
+    """Do the same for the keywords of a night of `kinds`."""
+    return detect_planets(**night | {"execution": ONE_CORE, "null_check": False} | changes)
+
+
 def assert_found(result, planets, pixels=0.6, magnitudes=0.3):
     """The candidates are these planets, in this order, and nothing else."""
     assert len(result.candidates) == len(planets)

@@ -39,6 +39,8 @@ _NOT_IN_TARGET = 0.35, 3.2
 _ONE_CHANNEL = 0.2, 4.0
 # The width over the PSF's beyond which a source is extended or too sharp, and by how many σ.
 _WIDE, _SHARP = (1.3, 3.2), (0.5, 3.5)
+# The width below which one that is in a single frame is taken for a cosmic ray.
+_SHARPER = 0.85
 # One that is too sharp is plainly an artefact if the other frames fall as short as this.
 _UNEVEN = 0.7, 3.2
 # A fit is poor if it leaves this many times the noise. The source is unlike the PSF if that is also
@@ -84,8 +86,10 @@ def _on_its_own(source: Source, evidence: Evidence) -> Ruling:
         return Ruling(
             COSMIC_RAY, math.isnan(evidence.frames.flux) or _lacks(evidence.frames, _UNEVEN)
         )
-    # With two frames, one is a half. Something of the instrument may hide a planet in that one.
-    if _lacks(evidence.frames, _DOUBT) and evidence.frames[:2] != evidence.half[:2]:
+    # With two frames, one is a half. Something of the instrument may hide a planet in the other,
+    # so only a source that is also sharper than the PSF counts as a cosmic ray then.
+    sharper = evidence.width < _SHARPER and evidence.width_sigma < -_SHARP[1]
+    if _lacks(evidence.frames, _DOUBT) and (sharper or evidence.frames[:2] != evidence.half[:2]):
         return Ruling(COSMIC_RAY, _lacks(evidence.frames, *_PLAIN))
     if _lacks(evidence.half, _DOUBT):
         return Ruling(SPECKLE)
@@ -129,7 +133,10 @@ def warn_of_doubts(
     if rejected:
         notify(f"{len(rejected)} peak(s) are artefacts, and no candidates: {_some(rejected)}.")
     if doubted:
-        notify(f"{NO_POINT_SOURCE}: {_some(doubted)}. Look at its picture before you trust it.")
+        notify(
+            f"{NO_POINT_SOURCE}: {_some(doubted)}. Look at its picture before you trust it or "
+            "its neighbours. If it is a fault of one frame, set those pixels to NaN."
+        )
 
 
 def _some(texts: list[str]) -> str:

@@ -6,6 +6,7 @@ centre is named only where they agree.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from .checked import Checked
 from .observation import Observation
 from .pattern import detail
 
-_FRAMES_USED = 100
+_FRAMES_USED, _CHANNELS_USED = 100, 7
 # In FWHM: the radius that is examined, and how far from its middle the star is sought.
 _RADIUS, _REACH = 12.0, 8.0
 # The star is off-centre from this many pixels on, if its speckles have under the second number
@@ -38,29 +39,25 @@ class _Symmetry(NamedTuple):
     central: float
 
 
-def check_centring(observation: Observation, data: Checked) -> None:
-    """Warn if the star is clearly not at the centre of the frames."""
-    fwhm, window = observation.fwhm, central_window(observation.shape, _RADIUS * observation.fwhm)
-    valid = observation.usable[window]
-    if valid.sum() < 25:
+class _Offset(NamedTuple):
+    """The star's (dy, dx) from the centre, and whether all three views agree on it."""
+
+    shift: Array
+    known: bool
+
+
+def check_centring(channels: Sequence[Observation], data: Checked) -> None:
+    """Warn if the star is clearly not at the centre. Channels that only lie apart get aligned."""
+    examined = [channels[k] for k in thinned(np.arange(len(channels)), _CHANNELS_USED)]
+    offsets = [offset for offset in map(_offset, examined) if offset]
+    if 2 * len(offsets) <= len(examined):
         return
-    # Each pixel's low values are free of the companions that pass it.
-    image = quantiles(thinned(observation.frames, _FRAMES_USED)[:, *window], [0.1])[0]
-    speckles = _symmetry(detail(np.where(valid, image, np.nan), fwhm), valid, fwhm)
-    clear = speckles.central < _MOST_SYMMETRY * speckles.best
-    if not clear or np.hypot(*speckles.offset) < _LEAST_OFFSET:
-        return
-    # Ranks, so that the whole halo counts and not only its brightest speckle.
-    ranks = np.searchsorted(np.sort(image[valid]), image) / valid.sum()
-    rings = _symmetry(ranks**6 - smooth(ranks**6, valid, 1.5 * fwhm), valid, fwhm)
-    blurred = smooth(ranks**3, valid, fwhm)
-    halo = _symmetry(blurred - blurred[valid].mean(), valid, fwhm)
-    if halo.offset @ speckles.offset <= 0:
+    shift = np.mean([offset.shift for offset in offsets], axis=0)
+    if len(examined) > 1 and np.hypot(*shift) < _LEAST_OFFSET:
         return
     y0, x0 = np.add(center(data.shape), data.offset[::-1])
-    y, x = np.add((y0, x0), rings.offset)
-    known = math.dist(rings.offset, speckles.offset) <= _SAME_PLACE
-    known &= math.dist(rings.offset, halo.offset) <= _SAME_HALO * fwhm
+    y, x = np.add((y0, x0), np.round(2 * shift) / 2)
+    known = all(own.known and math.dist(own.shift, shift) <= _SAME_PLACE for own in offsets)
     where = f"is symmetric about x = {x:g}, y = {y:g}" if known else "does not show where it is"
     notify(
         f"{OFF_CENTRE}: its halo {where}, and it is taken to be at x = {x0:g}, y = {y0:g}, "
@@ -68,6 +65,30 @@ def check_centring(observation: Observation, data: Checked) -> None:
         "N / 2, and we at (N - 1) / 2: look it up, then crop or shift the frames, or give "
         "--center X Y on the command line."
     )
+
+
+def _offset(observation: Observation) -> _Offset | None:
+    """Return the star's offset in one channel, or None if the frames show none."""
+    fwhm, window = observation.fwhm, central_window(observation.shape, _RADIUS * observation.fwhm)
+    valid = observation.usable[window]
+    if valid.sum() < 25:
+        return None
+    # Each pixel's low values are free of the companions that pass it.
+    image = quantiles(thinned(observation.frames, _FRAMES_USED)[:, *window], [0.1])[0]
+    speckles = _symmetry(detail(np.where(valid, image, np.nan), fwhm), valid, fwhm)
+    clear = speckles.central < _MOST_SYMMETRY * speckles.best
+    if not clear or np.hypot(*speckles.offset) < _LEAST_OFFSET:
+        return None
+    # Ranks, so that the whole halo counts and not only its brightest speckle.
+    ranks = np.searchsorted(np.sort(image[valid]), image) / valid.sum()
+    rings = _symmetry(ranks**6 - smooth(ranks**6, valid, 1.5 * fwhm), valid, fwhm)
+    blurred = smooth(ranks**3, valid, fwhm)
+    halo = _symmetry(blurred - blurred[valid].mean(), valid, fwhm)
+    if halo.offset @ speckles.offset <= 0:
+        return None
+    known = math.dist(rings.offset, speckles.offset) <= _SAME_PLACE
+    known &= math.dist(rings.offset, halo.offset) <= _SAME_HALO * fwhm
+    return _Offset(rings.offset if known else speckles.offset, known)
 
 
 def _symmetry(image: Array, valid: Array, fwhm: float) -> _Symmetry:

@@ -136,7 +136,9 @@ def correct_channels(raw: dict[int, RawChannel], plan: Plan) -> dict[int, Channe
         table[blank | (not track.measured)] = np.nan
         return Channel(target, references, table)
 
-    return for_each_channel(correct, raw, len(plan.data.cubes))
+    channels = for_each_channel(correct, raw, len(plan.data.cubes))
+    check_centring([channel.target for channel in channels.values()], plan.data)
+    return channels
 
 
 def _independent_frames(cubes: list[RawFrames]) -> list[Array]:
@@ -178,5 +180,4 @@ def _correct_target(channel: RawChannel, kept: Array, data: Checked) -> Observat
     )
     if not observation.region.any():
         raise ValueError("The region holds no pixel with data. Widen roi, or check the mask.")
-    check_centring(observation, data)
     return observation

@@ -35,6 +35,8 @@ _LEAST_AGREEMENT = 0.6
 # As logarithms: fluxes are corrected once a frame departs by the first number, in all three of its
 # measurements by the second, and by 4 σ. Then all are that depart by the third number and by 2 σ.
 _CLEAR_CHANGE, _LEAST_IN_ALL, _LEAST_CHANGE = 0.22, 0.15, 0.08
+# Frames whose fluxes scatter by less than this, with a gap to all others, have one true flux.
+_STEADY = 0.07
 # Blurred frames must correlate by this much, or they show no star, as after its subtraction.
 _LEAST_LIKENESS = 0.7
 # A frame with less of the usual flux adds more noise than signal, and is left out.
@@ -189,8 +191,22 @@ def _scales(fits: Fits) -> tuple[Array, Array]:
     error = 0.6 * MAD_TO_SIGMA * np.median(np.abs(logs - np.roll(logs, 1, axis=1)))
     clear = np.abs(flux) > max(_CLEAR_CHANGE, 4 * error)
     clear &= np.all(logs * np.sign(flux)[:, None] > _LEAST_IN_ALL, axis=1)
-    changed = clear.any() & (np.abs(flux) > max(_LEAST_CHANGE, 2 * error))
-    return np.exp(flux), np.exp(flux * changed)
+    if not clear.any():
+        return np.exp(flux), np.ones(len(flux))
+    return np.exp(flux), np.exp(_in_levels(flux, max(_LEAST_CHANGE, 2 * error)))
+
+
+def _in_levels(flux: Array, least: float) -> Array:
+    """Return the logarithms by which to correct: 0 below ``least``, and one for each steady level.
+
+    The frames of one exposure time differ only by the seeing, which is no change of flux.
+    """
+    order, result = np.argsort(flux), np.where(np.abs(flux) > least, flux, 0.0)
+    for group in np.split(order, np.flatnonzero(np.diff(flux[order]) > least) + 1):
+        if flux[group].std() < _STEADY:
+            level = np.median(flux[group])
+            result[group] = level if abs(level) > least else 0.0
+    return result
 
 
 def agreed(tracks: list[StarTrack]) -> list[StarTrack]:

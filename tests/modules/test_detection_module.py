@@ -10,6 +10,7 @@ from pynpoint.core.dataio import InputPort
 from pynpoint_hsr.detection.detect import detect_planets
 from pynpoint_hsr.modules.detection import HSRDetectionModule
 from pynpoint_hsr.modules.ports import attribute
+from pynpoint_hsr.modules.vetting import read_peaks
 
 from pipelines import run, store
 from scenes import ONE_CORE, scene
@@ -43,6 +44,12 @@ def test_the_tags_hold_what_the_function_returns(pipeline, tmp_path):
     np.testing.assert_allclose(expected.table[:, [2, 3, 5]], [[0.35, 40, 6.5]], rtol=0.02)
     chances = pipeline.get_attribute("list", "HSR_FALSE_ALARM", static=False)
     assert chances.tolist() == [expected.candidates[0].false_alarm]
+    (peak,), rejected = read_peaks(InputPort("list", pipeline.m_data_storage))
+    assert (peak.verdict, rejected) == ("point source", [])
+    np.testing.assert_equal(peak.evidence, expected.candidates[0].evidence)
+    np.testing.assert_array_equal(peak.stamps, expected.candidates[0].stamps)
+    star = pipeline.get_attribute("sigma", "HSR_STAR", static=False)
+    np.testing.assert_array_equal(star, expected.star)
     assert json.loads(pipeline.get_attribute("sigma", "HSR_ARGS")) == expected.settings
     assert not (tmp_path / "hsr_checkpoints").exists()
 

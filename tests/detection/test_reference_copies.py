@@ -1,0 +1,52 @@
+"""References that are not independent of the target."""
+
+import re
+
+import numpy as np
+import pytest
+from kinds import KINDS, night_of, with_source
+
+from scenes import assert_found, search_night
+
+pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+
+
+@pytest.mark.parametrize(
+    ("kind", "frames", "scale", "offset"),
+    [("few", np.s_[:], 1, 0), ("few", np.s_[1:], 0.3, 40), ("references", np.s_[10:20], 1.3, 0)],
+)
+def test_the_targets_frames_are_left_out_at_any_scale(kind, frames, scale, offset):
+    night = night_of(kind)
+    copies = (scale * night["cube"][frames] + offset).astype(np.float32)
+    found = search_night(night | {"reference": np.concatenate([night["reference"], copies])})
+    assert f"{len(copies)} of its frames are copies of the target's" in found.notices[0]
+    assert found.references[:, 2].tolist() == [1] * len(night["reference"]) + [0] * len(copies)
+    np.testing.assert_allclose(found.sigma, search_night(night).sigma, atol=0.05)
+
+
+def test_a_whole_star_of_copies_beside_another_is_left_out():
+    night = night_of("few")
+    found = search_night(night | {"reference": [2 * night["cube"], night["reference"]]})
+    assert found.notices[0].startswith("Reference 1: 2 of its frames are copies")
+    assert_found(found, [KINDS["few"][1]], magnitudes=0.1)
+
+
+def test_nothing_but_copies_is_refused():
+    night = night_of("references")
+    with pytest.raises(ValueError, match="target's own frames"):
+        search_night(night | {"reference": 1.3 * night["cube"][::-2]})
+
+
+@pytest.mark.parametrize("turn", [0, 25], ids=["another night", "another roll"])
+def test_the_same_star_again_gives_the_right_planet_or_is_named(turn):
+    night, planet = night_of("references"), KINDS["references"][1]
+    frames, angles = night["reference"] / 1.4, night["parang"][::2][:12] + turn
+    same = with_source(night | {"cube": frames[:12], "parang": angles}, *planet)["cube"]
+    found = search_night(night | {"reference": [frames[12:], same]})
+    if not re.search("same star|light of its own", " ".join(found.notices)):
+        assert_found(found, [planet], 0.4, 0.15)
+
+
+def test_a_library_of_clean_stars_has_no_light_of_its_own():
+    night = night_of("references")
+    assert search_night(night | {"reference": np.split(night["reference"], 12)}).notices == ()

@@ -1,0 +1,46 @@
+"""Angles of the wrong sign, and axes in the wrong order, on every kind of data."""
+
+import numpy as np
+import pytest
+from damage import to_all_frames
+from kinds import KINDS, empty_night, night_of
+
+from scenes import search_night
+
+pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+
+
+def names_the_sign(night, **keywords):
+    return any("Negate the angles" in text for text in search_night(night, **keywords).notices)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_negated_angles_are_named_without_a_null_check(kind):
+    night = night_of(kind)
+    assert names_the_sign(night | {"parang": -night["parang"]})
+
+
+@pytest.mark.parametrize("kind", ["short", "few", "channels"])
+@pytest.mark.parametrize("mirror", [lambda c: c[..., ::-1], lambda c: c.swapaxes(-1, -2)])
+def test_mirrored_frames_are_named(kind, mirror):
+    night = night_of(kind)
+    to_all_frames(night, mirror)
+    assert names_the_sign(night)
+
+
+def test_extra_rot_does_not_hide_it():
+    night = night_of("references")
+    assert names_the_sign(night | {"parang": 100 - night["parang"]}, extra_rot=77.0)
+
+
+@pytest.mark.parametrize("kind", ["short", "few"])
+def test_a_night_without_planets_cannot_tell(kind):
+    night = empty_night(kind)
+    assert not names_the_sign(night | {"parang": -night["parang"]})
+
+
+def test_frames_that_come_last_are_refused_even_if_their_number_fits():
+    night = empty_night("long")
+    cube, parang = np.moveaxis(night["cube"][:41], 0, -1), np.linspace(0, 60, 41)
+    with pytest.raises(ValueError, match=r"axes look swapped.*moveaxis\(cube, 2, 0\)"):
+        search_night(night | {"cube": cube, "parang": parang})

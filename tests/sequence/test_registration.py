@@ -1,0 +1,131 @@
+"""The star's shift and flux in each frame, against those that the test put there."""
+
+import numpy as np
+import pytest
+from damage import move, shift
+from kinds import KINDS, empty_night, night_of, with_source
+from scipy import ndimage
+
+from pynpoint_hsr import Dataset, compute_contrast_curve, inject_planet, measure_photometry
+from pynpoint_hsr.sequence.preparation import Preparation
+from pynpoint_hsr.sequence.tracking import shifted
+
+from scenes import ONE_CORE, assert_found, gaussian, search_night
+
+pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+
+
+def prepared(night):
+    return Preparation.of(Dataset(**night), {}).frames()
+
+
+def moved(kind, shifts):
+    night = night_of(kind)
+    move(night, np.asarray(shifts, dtype=float))
+    return night
+
+
+@pytest.mark.parametrize(
+    ("kind", "rms"), [("short", 1.0), ("short", 3.0), ("references", 0.6), ("lobed", 0.5)]
+)
+def test_jitter_is_measured_and_costs_no_significance(kind, rms):
+    shifts = np.random.default_rng(0).normal(0, rms, (KINDS[kind][0]["n_frames"], 2))
+    found, clean = search_night(moved(kind, shifts)), search_night(night_of(kind))
+    error = found.star[:, 1::-1] - clean.star[:, 1::-1] - shifts
+    assert error.std(axis=0).max() < 0.05
+    assert any("so they were aligned" in notice for notice in found.notices)
+    assert_found(found, [KINDS[kind][1]], pixels=0.4, magnitudes=0.1)
+    assert found.candidates[0].sigma > 0.9 * clean.candidates[0].sigma
+
+
+@pytest.mark.parametrize("apart", [0.25, 1.0, 2.8])
+def test_two_rolls_are_aligned_however_far_apart(apart):
+    found = search_night(moved("few", [(0, 0), (0.6 * apart, 0.8 * apart)]))
+    step = found.star[1] - found.star[0]
+    assert step[:2] == pytest.approx((0.8 * apart, 0.6 * apart), abs=0.04)
+    assert_found(found, [KINDS["few"][1]], pixels=0.2, magnitudes=0.1)
+    assert found.candidates[0].sigma > 0.9 * search_night(night_of("few")).candidates[0].sigma
+
+
+def test_two_dither_positions_of_many_frames_are_aligned():
+    shifts = np.outer(np.arange(36) // 3 % 2, (3.0, -2.0))
+    assert_found(search_night(moved("short", shifts)), [KINDS["short"][1]], 0.3, 0.1)
+
+
+def test_channels_that_lie_apart_are_aligned():
+    night = night_of("channels")
+    for cube, step in zip(night["cube"], (-0.6, 0.2, 0.6, -0.2), strict=True):
+        cube[:] = shift(cube, step, -step)
+    found = search_night(night)
+    assert [text[:31] for text in found.notices] == ["The star moves between channels"]
+    assert found.candidates[0].sigma > 0.9 * search_night(night_of("channels")).candidates[0].sigma
+
+
+@pytest.mark.parametrize("magnitude", [9, 2, 0.7])
+def test_clean_frames_are_left_as_they_are_even_beside_a_bright_companion(magnitude):
+    night = with_source(empty_night("short"), 12, 60, magnitude)
+    np.testing.assert_array_equal(prepared(night).frames[0], night["cube"])
+
+
+def test_a_shift_does_not_blur_a_barely_sampled_source():
+    image, exact = (gaussian((31, 31), 15 + d, 15 + d, 2.2) for d in (0, 0.5))
+    linear = ndimage.shift(image, 0.5, order=1)
+    assert np.abs(shifted(image, np.full(2, 0.5)) - exact).max() < 0.02 < (exact - linear).max()
+
+
+@pytest.mark.parametrize(
+    ("frames", "factor", "usual"),
+    [
+        (np.s_[10:19], 0.4, "0 to 9, 19 to 35"),
+        (np.s_[:10], 4, "10 to 35"),
+        (np.s_[5:12], 0.05, "left out"),
+    ],
+)
+def test_clouds_and_exposure_times_give_the_contrast_of_the_usual_frame(frames, factor, usual):
+    night, fluxes, planet = night_of("short"), np.ones(36), KINDS["short"][1]
+    fluxes[frames] = factor
+    night["cube"] *= fluxes[:, None, None]
+    found = search_night(night)
+    np.testing.assert_allclose(found.star[:, 2], fluxes, rtol=0.2)
+    assert "psf_scaling is taken to suit" in found.notices[0]
+    assert usual in found.notices[0]
+    assert_found(found, [planet], magnitudes=0.08)
+    fit = measure_photometry(**night, positions=[planet[:2]], n_injections=3, execution=ONE_CORE)
+    assert fit.contrast[0] == pytest.approx(planet[2], abs=0.08)
+
+
+@pytest.mark.parametrize("method", ["detection", "pca"])
+def test_mixed_exposure_times_leave_the_contrast_curve_as_it_is(method):
+    night, factors = empty_night("short"), np.where(np.arange(36) < 24, 1, 4)[:, None, None]
+    options = {"separation": (12, 13, 2), "angle": (0, 360, 180), "execution": ONE_CORE}
+    clean, mixed = (
+        compute_contrast_curve(**night | {"cube": cube}, method=method, **options).contrast
+        for cube in (night["cube"], night["cube"] * factors)
+    )
+    assert mixed == pytest.approx(clean, abs=0.15)
+
+
+def test_frames_without_a_star_are_not_measured():
+    night = empty_night("short")
+    night["cube"] = np.random.default_rng(0).normal(size=night["cube"].shape)
+    assert np.isnan(prepared(night).star).all()
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [1, 0, 2, 3], [3, 2, 1, 0]])
+def test_psfs_whose_fluxes_do_not_follow_the_frames_are_named(order):
+    night, star = night_of("channels"), np.array([1, 0.6, 0.5, 0.45])
+    night["cube"] *= star[:, None, None, None]
+    night["psf"] = night["psf"] * star[order, None, None]
+    said = " ".join(search_night(night).notices)
+    assert ("Check the order of the PSFs" in said) == (order != sorted(order))
+
+
+def test_jitter_in_the_real_sequence_costs_no_significance(betapic):
+    night = {"parang": betapic.parang, "psf": betapic.psf * betapic.psf_scaling}
+    night["cube"] = inject_planet(betapic.empty[:, 20:-20, 20:-20], *night.values(), (18, 60), 7)
+    clean = search_night(night)
+    assert clean.notices == ()
+    move(night, np.random.default_rng(0).normal(0, 1, (61, 2)))
+    found = search_night(night)
+    assert_found(found, [(18, 60, 7)], pixels=0.3, magnitudes=0.1)
+    assert found.candidates[0].sigma > 0.9 * clean.candidates[0].sigma
