@@ -16,13 +16,15 @@ SIGN = "sign of the angles"
 class Damage(NamedTuple):
     """`excuse`: the words of a message that excuses a wrong planet. What is mended has none.
 
-    `needs` is a keyword that the night must have, and `frames` the fewest that it takes.
+    `needs` is a keyword that the night must have, and `frames` the fewest that it takes. If it adds
+    a source, a message with the words `neighbour` excuses a doubt of the planet, but not its loss.
     """
 
     apply: object
     excuse: str | None = None
     needs: str = "cube"
     frames: int = 1
+    neighbour: str | None = None
 
 
 def n_frames(a):
@@ -168,7 +170,7 @@ def cosmic_rays(a, r):
 
 
 DAMAGE = {
-    "galaxy": Damage(galaxy),
+    "galaxy": Damage(galaxy, neighbour="is extended"),
     "same star": Damage(same_star, "same source|light of its own", "reference"),
     "second star": Damage(to_psf(second_star), PSF_DOUBT),
     "saturated": Damage(to_psf(lambda p, r: np.minimum(p, r.uniform(0.2, 1))), PSF_DOUBT),
@@ -195,7 +197,7 @@ DAMAGE = {
     "own frames": Damage(own_frames, needs="reference"),
     "stuck pixels": Damage(lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5)),
     "cosmic rays": Damage(cosmic_rays),
-    "large cosmic ray": Damage(hit),
+    "large cosmic ray": Damage(hit, neighbour="cosmic ray"),
     "blank frames": Damage(blank, frames=10),
     "noisy frame": Damage(noisy, frames=10),
     "shuffled": Damage(lambda a, r: reorder(a, r.permutation(n_frames(a)))),

@@ -12,6 +12,7 @@ from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 
 _SQUARE = np.ones((3, 3), dtype=bool)
+_NEIGHBOURS = np.arange(9).reshape(3, 3) != 4
 # Along both axes at once, this fourth difference passes a single pixel and hardly any star.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 6
 _MOST_SPIKES = 200
@@ -109,7 +110,10 @@ def find_spikes(image: Array, star: Star, holes: Array) -> Array:
             np.abs(single) / np.maximum(floor, (0.04 + 3 * sharpest) * bright / step),
             np.abs(filled - level) / np.maximum(floor, (0.3 + 2 * (1 - step) / step) * bright),
         )
-        suspect = (excess > 1) & ~(holes | spikes | outside)
+        # However sharp the star, light is never negative.
+        lowest = ndimage.minimum_filter(filled, footprint=_NEIGHBOURS)
+        negative = filled < np.minimum(lowest, np.median(filled)) - 2 * floor
+        suspect = ((excess > 1) | negative) & ~(holes | spikes | outside)
         if not suspect.any():
             break
         size = np.where(suspect, np.abs(single) + 2 * np.abs(filled - level), 0)

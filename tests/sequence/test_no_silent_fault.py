@@ -57,6 +57,9 @@ def failure(kind, damage, seed):
     found, said = outcome(detect_planets, **arguments)
     if any(re.search(excuse, said) for excuse in excuses):
         return None
+    if any(DAMAGE[name].neighbour and DAMAGE[name].neighbour in said for name in names):
+        misses = [miss(c.separation, c.angle, c.contrast, planet) for c in found.candidates]
+        return None if min(misses, default=9) < 2 else f"The planet is lost. {said}"
     trusted = [c for c in found.candidates if c.verdict == "point source"] if found else []
     listed = [(c.separation, c.angle, c.contrast) for c in trusted]
     if len(listed) != 1 or miss(*listed[0], planet) > 1 or (said and not names):
@@ -80,6 +83,7 @@ def failure(kind, damage, seed):
     st.integers(0, 10**6),
 )
 @example("short", {"cut PSF"}, 916145)
+@example("lobed", {"dead PSF pixel", "hot PSF pixels"}, 19858)
 @example("short", {"cut PSF", "PSF pedestal", "bad PSF frame", "moving PSF"}, 5)
 def test_the_right_planet_or_a_message(kind, damage, seed):
     assert failure(kind, damage, seed) is None
