@@ -10,7 +10,6 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import joblib
@@ -30,14 +29,13 @@ _STARS = nights.jwst_files.EMPTY_STARS
 Arguments = dict[str, Any]
 
 
-@cache
 def _real(kind: str, number: int) -> Arguments:
     night = nights.beta_pictoris(20) if kind == "naco" else nights.jwst(_STARS[number], half=40)
     return {n: getattr(night, n) for n in ("cube", "parang", "psf", "reference", "wavelengths")}
 
 
 def _night(kind: str, seed: int) -> Arguments:
-    return dict(_real(kind, seed % 3)) if kind in _REAL else empty_night(kind, seed)
+    return _real(kind, seed % 3) if kind in _REAL else empty_night(kind, seed)
 
 
 def _search(night: Arguments, **keywords: Any) -> Detection:

@@ -23,6 +23,8 @@ from .verdicts import ON_THE_SKY
 # The search is repeated with negated angles if these give a peak of this S/N. That must beat the
 # given angles' highest on its ring by a factor, and by a difference in S/N², which is 2 ln L.
 _LEAST_PEAK, _FACTOR, _DIFFERENCE = 4.5, 1.02, 9.0
+# A peak that the given angles beat by this factor confirms them. Lower ones may be its lobes.
+_CONFIRMED = 1.1
 _MOST_PEAKS = 5
 # In σ: what that search must find.
 _THRESHOLD = 5.0
@@ -97,4 +99,6 @@ def _rings_that_gain(
         best = negated.peak_near(filtered, *place)[2] / noise[place]
         if best > _FACTOR * given and best**2 > given**2 + _DIFFERENCE:
             rings.append(float(radius[place]))
+        elif given > _CONFIRMED * best and given**2 > best**2 + _DIFFERENCE:
+            break
     return rings

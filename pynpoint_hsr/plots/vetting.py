@@ -22,12 +22,13 @@ def draw_stamps(stamps: Array, pixscale: float, title: str) -> Figure:
     top, half = np.fmax.reduce(np.abs(stamps), None, initial=_LEAST_RANGE), len(stamps[0]) / 2
     look = {"cmap": colormaps[DIVERGING].with_extremes(bad=NO_DATA), "vmin": -top, "vmax": top}
     extent = half * pixscale, -half * pixscale, -half * pixscale, half * pixscale
+    # Well inside the edge, or the labels of neighbouring panels would run together.
+    ticks = float(f"{0.55 * extent[0]:.1g}") * np.array([-1, 0, 1])
     for axes, stamp, name in zip(panels, stamps, (title, "Fit", "Residual"), strict=True):
         drawn = axes.imshow(stamp, origin="lower", extent=extent, **look)
         axes.set(title=name, xlabel=f"RA offset ({length_unit(pixscale)})")
         axes.tick_params(labelleft=axes is panels[0])
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(4, symmetric=True, steps=[1, 2, 5, 10]))
+        axes.set(xticks=ticks, yticks=ticks)
     panels[0].set_ylabel(f"Dec offset ({length_unit(pixscale)})")
     figure.colorbar(drawn, ax=panels, pad=0.02, label="Over the noise")
     return figure

@@ -18,7 +18,7 @@ from .checked import Checked
 from .frames import RawFrames, bin_frames, read_frames
 from .observation import Channel, Observation, ReferenceStar
 from .reference_copies import copied_frames
-from .registration import StarTrack, agreed, corrector, report_track, track_star
+from .registration import StarTrack, corrector, report_track, track_channels
 from .signal import Template
 from .spectral import for_each_channel
 
@@ -109,7 +109,7 @@ def measure_stars(raw: dict[int, RawChannel]) -> dict[int, RawChannel]:
     by_star = []
     for number in range(len(next(iter(raw.values())).cubes)):
         cubes = [(channel.cubes[number], channel.template.fwhm) for channel in raw.values()]
-        tracks = agreed([track_star(*own, small_shifts=number == 0) for own in cubes])
+        tracks = track_channels(cubes, small_shifts=number == 0)
         if number:  # A reference's flux is fitted to the target's later.
             tracks = [replace(track, scales=np.ones(len(track.scales))) for track in tracks]
         with prefixed(f"Reference {number}: " if number else ""):

@@ -5,6 +5,7 @@ otherwise they are shifted and scaled to fit. All others are left exactly as the
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -30,6 +31,8 @@ _FEW_FRAMES, _MOST_LEFT = 20, 0.75
 _APART = 0.35
 # Channels are aligned on the same terms, but only from this many FWHM.
 _LEAST_CHANNEL_SHIFT = 0.03
+# So many channels are measured first, and the others only if these need a correction.
+_CHANNELS_TRIED = 3
 # The two zones of the fit must agree on the shifts with at least this correlation.
 _LEAST_AGREEMENT = 0.6
 # As logarithms: fluxes are corrected once a frame departs by the first number, in all three of its
@@ -69,8 +72,23 @@ class StarTrack:
         return self.scales < _FAINTEST
 
 
-def track_star(raw: RawFrames, fwhm: float, small_shifts: bool = True) -> StarTrack:
-    """Measure a cube. Without ``small_shifts``, only those count that would blur a source."""
+def track_channels(cubes: list[tuple[RawFrames, float]], small_shifts: bool) -> list[StarTrack]:
+    """Measure a star's (frames, FWHM) in each channel, so that all are corrected or none is.
+
+    Without ``small_shifts``, only those count that would blur a source.
+    """
+    track = cache(lambda k: _track_star(*cubes[k], small_shifts))
+    tried = np.unique(np.linspace(0, len(cubes) - 1, _CHANNELS_TRIED).round().astype(int))
+    every = np.arange(len(cubes))
+    if not any(own.moves or np.any(own.scales != 1) for own in map(track, tried.tolist())):
+        return [track(int(tried[np.abs(tried - k).argmin()])) for k in every]
+    tracks = list(map(track, every.tolist()))
+    moves = bool(np.mean([own.moves for own in tracks]) >= 0.5)
+    scales = np.median([own.scales for own in tracks], axis=0)
+    return [replace(own, moves=moves, scales=scales) for own in tracks]
+
+
+def _track_star(raw: RawFrames, fwhm: float, small_shifts: bool) -> StarTrack:
     shown = np.flatnonzero(~raw.damage.blank)
     window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
     usable, n_frames = raw.damage.usable[window], len(raw.damage.blank)
@@ -207,13 +225,6 @@ def _in_levels(flux: Array, least: float) -> Array:
             level = np.median(flux[group])
             result[group] = level if abs(level) > least else 0.0
     return result
-
-
-def agreed(tracks: list[StarTrack]) -> list[StarTrack]:
-    """Return the tracks of a cube's channels, so that either all are corrected or none is."""
-    moves = bool(np.mean([track.moves for track in tracks]) >= 0.5)
-    scales = np.median([track.scales for track in tracks], axis=0)
-    return [replace(track, moves=moves, scales=scales) for track in tracks]
 
 
 def report_track(track: StarTrack, blank: Array) -> None:

@@ -1,7 +1,7 @@
 """The expected signal: the PSF template, a planet's light curve in a pixel, and fake planets."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,10 +55,7 @@ class Template:
     def from_image(cls, image: Array, fwhm: float) -> "Template":
         """Oversample a centred image with the quintic spline that PynPoint shifts by."""
         factor = max(1, int(np.ceil(_SAMPLES_PER_FWHM / fwhm)))
-        size = len(image)
-        fine = np.arange((size - 1) * factor + 1)[None] / factor
-        rows = [ndimage.map_coordinates(row, fine, order=5, mode="mirror") for row in np.eye(size)]
-        spline = np.array(rows)
+        spline = _oversampler(len(image), factor)
         table = spline.T @ image @ spline
         peak = float(table.max())
         return cls(image, fwhm, peak, table / peak, factor)
@@ -80,6 +77,14 @@ class Template:
         """Return the PSF, with a peak of 1, at offsets from its centre; zero beyond its edge."""
         y, x = np.broadcast_arrays(np.asarray(dy, dtype=float), np.asarray(dx, dtype=float))
         return _read(self.table, self.factor, y.flatten(), x.flatten()).reshape(y.shape)
+
+
+@lru_cache(maxsize=16)
+def _oversampler(size: int, factor: int) -> Array:
+    """Return the matrix that reads a row of pixels ``factor`` times as finely."""
+    fine = np.arange((size - 1) * factor + 1)[None] / factor
+    rows = [ndimage.map_coordinates(row, fine, order=5, mode="mirror") for row in np.eye(size)]
+    return np.array(rows)
 
 
 def lobe_radius(image: Array, fwhm: float) -> float:
