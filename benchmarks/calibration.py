@@ -159,6 +159,15 @@ def few() -> str:
     return "\n  ".join(lines)
 
 
+def still() -> str:
+    """Simulated without rotation, with 4 frames of a reference: 1 frame, and 2."""
+    options = {"size": 49, "rotation": 0.0, "n_reference": 4}
+    return "\n  ".join(
+        scatter(simulated(seed, n_frames=count, **options) for seed in range(800, 900))
+        for count in (1, 2)
+    )
+
+
 def spectral() -> str:
     """Simulated, 8 channels: with one spectrum, and with three."""
     cubes = [simulated(seed, **KINDS["spectral"]) for seed in SEEDS]
@@ -181,7 +190,7 @@ def real_tail() -> str:
     return tail_of([nights.beta_pictoris()])
 
 
-_SCATTERS = (real, jwst, short, damage, long, reference, few, spectral)
+_SCATTERS = (real, jwst, short, damage, long, reference, few, still, spectral)
 PARTS = {part.__name__: part for part in (*_SCATTERS, wide_tail, speckle_tail, real_tail)}
 
 

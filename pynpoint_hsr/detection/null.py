@@ -13,8 +13,10 @@ from .search import Search
 
 # A dip of this many σ in the map is reported.
 _DIP = 5.0
-# From this many frames on, short-lived speckles average out. In fewer they reach about this σ.
-_ENOUGH_FRAMES, _HIGHEST_SPECKLE = 8, 7.0
+# From this many frames on, short-lived speckles average out.
+_ENOUGH_FRAMES = 8
+# The σ that they reach in one frame, and in a few. The part "still" of benchmarks/calibration.py.
+_HIGHEST_IN_ONE, _HIGHEST_IN_FEW = 8.0, 7.0
 
 
 def null_paths(search: Search, extra_rot: float) -> Paths | None:
@@ -57,16 +59,17 @@ def warn_of_still_candidates(
     paths = search.paths
     parang = paths.parang[paths.weights > 0]
     speed = motion(parang, paths.channels.zooms) / search.fwhm
+    highest = _HIGHEST_IN_ONE if len(parang) == 1 else _HIGHEST_IN_FEW
     still = [
         f"#{k}"
         for k, candidate in enumerate(candidates, 1)
-        if candidate.separation / pixscale * speed < 1 and candidate.sigma < _HIGHEST_SPECKLE
+        if candidate.separation / pixscale * speed < 1 and candidate.sigma < highest
     ]
     if still and len(parang) < _ENOUGH_FRAMES:
         notify(
             f"{COULD_BE_SPECKLES}: {', '.join(still)}. They move by under one FWHM in only "
             f"{len(parang)} frame(s), where a speckle that the references lack can reach "
-            f"{_HIGHEST_SPECKLE:g} sigma. Confirm them at another roll, or on another night."
+            f"{highest:g} sigma. Confirm them at another roll, or on another night."
         )
 
 

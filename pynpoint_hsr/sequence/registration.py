@@ -17,7 +17,7 @@ from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
 from . import spikes
 from .frames import RawFrames
-from .pattern import whole_shift
+from .pattern import detail, whole_shift
 from .tracking import Fits, Tracker, shifted
 
 # The star is measured within this many FWHM, against the median of at most so many frames.
@@ -29,6 +29,8 @@ _LEAST_JITTER = 0.09
 _FEW_FRAMES, _MOST_LEFT = 20, 0.75
 # In FWHM: frames that lie this far apart are first aligned by whole pixels.
 _APART = 0.35
+# Their speckles must then correlate by this much, beyond so many FWHM from the brightest spot.
+_LEAST_MATCH, _COMPANION_REACH = 0.3, 3.0
 # Channels are aligned on the same terms, but only from this many FWHM.
 _LEAST_CHANNEL_SHIFT = 0.03
 # So many channels are measured first, and the others only if these need a correction.
@@ -139,7 +141,7 @@ def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
 
 
 def _single_pattern(frames: Array, fwhm: float) -> Array | None:
-    """Return frames rolled onto the middle one, or None if a few of them lie on it already.
+    """Return frames moved onto the middle one by whole pixels, or None if that is not needed.
 
     The median of two groups of frames that lie far apart shows every speckle twice, and against
     that each frame seems to be in its place.
@@ -150,7 +152,14 @@ def _single_pattern(frames: Array, fwhm: float) -> Array | None:
         return None
     moves = [np.rint(whole_shift(frame, frames[middle], fwhm)) for frame in frames]
     pairs = zip(frames, moves, strict=True)
-    return np.array([ndimage.shift(frame, -move, order=0, mode="nearest") for frame, move in pairs])
+    moved = np.array([ndimage.shift(frame, -by, order=0, mode="nearest") for frame, by in pairs])
+    # The speckles must match too, or it was only a bright companion that moved.
+    peak = np.unravel_index(moved[middle].argmax(), moved[middle].shape)
+    away = np.hypot(*(np.indices(moved[middle].shape).T - peak).T) > _COMPANION_REACH * fwhm
+    if away.sum() < 16 * fwhm**2:
+        return None
+    ours, *others = (detail(moved[t], fwhm)[away] for t in (middle, *tried))
+    return moved if np.median(np.corrcoef(ours, others)[0, 1:]) > _LEAST_MATCH else None
 
 
 def _show_a_star(frames: Array, usable: Array, fwhm: float) -> bool:

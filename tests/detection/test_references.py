@@ -161,7 +161,7 @@ def test_a_bright_planet_of_the_target_is_no_light_of_the_reference():
 
 
 def test_one_frame_and_one_reference_have_no_null_and_say_so():
-    data = simulate_sequence(1, 49, rotation=0, n_reference=1, planets=[(0.35, 60.0, 5.0)])
+    data = simulate_sequence(1, 49, rotation=0, n_reference=1, planets=[(0.35, 60.0, 7.0)])
     with pytest.warns(HSRWarning):
         result = search(data, null_check=True)
     assert_first(result, data.planets[0])

@@ -36,9 +36,9 @@ def test_a_planet_is_a_point_source_that_the_fit_explains(kind):
     assert np.nanargmax(fit) == fit.size // 2
 
 
-@pytest.mark.parametrize("width", [4, 5])
+@pytest.mark.parametrize("width", [3, 4])
 def test_a_galaxy_is_extended_by_as_much_as_it_was_blurred(width):
-    night = with_source(empty_night("references"), 14, 200, 4.5, width)
+    night = with_source(empty_night("few"), 14, 200, 4.5, width)
     found = search_night(night)
     assert found.candidates[0].verdict == "extended"
     expected = np.hypot(1, width / found.fwhm)
