@@ -112,7 +112,8 @@ def set_up(dev: bool) -> None:
     STAMP.unlink(missing_ok=True)
     if not current:
         create_venv()
-    pip("install", "--editable", ".[dev]" if dev else ".")
+    # Python compiles what it imports anyway, and that is a small part of all that is installed.
+    pip("install", "--no-compile", "--editable", ".[dev]" if dev else ".")
     ensure_opencv()
     STAMP.write_text(f"{fingerprint()} {'dev' if dev else 'plain'}\n")
 
@@ -132,7 +133,7 @@ def command_for(arguments: list[str]) -> list[str]:
     """Translate the arguments of this script into the command to run."""
     first, *rest = arguments
     if first == "test":
-        return [str(PYTHON), "-m", "pytest", "-n", "2", *rest]
+        return [str(PYTHON), "-m", "pytest", "-n", "2", "--dist", "worksteal", *rest]
     if first == "demo" and not any(word.split("=")[0] == "--output" for word in rest):
         rest = ["--output", "demo", *rest]
     return [str(SCRIPTS / "pynpoint-hsr"), first, *rest]

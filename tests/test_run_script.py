@@ -36,14 +36,18 @@ def script(tmp_path):
 def test_installs_once_and_adds_the_tools_on_demand(script):
     for dev in (False, False, True, True, False):
         script.set_up_alone(dev)
-    assert script.calls == ["venv", "install --editable .", "install --editable .[dev]"]
+    assert script.calls == [
+        "venv",
+        "install --no-compile --editable .",
+        "install --no-compile --editable .[dev]",
+    ]
 
 
 def test_changed_dependencies_give_a_new_environment(script):
     script.set_up(False)
     (script.ROOT / "pyproject.toml").write_text("# second\n")
     script.set_up(False)
-    assert script.calls == ["venv", "install --editable ."] * 2
+    assert script.calls == ["venv", "install --no-compile --editable ."] * 2
 
 
 def test_interrupted_set_up_starts_again(script):
@@ -58,7 +62,7 @@ def test_interrupted_set_up_starts_again(script):
     assert script.main(["test"]) == 130
     script.pip = working
     script.set_up(False)
-    assert script.calls == ["venv", "install --editable ."] * 2
+    assert script.calls == ["venv", "install --no-compile --editable ."] * 2
     assert not (script.VENV / "debris").exists()
 
 
@@ -78,7 +82,7 @@ def test_headless_opencv_is_swapped_in(script):
         (["demo", "--output", "a b"], ["demo", "--output", "a b"]),
         (["demo", "--output=x"], ["demo", "--output=x"]),
         (["reduce", "cube.fits"], ["reduce", "cube.fits"]),
-        (["test", "-k", "fpf"], ["-m", "pytest", "-n", "2", "-k", "fpf"]),
+        (["test", "-k", "fpf"], ["-m", "pytest", "-n", "2", "--dist", "worksteal", "-k", "fpf"]),
     ],
 )
 def test_arguments_are_passed_on(script, given, passed):

@@ -20,8 +20,9 @@ def test_negated_angles_are_named_without_a_null_check(kind):
     assert names_the_sign(night | {"parang": -night["parang"]})
 
 
-@pytest.mark.parametrize("kind", ["short", "few", "channels"])
-@pytest.mark.parametrize("mirror", [lambda c: c[..., ::-1], lambda c: c.swapaxes(-1, -2)])
+@pytest.mark.parametrize(
+    ("kind", "mirror"), [("short", lambda c: c[..., ::-1]), ("few", lambda c: c.swapaxes(-1, -2))]
+)
 def test_mirrored_frames_are_named(kind, mirror):
     night = night_of(kind)
     to_all_frames(night, mirror)

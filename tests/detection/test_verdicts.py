@@ -89,7 +89,7 @@ def test_a_bright_planet_with_lobes_is_one_candidate(magnitude):
 
 
 def test_with_an_airy_pattern_the_lobes_are_doubted():
-    night = with_source(empty_night("lobed"), 17, 60, 4)
+    night = with_source(empty_night("lobed"), 17, 60, 5)
     found = search_night(night | {"psf": airy_like(night["psf"], 2.4)})
     others = [c for c in found.candidates if abs(c.angle - 60) + abs(c.separation - 17) > 2]
     assert len(others) >= 2

@@ -1,5 +1,7 @@
 """The star's shift and flux in each frame, against those that the test put there."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from damage import move, shift
@@ -13,6 +15,11 @@ from pynpoint_hsr.sequence.tracking import shifted
 from scenes import ONE_CORE, assert_found, gaussian, search_night
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+
+
+@cache
+def clean_search(kind):
+    return search_night(night_of(kind))
 
 
 def prepared(night):
@@ -30,7 +37,7 @@ def moved(kind, shifts):
 )
 def test_jitter_is_measured_and_costs_no_significance(kind, rms):
     shifts = np.random.default_rng(0).normal(0, rms, (KINDS[kind][0]["n_frames"], 2))
-    found, clean = search_night(moved(kind, shifts)), search_night(night_of(kind))
+    found, clean = search_night(moved(kind, shifts)), clean_search(kind)
     error = found.star[:, 1::-1] - clean.star[:, 1::-1] - shifts
     assert error.std(axis=0).max() < 0.05
     assert any("so they were aligned" in notice for notice in found.notices)
@@ -44,7 +51,7 @@ def test_two_rolls_are_aligned_however_far_apart(apart):
     step = found.star[1] - found.star[0]
     assert step[:2] == pytest.approx((0.8 * apart, 0.6 * apart), abs=0.04)
     assert_found(found, [KINDS["few"][1]], pixels=0.2, magnitudes=0.1)
-    assert found.candidates[0].sigma > 0.9 * search_night(night_of("few")).candidates[0].sigma
+    assert found.candidates[0].sigma > 0.9 * clean_search("few").candidates[0].sigma
 
 
 def test_two_dither_positions_of_many_frames_are_aligned():
@@ -58,7 +65,7 @@ def test_channels_that_lie_apart_are_aligned():
         cube[:] = shift(cube, step, -step)
     found = search_night(night)
     assert [text[:31] for text in found.notices] == ["The star moves between channels"]
-    assert found.candidates[0].sigma > 0.9 * search_night(night_of("channels")).candidates[0].sigma
+    assert found.candidates[0].sigma > 0.9 * clean_search("channels").candidates[0].sigma
 
 
 @pytest.mark.parametrize("magnitude", [9, 2, 0.7])
@@ -111,12 +118,14 @@ def test_frames_without_a_star_are_not_measured():
     assert np.isnan(prepared(night).star).all()
 
 
+@pytest.mark.filterwarnings("always::pynpoint_hsr.HSRWarning")
 @pytest.mark.parametrize("order", [[0, 1, 2, 3], [1, 0, 2, 3], [3, 2, 1, 0]])
-def test_psfs_whose_fluxes_do_not_follow_the_frames_are_named(order):
-    night, star = night_of("channels"), np.array([1, 0.6, 0.5, 0.45])
+def test_psfs_whose_fluxes_do_not_follow_the_frames_are_named(order, recwarn):
+    night, star = empty_night("channels"), np.array([1, 0.6, 0.5, 0.45])
     night["cube"] *= star[:, None, None, None]
     night["psf"] = night["psf"] * star[order, None, None]
-    said = " ".join(search_night(night).notices)
+    prepared(night)
+    said = " ".join(str(warning.message) for warning in recwarn)
     assert ("Check the order of the PSFs" in said) == (order != sorted(order))
 
 
