@@ -42,6 +42,7 @@ def say(message: str) -> None:
 def environment() -> dict[str, str]:
     """Return the variables for child processes, without those that lead to another Python."""
     variables = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "PYTHONHOME")}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # Nothing is compiled in advance.
     variables["PATH"] = os.pathsep.join([str(SCRIPTS), variables.get("PATH", os.defpath)])
     return variables
 

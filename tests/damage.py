@@ -197,7 +197,7 @@ DAMAGE = {
     "own frames": Damage(own_frames, needs="reference"),
     "stuck pixels": Damage(lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5)),
     "cosmic rays": Damage(cosmic_rays),
-    "large cosmic ray": Damage(hit, neighbour="cosmic ray"),
+    "large cosmic ray": Damage(hit, "like a speckle or a cosmic ray.*NaN", neighbour="cosmic ray"),
     "blank frames": Damage(blank, frames=10),
     "noisy frame": Damage(noisy, frames=10),
     "shuffled": Damage(lambda a, r: reorder(a, r.permutation(n_frames(a)))),

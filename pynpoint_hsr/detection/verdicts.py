@@ -135,7 +135,7 @@ def warn_of_doubts(
     if doubted:
         notify(
             f"{NO_POINT_SOURCE}: {_some(doubted)}. Look at its picture before you trust it or "
-            "its neighbours. If it is a fault of one frame, set those pixels to NaN."
+            "its neighbours. A fault of one frame can hide a planet: set its pixels to NaN."
         )
 
 

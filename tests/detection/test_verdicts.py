@@ -60,6 +60,14 @@ def test_a_cosmic_ray_is_no_candidate_and_the_planet_stays(kind):
     assert found.null_peak < 5
 
 
+def test_a_large_cosmic_ray_on_a_planet_is_named_and_the_remedy_works():
+    night, hit = night_of("few"), np.s_[1, 31:34, 8:11]
+    night["cube"][hit] = 4 * night["cube"].max()
+    assert "set its pixels to NaN" in " ".join(search_night(night).notices)
+    night["cube"][hit] = np.nan
+    assert_found(search_night(night), [KINDS["few"][1]], 0.2, 0.1)
+
+
 @pytest.mark.parametrize(
     ("kind", "part", "magnitude", "verdict", "figure"),
     [
