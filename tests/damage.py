@@ -164,6 +164,12 @@ def noisy(a, r):
     frame(a, 9)[:] = r.normal(frame(a, 9), 300)
 
 
+def hot_pixels(a, r):
+    """They have noise of their own, unlike stuck ones, and are hot in the references too."""
+    dark = put(np.zeros(a["cube"].shape[-2:]), r, a["cube"].max() * r.uniform(0.1, 5), 5)
+    to_all_frames(a, lambda frames: frames + r.poisson(dark, frames.shape))
+
+
 def cosmic_rays(a, r):
     for t in r.integers(n_frames(a), size=min(8, n_frames(a))):
         put(frame(a, t), r, 1e5)
@@ -187,6 +193,7 @@ DAMAGE = {
     ),
     "cut PSF": Damage(to_psf(lambda p, r: p[..., p.shape[-1] // 2 - r.integers(13) :]), PSF_DOUBT),
     "a PSF's flux": Damage(wrong_fluxes, PSF_DOUBT, "wavelengths"),
+    "gap": Damage(lambda a, r: reorder(a, abs(a["parang"] - r.uniform(-9, 9)) > 5), frames=30),
     "jitter": Damage(jitter),
     "drift": Damage(drift),
     "rolls apart": Damage(rolls_apart),
@@ -196,13 +203,13 @@ DAMAGE = {
     "off-centre": Damage(off_centre, "centre"),
     "own frames": Damage(own_frames, needs="reference"),
     "stuck pixels": Damage(lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5)),
+    "hot pixels": Damage(hot_pixels),
     "cosmic rays": Damage(cosmic_rays),
     "large cosmic ray": Damage(hit, "like a speckle or a cosmic ray.*NaN", neighbour="cosmic ray"),
     "blank frames": Damage(blank, frames=10),
     "noisy frame": Damage(noisy, frames=10),
     "shuffled": Damage(lambda a, r: reorder(a, r.permutation(n_frames(a)))),
     "dithered": Damage(lambda a, r: reorder(a, np.argsort(np.arange(n_frames(a)) // 3 % 3))),
-    "gap": Damage(lambda a, r: reorder(a, abs(a["parang"] - r.uniform(-9, 9)) > 5), frames=30),
     "binning": Damage(lambda a, r: a.update(binning=2), frames=30),
     "wrapped": Damage(lambda a, r: a.update(parang=a["parang"] % 360)),
     "wrong sign": Damage(lambda a, r: a.update(parang=-a["parang"]), SIGN),

@@ -11,8 +11,11 @@ from ..core.types import Array, Shape
 # PynPoint's reader turns inf into the largest float, and NaN into 0.
 _HUGE = 1e37
 _ZERO_OUTLIER_SIGMA = 5.0
-# In fewer frames a live pixel can keep its value by chance.
+# In fewer frames a live pixel can keep its value by chance, so it must also stand out.
 _FRAMES_TO_SEE_CHANGE = 10
+# A hot pixel always exceeds its neighbours by so many times their range. No PSF with a FWHM of over
+# 1.4 pixels does.
+_HOT = 4.0
 _CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
 
 
@@ -25,7 +28,7 @@ class Damage:
     blank
         Frames that hold one value or none.
     dead
-        Pixels that never change, or are missing in most frames.
+        Pixels that never change, are hot, or are missing in most frames.
     isolated
         Dead pixels with at least three live neighbours, from which they can be interpolated.
     zero_is_missing
@@ -85,12 +88,24 @@ class PixelStatistics:
         count = self._count - self._zeros * zero_is_missing
         constant = ~(self._high > self._low)
         if (~blank).sum() < _FRAMES_TO_SEE_CHANGE:
-            constant &= blank_pixels(np.where(np.isfinite(self._high), self._high, np.nan))
-        dead = (count < 0.5 * (~blank).sum()) | constant
+            image = np.where(np.isfinite(self._high), self._high, np.nan)
+            # One frame shows no change at all, and a star's core can stand out that far.
+            constant &= blank_pixels(image) | (_stands_out(image, 0.5) & ((~blank).sum() > 1))
+        # A hot pixel stays put while the star moves, and would outweigh all its speckles.
+        hot = _stands_out(self._low, _HOT) & _stands_out(self._high, _HOT)
+        dead = (count < 0.5 * (~blank).sum()) | constant | hot
         live_neighbours = ndimage.correlate((~dead).astype(float), _CROSS, mode="constant")
         isolated = dead & (live_neighbours >= 3)
         mean, n_missing = self._sum / np.maximum(count, 1), np.sum(((~blank).sum() - count)[~dead])
         return Damage(blank, dead, isolated, zero_is_missing, mean, int(n_missing))
+
+
+def _stands_out(image: Array, factor: float) -> Array:
+    """Return the pixels that lie outside their neighbours' range by so many times its size."""
+    image, ring = np.where(np.isfinite(image), image, 0), np.arange(9).reshape(3, 3) != 4
+    low = ndimage.minimum_filter(image, footprint=ring, mode="mirror")
+    high = ndimage.maximum_filter(image, footprint=ring, mode="mirror")
+    return np.maximum(image - high, low - image) > factor * (high - low)
 
 
 def correct_pixels(block: Array, damage: Damage) -> Array:

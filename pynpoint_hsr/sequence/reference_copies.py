@@ -15,7 +15,7 @@ _SAME = 1e-4
 
 def copied_frames(stars: list[RawFrames], target: RawFrames) -> list[Array]:
     """Return the mask of each star's frames that equal one of the target's, at any scale."""
-    known: dict[bytes, Array] = {}
+    known: dict[bytes, tuple[Array, Array]] = {}
     masks = []
     for star in stars:
         masks.append(np.zeros(len(star.damage.blank), dtype=bool))
@@ -23,12 +23,12 @@ def copied_frames(stars: list[RawFrames], target: RawFrames) -> list[Array]:
         if places.shape[1] < _PIXELS / 10:
             continue
         if (key := own_places.tobytes()) not in known:
-            known[key] = _fingerprints(target, own_places)
-        theirs, ours = _fingerprints(star, places), known[key]
-        nearest = np.concatenate([np.argmax(part @ ours.T, 1) for part in in_batches(theirs, 256)])
-        # Medians, since bad pixels may have been corrected differently.
-        differences = np.median(np.abs(theirs - ours[nearest]), axis=1)
-        masks[-1][~star.damage.blank] = differences < _SAME * np.median(np.abs(theirs), axis=1)
+            ours = _values(target, own_places)
+            known[key] = ours, _fingerprints(ours).T
+        theirs, (ours, ranked) = _values(star, places), known[key]
+        parts = in_batches(_fingerprints(theirs), 256)
+        nearest = np.concatenate([np.argmax(part @ ranked, axis=1) for part in parts])
+        masks[-1][~star.damage.blank] = _are_proportional(theirs, ours[nearest])
     return masks
 
 
@@ -41,10 +41,20 @@ def _shared_pixels(one: Array, other: Array) -> list[Array]:
     return [first[:, chosen], second[:, chosen]]
 
 
-def _fingerprints(raw: RawFrames, places: Array) -> Array:
-    """Return the values of some pixels in each frame, in a form without scale and offset."""
+def _values(raw: RawFrames, places: Array) -> Array:
+    """Return the values of some pixels in each frame."""
     blocks = raw.blocks(np.flatnonzero(~raw.damage.blank))
-    values = np.concatenate([block[:, *places] for block in blocks], dtype=float)
-    values -= np.median(values, axis=1, keepdims=True)
-    values = np.arcsinh(values / np.maximum(np.median(np.abs(values), axis=1), 1e-300)[:, None])
-    return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
+    return np.concatenate([block[:, *places] for block in blocks], dtype=float)
+
+
+def _fingerprints(values: Array) -> Array:
+    """Return the ranks of each row's values, which no scale changes and a bad pixel hardly."""
+    ranks = np.argsort(np.argsort(values, axis=1), axis=1)
+    return ranks - (values.shape[1] - 1) / 2
+
+
+def _are_proportional(theirs: Array, ours: Array) -> Array:
+    """Return which rows are a line in one another. By medians, since bad pixels may differ."""
+    rise, run = np.diff(theirs, axis=1), np.diff(ours, axis=1)
+    slopes = np.median(rise / np.where(run != 0, run, np.inf), axis=1, keepdims=True)
+    return np.median(np.abs(rise - slopes * run), axis=1) < _SAME * np.median(np.abs(rise), axis=1)
