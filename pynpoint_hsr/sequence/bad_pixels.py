@@ -108,6 +108,15 @@ def _stands_out(image: Array, factor: float) -> Array:
     return np.maximum(image - high, low - image) > factor * (high - low)
 
 
+def without_hits(frames: Array) -> Array:
+    """Return frames in which each pixel that is plainly hot is the median of its neighbours."""
+    result = frames.copy()
+    for frame in result:
+        if (hit := _stands_out(frame, _HOT)).any():
+            frame[hit] = ndimage.median_filter(frame, 3)[hit]
+    return result
+
+
 def correct_pixels(block: Array, damage: Damage) -> Array:
     """Return a block with every value finite.
 

@@ -147,7 +147,8 @@ def _cut(image: Array, core: Sequence[float]) -> str:
     rows, columns = np.nonzero(np.pad(psf_repair.beyond_data(image), 1, constant_values=True))
     room = np.hypot(rows - 1 - y, columns - 1 - x).min() - 0.5
     # If the ring is cut on one side only, a bright planet leaves a false source beside it.
-    if room >= _CORE_RADIUS * fwhm and room >= min(_RING_RADIUS * fwhm, min(image.shape) / 4):
+    enough = max(_CORE_RADIUS * fwhm, min(_RING_RADIUS * fwhm, min(image.shape) / 4))
+    if room >= enough and not psf_repair.lacks_lobes(image, Star(y, x, fwhm, image.max())):
         return ""
     return (
         f"The PSF looks cut: its edge is {room:.1f} pixels from the star, whose FWHM is "

@@ -19,6 +19,8 @@ _MOST_SPIKES = 200
 # Separations in FWHM, and the weight of one-sided light there.
 _LOPSIDED = ((0.5, 0.8, 2.0, 3.0), (0.0, 0.5, 0.5, 1.0))
 _SPIKE_SIGMA = 8.0
+# A lobe that matters has this share of the peak, and lies so many FWHM out, beyond the first ring.
+_LEAST_LOBE, _BEYOND_RING = 0.02, 2.5
 # As shares of the star's peak: the faintest hot pixel and background that are corrected, and the
 # brightest plausible wings at 1 FWHM. Wings are taken to fall with the square of the separation.
 _LEAST_SPIKE, _LEAST_PEDESTAL, _WINGS = 0.03, 0.005, 0.18
@@ -169,6 +171,18 @@ def lopsidedness(image: Array, star: Star) -> tuple[float, float]:
     shares = (excess - 4 * noise) / smooth[distance < 1].max() * np.interp(distance, *_LOPSIDED)
     where = np.unravel_index(np.argmax(shares), image.shape)
     return float(shares[where]), float(distance[where] * star.fwhm)
+
+
+def lacks_lobes(image: Array, star: Star) -> bool:
+    """Return whether bright lobes have their mirror images well beyond the edge of the data."""
+    rows, columns = np.indices(image.shape)
+    near_data = ndimage.binary_dilation(np.pad(~beyond_data(image), 2), _SQUARE, 2)
+    mirrored = [2 * star.y - rows + 2, 2 * star.x - columns + 2]
+    lost = ndimage.map_coordinates(near_data.astype(float), mirrored, order=0) == 0
+    level = ndimage.median_filter(image, 3)
+    noise = MAD_TO_SIGMA * np.median(np.abs(image - level))
+    bright = level - np.median(image) > _LEAST_LOBE * star.height + 4 * noise
+    return bool(np.any(bright & lost & (star.distance(image) > _BEYOND_RING)))
 
 
 def track_star(frames: Array) -> tuple[Array, Array, float]:

@@ -16,6 +16,7 @@ from ..core.notices import listing, notify
 from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
 from . import spikes
+from .bad_pixels import without_hits
 from .frames import RawFrames
 from .pattern import detail, whole_shift
 from .tracking import Fits, Tracker, shifted
@@ -95,12 +96,14 @@ def _track_star(raw: RawFrames, fwhm: float, small_shifts: bool) -> StarTrack:
     window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
     usable, n_frames = raw.damage.usable[window], len(raw.damage.blank)
     shifts, fluxes, scales = np.zeros((n_frames, 2)), np.ones(n_frames), np.ones(n_frames)
-    some = raw.some(_PATTERN_FRAMES)[:, *window]
+    some = without_hits(raw.some(_PATTERN_FRAMES)[:, *window])
     if not _show_a_star(some, usable, fwhm):
         return StarTrack(shifts, fluxes, scales, moves=False, measured=False)
 
     def measure(tracker: Tracker, exactly: bool) -> Fits:
         fit = tracker.exact if exactly else tracker.linear
+        if len(some) == len(shown):
+            return fit(some)
         parts = [fit(block[:, *window]) for block in raw.blocks(shown)]
         return Fits(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -268,7 +271,8 @@ class _Corrector:
         self._track, self._usable, self._fwhm = track, raw.damage.usable, fwhm
         if track.moves:
             numbers = thinned(np.flatnonzero(~raw.damage.blank), _PATTERN_FRAMES)
-            some, shifts = self._scaled(raw.some(_PATTERN_FRAMES), numbers), track.shifts[numbers]
+            some = self._scaled(without_hits(raw.some(_PATTERN_FRAMES)), numbers)
+            shifts = track.shifts[numbers]
             self._pattern = median(np.array(list(map(shifted, some, -shifts))))
             self._roughness = spikes.usual_roughness(some - self._expected(shifts))
 

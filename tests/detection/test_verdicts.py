@@ -105,6 +105,13 @@ def test_with_an_airy_pattern_the_lobes_are_doubted():
     assert "not match the PSF" in " ".join(found.notices)
 
 
+@pytest.mark.parametrize("first", [0, 26])
+def test_a_psf_that_lacks_its_lobes_on_one_side_is_named(first):
+    night = empty_night("lobed")
+    said = " ".join(search_night(night | {"psf": night["psf"][:, first:]}).notices)
+    assert ("The PSF looks cut" in said) == (first > 0)
+
+
 def test_a_faint_planet_beside_a_bright_one_is_no_lobe():
     planets = [(17, 60, 3.0), (17, 95, 6.0)]
     found = search_night(with_source(with_source(empty_night("lobed"), *planets[0]), *planets[1]))
