@@ -11,6 +11,7 @@ from ..parallel.execution import Execution
 from ..ridge.summary import AngleBins, Summary
 from ..sequence.observation import Observation
 from ..sequence.signal import Source, Template
+from ..sequence.spikes import without_spikes
 from ..two_stage.fitting import fit_region
 from ..two_stage.hypotheses import BlindSearch, Hypotheses, KnownPaths, path_pixels
 from ..two_stage.stage1 import knots_for
@@ -39,11 +40,11 @@ class Photometer:
 
     @classmethod
     def of(cls, observation: Observation, solver: str) -> "Photometer":
-        """Filter an observation."""
+        """Remove an observation's cosmic rays, and filter it."""
         template, fwhm = observation.template, observation.fwhm
         filtered = replace(
             observation,
-            frames=high_pass(observation.frames, observation.usable, fwhm),
+            frames=high_pass(without_spikes(observation.frames, fwhm), observation.usable, fwhm),
             template=Template.from_image(high_pass_psf(template.image, fwhm), fwhm),
         )
         return cls(filtered, template, solver)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..core.quantiles import MAD_TO_SIGMA, median
+from ..core.order import in_batches
+from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
 
 # A spike (cosmic ray or flickering pixel) departs from its neighbours by this many σ, and from its
@@ -11,7 +12,7 @@ from ..core.types import Array
 _SPIKE_SIGMA, _SPIKE_SHARPNESS = 5.0, 3.0
 # Below this FWHM in pixels a PSF's core can pass those tests, so a spike must also stand alone.
 _WELL_SAMPLED = 3.0
-_SAMPLED_VALUES = 1 << 22
+_SAMPLED_VALUES, _SAMPLED_FRAMES = 1 << 22, 200
 
 
 def usual_roughness(departures: Array) -> Array:
@@ -41,6 +42,16 @@ def remove_spikes(departures: Array, usual: Array, fwhm: float) -> Array:
             spike &= _alone(padded[:, 1:-1, 1:-1], t, y, x)
         padded[t[spike], y[spike] + 1, x[spike] + 1] = level[spike]
     return padded[:, 1:-1, 1:-1]
+
+
+def without_spikes(frames: Array, fwhm: float) -> Array:
+    """Return a copy of a sequence without its spikes. All other values stay exactly as they are."""
+    level, result = median(thinned(frames, _SAMPLED_FRAMES)), frames.copy()
+    usual = usual_roughness(thinned(frames, _SAMPLED_FRAMES) - level)
+    for block in in_batches(result, _SAMPLED_FRAMES):
+        departures = block - level
+        block += remove_spikes(departures, usual, fwhm) - departures
+    return result
 
 
 def _alone(departures: Array, t: Array, y: Array, x: Array) -> Array:
