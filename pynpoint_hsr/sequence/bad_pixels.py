@@ -105,16 +105,28 @@ def _stands_out(image: Array, factor: float) -> Array:
     image, ring = np.where(np.isfinite(image), image, 0), np.arange(9).reshape(3, 3) != 4
     low = ndimage.minimum_filter(image, footprint=ring, mode="mirror")
     high = ndimage.maximum_filter(image, footprint=ring, mode="mirror")
-    return np.maximum(image - high, low - image) > factor * (high - low)
+    return np.maximum(image - high, low - image) > factor * np.maximum(
+        high - low, np.median(high - low)
+    )
 
 
 def without_hits(frames: Array) -> Array:
-    """Return frames in which each pixel that is plainly hot is the median of its neighbours."""
+    """Return frames without their plainly hot pixels, be those single or clusters of up to four."""
     result = frames.copy()
-    for frame in result:
-        if (hit := _stands_out(frame, _HOT)).any():
-            frame[hit] = ndimage.median_filter(frame, 3)[hit]
+    for frame in filter(_has_steep_peak, result):
+        level = ndimage.median_filter(frame, 3)
+        around = ndimage.maximum_filter(level, 5) - ndimage.minimum_filter(level, 5)
+        hit = np.abs(frame - level) > _HOT * np.maximum(around, np.median(around))
+        frame[hit] = level[hit]
     return result
+
+
+def _has_steep_peak(frame: Array) -> bool:
+    """Return whether a pixel stands far above those two pixels away. That is quick to tell."""
+    padded = np.pad(frame, 2, "reflect")
+    ring = np.array([padded[:-4, 2:-2], padded[4:, 2:-2], padded[2:-2, :-4], padded[2:-2, 4:]])
+    high, spread = ring.max(axis=0), np.ptp(ring, axis=0)
+    return bool(np.any(frame - high > _HOT * np.maximum(spread, spread.mean())))
 
 
 def correct_pixels(block: Array, damage: Damage) -> Array:

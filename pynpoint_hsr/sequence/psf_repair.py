@@ -181,7 +181,8 @@ def lacks_lobes(image: Array, star: Star) -> bool:
     lost = ndimage.map_coordinates(near_data.astype(float), mirrored, order=0) == 0
     level = ndimage.median_filter(image, 3)
     noise = MAD_TO_SIGMA * np.median(np.abs(image - level))
-    bright = level - np.median(image) > _LEAST_LOBE * star.height + 4 * noise
+    halo = ndimage.gaussian_filter(level, 2 * star.fwhm)
+    bright = level - halo > _LEAST_LOBE * star.height + 4 * noise
     return bool(np.any(bright & lost & (star.distance(image) > _BEYOND_RING)))
 
 

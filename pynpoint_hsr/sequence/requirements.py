@@ -54,7 +54,7 @@ def check_angle_unit(data: Checked, refuse: bool) -> None:
             "and they look like radians. Convert them with numpy.degrees; if they are degrees, "
             "add 360 to them."
         )
-    if len(data.parang) > 2 or high - low < _LEAST_ROLL:
+    if len(data.parang) > 2 or min(high - low, abs(2 * np.pi - high + low)) < _LEAST_ROLL:
         notify(
             f"Check the unit of the angles: they run from {low:.3g} to {high:.3g}, like radians, "
             "and are taken as degrees. If that is right, add 360 to them."

@@ -84,8 +84,10 @@ def test_kappa_and_b_is_the_only_candidate_in_five_keck_frames(data_dir):
     assert (planet.verdict, found.null_peak < 5) == ("point source", True)
 
 
-def test_the_psfs_of_nircam_miri_and_sphere_are_not_called_damaged(data_dir, recwarn):
+@pytest.mark.filterwarnings("always::pynpoint_hsr.HSRWarning")
+def test_the_psfs_of_nircam_miri_naco_and_sphere_are_not_called_damaged(data_dir, recwarn):
     psfs = [fits.getdata(path)[-1] for path in (data_dir / "jwst" / "psf").glob("*.fits")]
+    psfs.append(fits.getdata(data_dir / "betapic" / "naco_betapic_psf.fits"))
     for psf in (*psfs, *fits.getdata(data_dir / "instruments" / "sphere_ifs_psf.fits")):
         prepare_psf(psf)
     assert not [str(w.message) for w in recwarn if "PSF looks" in str(w.message)]

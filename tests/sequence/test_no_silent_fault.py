@@ -87,6 +87,8 @@ def failure(kind, damage, seed):
 @example("few", {"jitter", "hot pixels"}, 82994)
 @example("channels", {"jitter", "hot pixels"}, 1)
 @example("short", {"rolls apart", "cosmic rays"}, 64806)
+@example("short", {"jitter", "hot pixels"}, 470697)
+@example("few", {"radians", "wrapped"}, 979901)
 @example("lobed", {"jitter", "cosmic rays"}, 64806)
 @example("lobed", {"dead PSF pixel", "hot PSF pixels"}, 19858)
 @example("short", {"cut PSF", "PSF pedestal", "bad PSF frame", "moving PSF"}, 5)
