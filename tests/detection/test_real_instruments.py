@@ -44,7 +44,7 @@ def test_hip_65426_b_is_the_only_candidate(nircam):
     assert planet.verdict == "point source"
 
 
-@pytest.mark.parametrize(("star", "half"), zip(EMPTY, (20, 40, 40), strict=True))
+@pytest.mark.parametrize(("star", "half"), list(zip(EMPTY, (20, 40, 40), strict=True)))
 def test_an_empty_star_has_no_candidate_and_no_doubt_of_its_psf_or_centre(nircam, star, half):
     found = search_night(nircam(star, half), null_check=True)
     assert not found.candidates
