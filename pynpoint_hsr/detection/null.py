@@ -15,8 +15,11 @@ from .search import Search
 _DIP = 5.0
 # From this many frames on, short-lived speckles average out.
 _ENOUGH_FRAMES = 8
-# The σ that they reach in one frame, and in a few. The part "still" of benchmarks/calibration.py.
+# The σ that a lone one reaches in one frame, and in a few. See the part "still" of
+# benchmarks/calibration.py.
 _HIGHEST_IN_ONE, _HIGHEST_IN_FEW = 8.0, 7.0
+# In FWHM: how near to its mirror image a speckle's twin lies.
+_TWIN = 1.5
 
 
 def null_paths(search: Search, extra_rot: float) -> Paths | None:
@@ -60,16 +63,20 @@ def warn_of_still_candidates(
     parang = paths.parang[paths.weights > 0]
     speed = motion(parang, paths.channels.zooms) / search.fwhm
     highest = _HIGHEST_IN_ONE if len(parang) == 1 else _HIGHEST_IN_FEW
+    places = np.array([c.separation * np.exp(1j * np.radians(c.angle)) for c in candidates])
+    # A bright speckle has a twin on the other side of the star.
+    twinned = [np.abs(places + own).min() / pixscale < _TWIN * search.fwhm for own in places]
     still = [
         f"#{k}"
-        for k, candidate in enumerate(candidates, 1)
-        if candidate.separation / pixscale * speed < 1 and candidate.sigma < highest
+        for k, (candidate, twin) in enumerate(zip(candidates, twinned, strict=True), 1)
+        if candidate.separation / pixscale * speed < 1 and (twin or candidate.sigma < highest)
     ]
     if still and len(parang) < _ENOUGH_FRAMES:
         notify(
             f"{COULD_BE_SPECKLES}: {', '.join(still)}. They move by under one FWHM in only "
             f"{len(parang)} frame(s), where a speckle that the references lack can reach "
-            f"{highest:g} sigma. Confirm them at another roll, or on another night."
+            f"{highest:g} sigma, and a mirrored pair more. Confirm them at another roll, or on "
+            "another night."
         )
 
 
