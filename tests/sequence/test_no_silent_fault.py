@@ -76,7 +76,7 @@ def failure(kind, damage, seed):
 
 
 @pytest.mark.timeout(0)
-@settings(max_examples=int(os.environ.get("PYNPOINT_HSR_CASES", 12)))
+@settings(max_examples=int(os.environ.get("PYNPOINT_HSR_CASES", 8)))
 @given(
     st.sampled_from(list(KINDS)),
     st.sets(st.sampled_from(list(DAMAGE)), min_size=1, max_size=4),

@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.io import fits
 from matplotlib.image import imread
 
@@ -10,6 +11,7 @@ from pynpoint_hsr.modules.obscon import load_conditions
 TUTORIAL = Path(__file__).parents[2] / "tutorials" / "naco_conditions.py"
 
 
+@pytest.mark.slow
 def test_the_reduction_recovers_the_conditions_and_the_planet(tmp_path):
     pipeline, simulation = runpy.run_path(str(TUTORIAL))["main"](["--output", str(tmp_path)])
 

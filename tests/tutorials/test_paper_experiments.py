@@ -38,6 +38,7 @@ def test_photometry(tutorial, data_dir):
     assert np.all(np.abs(table[:, 2:5] - [0.451, 210.6, 7.6]) < [0.005, 0.6, 0.15])
 
 
+@pytest.mark.slow
 def test_limits(tutorial, data_dir):
     table = tutorial("limits", "--quick", "--data", str(data_dir / "betapic"))
     assert np.all((table[:, 1:] > 7) & (table[:, 1:] < 11.5))
@@ -58,6 +59,7 @@ def test_jwst(tutorial, data_dir, capsys):
     assert 5 < limits[0] < limits[1] < limits[-1] < 10
 
 
+@pytest.mark.slow
 def test_spectral_cube(tutorial, capsys):
     _, ratio, error = tutorial("spectral_cube").T
     truth = 10**-3.2 * np.array([0.9, 1.0, 0.3, 0.2, 0.8, 0.1]) / 0.55
