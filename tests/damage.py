@@ -118,7 +118,7 @@ def cloud(a, r):
 
 def hit(a, r):
     """A cosmic ray of several pixels, too large to be taken for a hot one."""
-    put(frame(a, r.integers(n_frames(a))), r, a["cube"].max() * r.uniform(0.5, 5), size=3)
+    put(frame(a, r.integers(n_frames(a))), r, np.nanmax(a["cube"]) * r.uniform(0.5, 5), size=3)
 
 
 def galaxy(a, r):
@@ -166,7 +166,7 @@ def noisy(a, r):
 
 def hot_pixels(a, r):
     """They have noise of their own, unlike stuck ones, and are hot in the references too."""
-    dark = put(np.zeros(a["cube"].shape[-2:]), r, a["cube"].max() * r.uniform(0.1, 5), 5)
+    dark = put(np.zeros(a["cube"].shape[-2:]), r, np.nanmax(a["cube"]) * r.uniform(0.1, 5), 5)
     to_all_frames(a, lambda frames: frames + r.poisson(dark, frames.shape))
 
 
