@@ -8,6 +8,9 @@ from scipy import ndimage
 from .geometry import center, polar_grid
 from .types import Array, Shape
 
+#: The footprint of a pixel's eight neighbours.
+NEIGHBOURS = np.arange(9).reshape(3, 3) != 4
+
 
 @dataclass(frozen=True)
 class Radii:

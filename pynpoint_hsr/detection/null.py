@@ -7,15 +7,14 @@ import numpy as np
 from ..core.geometry import motion, to_polar
 from ..core.notices import COULD_BE_SPECKLES, notify
 from ..core.types import Array
+from ..sequence.observation import ENOUGH_FRAMES
 from .paths import Paths
 from .result import Candidate
 from .search import Search
 
 # A dip of this many σ in the map is reported.
 _DIP = 5.0
-# From this many frames on, short-lived speckles average out.
-_ENOUGH_FRAMES = 8
-# The σ that a lone one reaches in one frame, and in a few. See the part "still" of
+# The σ that a lone speckle reaches in one frame, and in a few. See the part "still" of
 # benchmarks/calibration.py.
 _HIGHEST_IN_ONE, _HIGHEST_IN_FEW = 8.0, 7.0
 # In FWHM: how near to its mirror image a speckle's twin lies.
@@ -71,7 +70,7 @@ def warn_of_still_candidates(
         for k, (candidate, twin) in enumerate(zip(candidates, twinned, strict=True), 1)
         if candidate.separation / pixscale * speed < 1 and (twin or candidate.sigma < highest)
     ]
-    if still and len(parang) < _ENOUGH_FRAMES:
+    if still and len(parang) < ENOUGH_FRAMES:
         notify(
             f"{COULD_BE_SPECKLES}: {', '.join(still)}. They move by under one FWHM in only "
             f"{len(parang)} frame(s), where a speckle that the references lack can reach "

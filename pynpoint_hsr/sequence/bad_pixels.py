@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..core.masks import blank_pixels
+from ..core.masks import NEIGHBOURS, blank_pixels
 from ..core.types import Array, Shape
 
 # PynPoint's reader turns inf into the largest float, and NaN into 0.
@@ -102,12 +102,11 @@ class PixelStatistics:
 
 def _stands_out(image: Array, factor: float) -> Array:
     """Return the pixels that lie outside their neighbours' range by so many times its size."""
-    image, ring = np.where(np.isfinite(image), image, 0), np.arange(9).reshape(3, 3) != 4
-    low = ndimage.minimum_filter(image, footprint=ring, mode="mirror")
-    high = ndimage.maximum_filter(image, footprint=ring, mode="mirror")
-    return np.maximum(image - high, low - image) > factor * np.maximum(
-        high - low, np.median(high - low)
-    )
+    image = np.where(np.isfinite(image), image, 0)
+    low = ndimage.minimum_filter(image, footprint=NEIGHBOURS, mode="mirror")
+    high = ndimage.maximum_filter(image, footprint=NEIGHBOURS, mode="mirror")
+    spread = np.maximum(high - low, np.median(high - low))
+    return np.maximum(image - high, low - image) > factor * spread
 
 
 def without_hits(frames: Array) -> Array:

@@ -13,6 +13,8 @@ from .signal import Source, Template, stamp_planet
 
 #: The fewest frames for the two stages, and for an ADI sequence that can do without references.
 MIN_FRAMES = 10
+#: From this many frames on, short-lived speckles average out.
+ENOUGH_FRAMES = 8
 
 
 @dataclass(frozen=True)

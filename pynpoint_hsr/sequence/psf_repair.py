@@ -7,12 +7,12 @@ import numpy as np
 from scipy import ndimage, optimize
 from scipy.interpolate import RBFInterpolator
 
-from ..core.masks import nearest_filled
+from ..core.masks import NEIGHBOURS, nearest_filled
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
+from .signal import lobe_light
 
 _SQUARE = np.ones((3, 3), dtype=bool)
-_NEIGHBOURS = np.arange(9).reshape(3, 3) != 4
 # Along both axes at once, this fourth difference passes a single pixel and hardly any star.
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 6
 _MOST_SPIKES = 200
@@ -113,7 +113,7 @@ def find_spikes(image: Array, star: Star, holes: Array) -> Array:
             np.abs(filled - level) / np.maximum(floor, (0.3 + 2 * (1 - step) / step) * bright),
         )
         # However sharp the star, light is never negative.
-        lowest = ndimage.minimum_filter(filled, footprint=_NEIGHBOURS)
+        lowest = ndimage.minimum_filter(filled, footprint=NEIGHBOURS)
         negative = filled < np.minimum(lowest, np.median(filled)) - 2 * floor
         suspect = ((excess > 1) | negative) & ~(holes | spikes | outside)
         if not suspect.any():
@@ -179,10 +179,8 @@ def lacks_lobes(image: Array, star: Star) -> bool:
     near_data = ndimage.binary_dilation(np.pad(~beyond_data(image), 2), _SQUARE, 2)
     mirrored = [2 * star.y - rows + 2, 2 * star.x - columns + 2]
     lost = ndimage.map_coordinates(near_data.astype(float), mirrored, order=0) == 0
-    level = ndimage.median_filter(image, 3)
-    noise = MAD_TO_SIGMA * np.median(np.abs(image - level))
-    halo = ndimage.gaussian_filter(level, 2 * star.fwhm)
-    bright = level - halo > _LEAST_LOBE * star.height + 4 * noise
+    level, noise = lobe_light(image, star.fwhm)
+    bright = level > _LEAST_LOBE * star.height + 4 * noise
     return bool(np.any(bright & lost & (star.distance(image) > _BEYOND_RING)))
 
 

@@ -10,14 +10,14 @@ from ..core.geometry import polar_grid, to_polar
 from ..core.masks import smooth
 from ..core.notices import notify
 from ..core.types import Array
-from .observation import Observation
+from .observation import ENOUGH_FRAMES, Observation
 from .pattern import flux_weights, scatter_map
 
 # A source must reach the first number of σ. It is subtracted out to where it falls to the second.
 # Speckles have an exponential tail, so the first rises by the logarithm of the number of stars.
 _FOUND_FROM, _REACHES_TO = 8.0, 2.0
-# In fewer frames than the first number, short-lived speckles do not average out, and reach higher.
-_ENOUGH_FRAMES, _FOUND_IN_FEW = 8, 11.0
+# In a few frames short-lived speckles do not average out, and reach higher.
+_FOUND_IN_FEW = 11.0
 # A star's frames are examined in this many runs, since its companions may turn with its sky.
 _RUNS = 4
 # A companion keeps its separation and its flux, and a short-lived speckle does not. So its ring
@@ -52,7 +52,7 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     runs = [run for cube in others for run in _runs(cube, _MOST_PREDICTORS // len(others))]
     library = np.array([run.mean(axis=0) for run in runs])
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
-    least = (_FOUND_FROM if len(frames) >= _ENOUGH_FRAMES else _FOUND_IN_FEW) + np.log(len(others))
+    least = (_FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW) + np.log(len(others))
     own = _runs(frames, _RUNS)
     fits = [_excess(run.mean(axis=0, dtype=float), library, pattern, observation) for run in own]
     most = np.min([_ring_maximum(fit.blurred, 1) for fit in fits], axis=0) / _STEADY

@@ -87,11 +87,16 @@ def _oversampler(size: int, factor: int) -> Array:
     return np.array(rows)
 
 
-def lobe_radius(image: Array, fwhm: float) -> float:
-    """Return the separation of the outermost lobe of a centred PSF, in pixels."""
+def lobe_light(image: Array, fwhm: float) -> tuple[Array, float]:
+    """Return a PSF without single pixels and without its smooth halo, and its noise."""
     level = ndimage.median_filter(image, 3)
     noise = MAD_TO_SIGMA * np.median(np.abs(image - level))
-    level = level - ndimage.gaussian_filter(level, 2 * fwhm)  # A smooth halo is no lobe.
+    return level - ndimage.gaussian_filter(level, 2 * fwhm), float(noise)
+
+
+def lobe_radius(image: Array, fwhm: float) -> float:
+    """Return the separation of the outermost lobe of a centred PSF, in pixels."""
+    level, noise = lobe_light(image, fwhm)
     # Diffraction is symmetric, unlike a second star.
     lit = np.minimum(level, level[::-1, ::-1]) > _FAINTEST_LOBE * image.max() + 4 * noise
     return float(polar_grid(image.shape)[0][lit].max(initial=0))
