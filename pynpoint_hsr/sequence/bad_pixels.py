@@ -20,6 +20,8 @@ _HOT = 4.0
 # In a cluster, so many of its neighbours may be hot too, and it exceeds the rest by this factor.
 # The factors grow, since the core of such a PSF looks more like a cluster.
 _CLUSTERS = {2: 8.0, 3: 25.0}
+# A star between four pixels exceeds the rest by 2^(8 / FWHM²): 16 at √2 pixels, but only 4 at 2.
+_SAMPLED_FROM, _CLUSTERS_IF_SAMPLED = 2.0, {2: 8.0, 3: 8.0}
 _CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
 
 
@@ -82,8 +84,8 @@ class PixelStatistics:
             self._sum += values.sum(axis=0)
             self._squares += np.einsum("tyx,tyx->yx", values, values)
 
-    def result(self) -> Damage:
-        """Classify the pixels, from the frames seen so far."""
+    def result(self, fwhm: float | None = None) -> Damage:
+        """Classify the pixels, from the frames seen so far. A known FWHM finds fainter clusters."""
         blank = np.concatenate(self._blank)
         nonzero = np.maximum(self._count - self._zeros, 1)
         level = self._sum / nonzero
@@ -98,8 +100,9 @@ class PixelStatistics:
         # A hot pixel stays put while the star moves, and would outweigh all its speckles.
         hot = _stands_out(self._low, _HOT) & _stands_out(self._high, _HOT)
         dead = (count < 0.5 * (~blank).sum()) | constant
-        if not dead.all() and (clustered := _in_hot_cluster(self._low, ~dead)).any():
-            hot |= clustered & _in_hot_cluster(self._high, ~dead)
+        factors = _CLUSTERS_IF_SAMPLED if fwhm and fwhm >= _SAMPLED_FROM else _CLUSTERS
+        if not dead.all() and (clustered := _in_hot_cluster(self._low, ~dead, factors)).any():
+            hot |= clustered & _in_hot_cluster(self._high, ~dead, factors)
         dead |= hot
         live_neighbours = ndimage.correlate((~dead).astype(float), _CROSS, mode="constant")
         isolated = dead & (live_neighbours >= 3)
@@ -116,16 +119,18 @@ def _stands_out(image: Array, factor: float) -> Array:
     return np.maximum(image - high, low - image) > factor * spread
 
 
-def _in_hot_cluster(image: Array, live: Array) -> Array:
+def _in_hot_cluster(image: Array, live: Array, factors: dict[int, float]) -> Array:
     """Return the pixels that lie far above all their neighbours but a few, which may be hot."""
     image = nearest_filled(image, live)  # Else the corner of a field would stand out.
     around = sliding_window_view(np.pad(image, 1, "reflect"), (3, 3))[..., NEIGHBOURS]
     around.sort()
     usual, hot = np.median(around[..., -1] - around[..., 0]), np.zeros(image.shape, dtype=bool)
-    for others, factor in _CLUSTERS.items():
+    for others, factor in factors.items():
         high = around[..., -1 - others]
         hot |= image - high > factor * np.maximum(high - around[..., 0], usual)
-    return hot
+    # The flank of a star rises as steeply from its first dark ring, but leads on to a sound pixel.
+    flank = hot & (ndimage.maximum_filter(np.where(hot, -np.inf, image), 3) > image)
+    return hot & ~flank
 
 
 def without_hits(frames: Array) -> Array:

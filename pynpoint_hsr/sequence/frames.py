@@ -100,7 +100,9 @@ def stored_itemsize(cube: Any, binning: int) -> int:
     return 4 if binning == 1 and np.can_cast(cube.dtype, np.float32) else 8
 
 
-def read_frames(cube: Any, radius: float, binning: int, block: int) -> RawFrames:
+def read_frames(
+    cube: Any, radius: float, binning: int, block: int, fwhm: float | None = None
+) -> RawFrames:
     """Load the frames out to ``radius`` pixels from the star, and correct their bad pixels.
 
     A long sequence that is to be binned may not fit in memory, so it is only examined.
@@ -120,7 +122,7 @@ def read_frames(cube: Any, radius: float, binning: int, block: int) -> RawFrames
             held = held if _fits_single(values) else held.astype(float, copy=False)
             with np.errstate(over="ignore"):
                 held[part.start : part.stop] = values
-    damage = statistics.result()
+    damage = statistics.result(fwhm)
     if damage.dead.all():
         raise ValueError(
             "No pixel changes from frame to frame: the frames are blank, missing or all the same. "

@@ -91,14 +91,15 @@ def read_channels(plan: Plan, block: int) -> dict[int, RawChannel]:
 
     def read(k: int) -> RawChannel:
         template, references = plan.templates[k], []
-        settings = plan.search_settings(template.fwhm, bool(data.references[k]))
-        target = read_frames(data.cubes[k], settings.reach(template.fwhm), settings.binning, block)
+        fwhm = template.fwhm
+        settings = plan.search_settings(fwhm, bool(data.references[k]))
+        target = read_frames(data.cubes[k], settings.reach(fwhm), settings.binning, block, fwhm)
         if count > 1 and target.damage.blank.mean() > 0.5:
             raise ValueError("Most of its frames are blank.")
         for number, cube in enumerate(data.references[k], 1):
             with prefixed(f"Reference {number}: "):
                 # Twice the target's crop, since a reference may have to be shifted or resampled.
-                references.append(read_frames(cube, max(target.damage.dead.shape), 1, block))
+                references.append(read_frames(cube, max(target.damage.dead.shape), 1, block, fwhm))
         return RawChannel([target, *references], template, settings)
 
     return for_each_channel(read, {k: k for k in plan.templates}, count)
