@@ -12,6 +12,7 @@ from ..core.notices import notify
 from ..core.types import Array
 from .observation import ENOUGH_FRAMES, Observation
 from .pattern import flux_weights, scatter_map
+from .spikes import without_spikes
 
 # A source must reach the first number of σ. It is subtracted out to where it falls to the second.
 # Speckles have an exponential tail, so the first rises by the logarithm of the number of stars.
@@ -50,7 +51,8 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     usable, fwhm = observation.usable, observation.fwhm
     pattern = others[0].mean(axis=0, dtype=float)
     runs = [run for cube in others for run in _runs(cube, _MOST_PREDICTORS // len(others))]
-    library = np.array([run.mean(axis=0) for run in runs])
+    # Another star's cosmic ray, fitted with a negative weight, would pass for this star's light.
+    library = without_spikes(np.array([run.mean(axis=0) for run in runs]), fwhm)
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
     least = (_FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW) + np.log(len(others))
     own = _runs(frames, _RUNS)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from astropy.io import fits
+from kinds import night_of
 from scipy import ndimage
 from sklearn.decomposition import PCA
 
@@ -20,7 +21,7 @@ from pynpoint_hsr import (
 from pynpoint_hsr.measurement.baseline import Baseline
 from pynpoint_hsr.sequence.reference_choice import helpful_stars
 
-from scenes import ONE_CORE, assert_found, depth, gaussian, preparation, scene, search
+from scenes import ONE_CORE, assert_found, depth, gaussian, pixel_of, preparation, scene, search
 
 PLANET = (0.35, 60.0, 7.5)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -167,6 +168,17 @@ def test_a_bright_planet_of_the_target_is_no_light_of_the_reference():
     result = search(night(((0.35, 60.0, 3.0),)))
     assert_found(result, [(0.35, 60.0, 3.0)], pixels=0.2, magnitudes=0.1)
     assert result.notices == ()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cosmic_ray_of_the_target_is_no_light_of_the_reference(seed):
+    arrays, random = night_of("references", seed), np.random.default_rng(seed)
+    for _ in range(4):  # Beside the planet, whose dip is masked when the reference is fitted.
+        y, x = np.rint(pixel_of((45, 45), 14, 60) + random.uniform(-4, 4, 2)).astype(int)
+        arrays["cube"][random.integers(30), y, x] += 10 ** random.uniform(2.5, 5)
+    found = detect_planets(**arrays, null_check=False, execution=ONE_CORE)
+    assert found.notices == ()
+    assert found.candidates[0].contrast == pytest.approx(6.0, abs=0.15)
 
 
 def test_one_frame_and_one_reference_have_no_null_and_say_so():
