@@ -124,10 +124,13 @@ def _in_hot_cluster(image: Array, live: Array, factors: dict[int, float]) -> Arr
     image = nearest_filled(image, live)  # Else the corner of a field would stand out.
     around = sliding_window_view(np.pad(image, 1, "reflect"), (3, 3))[..., NEIGHBOURS]
     around.sort()
-    usual, hot = np.median(around[..., -1] - around[..., 0]), np.zeros(image.shape, dtype=bool)
+    usual, height = np.median(around[..., -1] - around[..., 0]), np.zeros(image.shape)
     for others, factor in factors.items():
         high = around[..., -1 - others]
-        hot |= image - high > factor * np.maximum(high - around[..., 0], usual)
+        limit = factor * np.maximum(high - around[..., 0], usual)
+        height = np.maximum(height, (image - high) / np.where(limit > 0, limit, np.inf))
+    # On a slope some pixels of a cluster stand out less, so half as much will do beside a hot one.
+    hot = ndimage.binary_propagation(height > 1, np.ones((3, 3)), height > 0.5)
     # The flank of a star rises as steeply from its first dark ring, but leads on to a sound pixel.
     flank = hot & (ndimage.maximum_filter(np.where(hot, -np.inf, image), 3) > image)
     return hot & ~flank

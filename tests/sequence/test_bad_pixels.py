@@ -30,6 +30,8 @@ def test_a_faint_cluster_on_a_slope_is_found_where_no_star_is_as_sharp():
     cluster[6:8, 6:8] = 3000
     np.testing.assert_array_equal(dead_pixels(slope + cluster, fwhm=2.6), cluster > 0)
     assert not dead_pixels(slope + cluster, fwhm=1.5).any()
+    cluster[7, 7] = 1700  # too faint to be found alone
+    np.testing.assert_array_equal(dead_pixels(slope + cluster, fwhm=2.6), cluster > 0)
 
 
 @settings(max_examples=200)
