@@ -45,7 +45,7 @@ def fit_sources(
             residual = images - search.paths.signal(sources)
             focus = Focus(tracks[g], keep_flux=True, balanced=True)
             known = like.filtered if like and not stale else None
-            like = search.match(residual, model, focus=focus, like=known)
+            like = search.match(residual, model, over_holes=True, focus=focus, like=known)
             changes = []
             for k in groups[g]:
                 sources[k], change = _improve(search, like, sources[k], starts[k], unit)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.geometry import center
 from ..core.types import Array, Shape
+from ..sequence.bad_pixels import interpolate
 from ..sequence.rescaling import Channels
 from ..sequence.signal import Source, Template, stamp_planet
 from .trajectories import distance_from_path, path_sums, path_totals
@@ -40,6 +41,8 @@ class Paths:
         The PSF with which the samples are correlated.
     field, usable
         (y, x) masks of the derotated positions to search, and of the samples' pixels with data.
+    interpolated
+        The dead pixels among those, which hold their neighbours' mean of a source too.
     """
 
     parang: Array
@@ -50,6 +53,7 @@ class Paths:
     template: Template
     field: Array
     usable: Array
+    interpolated: Array
 
     @property
     def shares(self) -> Array:
@@ -91,7 +95,8 @@ class Paths:
 
     def cropped(self, window: tuple[slice, slice]) -> "Paths":
         """Return the paths through a central part of the samples."""
-        return replace(self, field=self.field[window], usable=self.usable[window])
+        usable, interpolated = self.usable[window], self.interpolated[window]
+        return replace(self, field=self.field[window], usable=usable, interpolated=interpolated)
 
     def covered(self) -> Array:
         """Return the positions of the field that lie on data in most samples."""
@@ -116,6 +121,7 @@ class Paths:
             for k in np.flatnonzero(fluxes):
                 place = separation * channels.zooms[k], angle, fluxes[k] * self.weights[bins]
                 stamp_planet(images[k], channels.templates[k], parang, *place, bins)
+        interpolate(images, self.interpolated, self.usable & ~self.interpolated)
         return images.reshape(-1, *self.field.shape)
 
     def distance(self, sources: Iterable[Source]) -> Array:

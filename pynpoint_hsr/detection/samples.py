@@ -52,7 +52,7 @@ def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Pat
     all_weights = np.tile(frame_weights, n_channels)
     planet_free = np.tile(planet_free, n_channels)
     images, level, unit = _departures(frames, every, all_weights, planet_free, execution)
-    spikes = _remove_spikes(images, fwhm, max(map(len, members)) > 1, execution)
+    spikes = _remove_spikes(images, fwhm, usable, max(map(len, members)) > 1, execution)
 
     average = partial(screening.stack, members=own, weights=frame_weights)
     parang, scores = average(observation.parang), _standardised(average(observation.conditions))
@@ -77,7 +77,8 @@ def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Pat
     )
     parang, smear = np.pad(parang, others, "edge"), np.pad(smear, others)
     seen = prepared.channels, np.ones(n_channels), observation.template
-    return samples, Paths(parang, smear, (stars == 0) / unit, *seen, field, usable)
+    masks = field, usable, observation.interpolated
+    return samples, Paths(parang, smear, (stars == 0) / unit, *seen, *masks)
 
 
 def without_sources(prepared: Prepared, paths: Paths, sources: Sequence[Source]) -> Prepared:
@@ -137,14 +138,14 @@ def _departures(
 
 
 def _remove_spikes(
-    images: Array, fwhm: float, with_mask: bool, execution: Execution
+    images: Array, fwhm: float, usable: Array, with_mask: bool, execution: Execution
 ) -> Array | None:
     """Remove cosmic rays in place, and return their mask if that is asked for."""
     usual = usual_roughness(images)
     spikes = np.zeros(images.shape, dtype=bool) if with_mask else None
 
     def clean(block: slice) -> Array:
-        result = remove_spikes(images[block], usual, fwhm)
+        result = remove_spikes(images[block], usual, fwhm, usable)
         if spikes is not None:
             spikes[block] = result != images[block]
         return result

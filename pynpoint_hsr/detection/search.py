@@ -101,11 +101,17 @@ class Search:
         ring = np.abs(polar_grid(self.shape)[0] - radius) < self.fwhm
         return float(_FAINT * np.nanmedian(matched.filtered.scatter[ring]) * self.paths.unit_flux)
 
-    def match(self, images: Array, signal: Array | None = None, **hints: Any) -> Matched:
-        """Apply C⁻¹ to images and a signal, then correlate with the PSF. See `Hints` for those."""
+    def match(
+        self, images: Array, signal: Array | None = None, over_holes: bool = False, **hints: Any
+    ) -> Matched:
+        """Apply C⁻¹ to images and a signal, then correlate with the PSF. See `Hints` for those.
+
+        The result is zero on masked pixels. With ``over_holes`` it goes on smoothly across them,
+        as the fit of a position needs.
+        """
         filtered = self.noise_model.filter(images, signal, hints=Hints(**hints))
-        data = self._match_psf(filtered.images)
-        model = None if filtered.signal is None else self._match_psf(filtered.signal)
+        data = self._match_psf(filtered.images, over_holes)
+        model = None if filtered.signal is None else self._match_psf(filtered.signal, over_holes)
         return Matched(data, model, self.variance(data, filtered), filtered)
 
     def variance(self, matched_images: Array, filtered: Filtered) -> Array:
@@ -185,10 +191,12 @@ class Search:
             maps.append(image)
         return maps
 
-    def _match_psf(self, images: Array) -> Array:
+    def _match_psf(self, images: Array, over_holes: bool) -> Array:
         template, usable = self.paths.template, self.paths.usable
 
         def match(block: slice) -> Array:
+            if over_holes:
+                return match_psf(images[block] * usable, template.kernel)
             return match_psf(images[block], template.kernel) * usable
 
         return fill_in_blocks(images, match, self.execution, images[0].size // 4)

@@ -41,10 +41,10 @@ class Photometer:
     @classmethod
     def of(cls, observation: Observation, solver: str) -> "Photometer":
         """Remove an observation's cosmic rays, and filter it."""
-        template, fwhm = observation.template, observation.fwhm
+        template, fwhm, usable = observation.template, observation.fwhm, observation.usable
         filtered = replace(
             observation,
-            frames=high_pass(without_spikes(observation.frames, fwhm), observation.usable, fwhm),
+            frames=high_pass(without_spikes(observation.frames, fwhm, usable), usable, fwhm),
             template=Template.from_image(high_pass_psf(template.image, fwhm), fwhm),
         )
         return cls(filtered, template, solver)

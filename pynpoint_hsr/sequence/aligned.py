@@ -60,7 +60,13 @@ def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
         seen = Channels(np.ones(1), data.scalings, (observation.template,), np.ones(1, dtype=bool))
     else:
         frames, valid, seen = _rescaled(channels, observation, plan)
-        observation = replace(observation, template=seen.mean_template(), usable=valid.max(axis=0))
+        observation = replace(
+            observation,
+            template=seen.mean_template(),
+            usable=valid.max(axis=0),
+            # Rescaling takes each channel's dead pixels to a different place.
+            interpolated=np.zeros(observation.shape, dtype=bool),
+        )
     rows = [
         np.column_stack([np.full(len(star.kept), number), star.mismatch, star.kept])
         for number, star in enumerate(bluest.references, 1)

@@ -168,10 +168,19 @@ def correct_pixels(block: Array, damage: Damage) -> Array:
     for t in np.flatnonzero(stray.any(axis=(1, 2))):
         guess = damage.mean + _neighbour_mean(result[t] - damage.mean, ~missing[t])
         result[t][stray[t]] = guess[stray[t]]
-    if damage.isolated.any():
-        live = np.broadcast_to(~damage.dead, result.shape)
-        result[:, damage.isolated] = _neighbour_mean(result, live)[:, damage.isolated]
+    interpolate(result, damage.isolated, ~damage.dead)
     return result
+
+
+def interpolate(images: Array, where: Array, live: Array) -> None:
+    """Set some pixels of (..., y, x) to the mean of their ``live`` neighbours, in place."""
+    y, x = np.nonzero(where)
+    if len(y):
+        dy, dx = np.argwhere(_CROSS).T[:, :, None] - 1
+        counted = np.pad(live, 1)[y + dy + 1, x + dx + 1]
+        rows, columns = np.where(counted, y + dy, y), np.where(counted, x + dx, x)
+        total = np.sum(images[..., rows, columns] * counted, axis=-2)
+        images[..., y, x] = total / np.maximum(counted.sum(axis=0), 1)
 
 
 def _neighbour_mean(values: Array, valid: Array) -> Array:

@@ -32,6 +32,8 @@ class Observation:
         The same before binning, and the frame that each of those exposures went into.
     usable
         (y, x) mask of the pixels that hold data. The others are zero in ``frames``.
+    interpolated
+        (y, x) mask of the dead pixels among those, which hold their neighbours' mean.
     conditions
         (frames, conditions), none of them constant; there may be no column.
     full_shape
@@ -43,6 +45,7 @@ class Observation:
     exposures: tuple[Array, Array]
     template: Template
     usable: Array
+    interpolated: Array
     conditions: Array
     condition_names: tuple[str, ...]
     settings: Resolved
@@ -73,7 +76,10 @@ class Observation:
         """Return the same with other settings, cropped to what those can reach."""
         window = central_window(self.shape, settings.reach(self.fwhm))
         frames = np.ascontiguousarray(self.frames[:, *window])
-        return replace(self, frames=frames, usable=self.usable[window], settings=settings)
+        usable, interpolated = self.usable[window], self.interpolated[window]
+        return replace(
+            self, frames=frames, usable=usable, interpolated=interpolated, settings=settings
+        )
 
     def uncrop(self, images: Array, fill: float = 0.0) -> Array:
         """Return images at the size of the input frames."""

@@ -173,6 +173,7 @@ def _correct_target(channel: RawChannel, kept: Array, data: Checked) -> Observat
         exposures=(data.parang[kept] - data.extra_rot, frames.bins[kept]),
         template=channel.template,
         usable=frames.usable,
+        interpolated=raw.damage.isolated,
         conditions=table[:, varies],
         condition_names=tuple(compress(data.conditions, varies)),
         settings=channel.settings,

@@ -52,7 +52,7 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     pattern = others[0].mean(axis=0, dtype=float)
     runs = [run for cube in others for run in _runs(cube, _MOST_PREDICTORS // len(others))]
     # Another star's cosmic ray, fitted with a negative weight, would pass for this star's light.
-    library = without_spikes(np.array([run.mean(axis=0) for run in runs]), fwhm)
+    library = without_spikes(np.array([run.mean(axis=0) for run in runs]), fwhm, usable)
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
     least = (_FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW) + np.log(len(others))
     own = _runs(frames, _RUNS)

@@ -326,7 +326,7 @@ class _Corrector:
             # Only the departure from the pattern is moved. What enters from beyond the edge or
             # from under a mask is then the pattern, and a cosmic ray goes before it can ring.
             left = (frames - self._expected(shifts)) * self._usable
-            left = spikes.remove_spikes(left, self._roughness, self._fwhm)
+            left = spikes.remove_spikes(left, self._roughness, self._fwhm, self._usable)
             frames = self._pattern + np.array(list(map(shifted, left, -shifts)))
         return frames * self._usable
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from ..core.masks import nearest_filled
 from ..core.order import in_batches
 from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
@@ -22,12 +23,14 @@ def usual_roughness(departures: Array) -> Array:
     return MAD_TO_SIGMA * ndimage.median_filter(median(_roughness(some)[1]), 5)
 
 
-def remove_spikes(departures: Array, usual: Array, fwhm: float) -> Array:
+def remove_spikes(departures: Array, usual: Array, fwhm: float, usable: Array) -> Array:
     """Return frames in which values much sharper than a PSF are replaced by their neighbours'.
 
     ``departures`` are the frames less their median, so a steady hot pixel is gone already.
     """
-    padded, roughness = _roughness(departures)
+    # Beside the zeros of masked pixels, a planet's core would look as sharp as a spike.
+    filled = departures if usable.all() else nearest_filled(departures, usable)
+    padded, roughness = _roughness(filled)
     t, y, x = np.nonzero(roughness > _SPIKE_SIGMA * usual)
     undersampled = fwhm < _WELL_SAMPLED
     dy, dx = np.indices((3, 3)).reshape(2, 9, 1)
@@ -41,16 +44,18 @@ def remove_spikes(departures: Array, usual: Array, fwhm: float) -> Array:
         if undersampled:
             spike &= _alone(padded[:, 1:-1, 1:-1], t, y, x)
         padded[t[spike], y[spike] + 1, x[spike] + 1] = level[spike]
-    return padded[:, 1:-1, 1:-1]
+    result = padded[:, 1:-1, 1:-1]
+    result[:, ~usable] = departures[:, ~usable]
+    return result
 
 
-def without_spikes(frames: Array, fwhm: float) -> Array:
+def without_spikes(frames: Array, fwhm: float, usable: Array) -> Array:
     """Return a copy of a sequence without its spikes. All other values stay exactly as they are."""
     level, result = median(thinned(frames, _SAMPLED_FRAMES)), frames.copy()
     usual = usual_roughness(thinned(frames, _SAMPLED_FRAMES) - level)
     for block in in_batches(result, _SAMPLED_FRAMES):
         departures = block - level
-        block += remove_spikes(departures, usual, fwhm) - departures
+        block += remove_spikes(departures, usual, fwhm, usable) - departures
     return result
 
 

@@ -56,7 +56,8 @@ def test_spikes_go_and_a_bright_source_stays(fwhm):
     spiked[10:20, 30, 30] -= 40
     spiked[6, 0, 0] += 100
     spiked[7, 30:32, 10:12] += [[500, 200], [120, 50]]
-    mended = spikes.remove_spikes(spiked, spikes.usual_roughness(spiked), fwhm)
+    usable = np.ones(spiked.shape[1:], dtype=bool)
+    mended = spikes.remove_spikes(spiked, spikes.usual_roughness(spiked), fwhm, usable)
     np.testing.assert_array_equal(mended[3, 15:26, 15:26], frames[3, 15:26, 15:26])
     assert np.abs(mended - frames).max() < 5
 
