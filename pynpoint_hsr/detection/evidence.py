@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..core.geometry import polar_grid, to_xy
-from ..core.masks import smooth
+from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 from ..noise.interface import Focus
@@ -275,7 +275,8 @@ def _in_target(
     kernel = kernel - level * kernel.sum() / level.sum()  # blind to a smooth background
 
     def sums(frames: Array) -> Array:
-        frames[shares != 0] = match_psf(frames[shares != 0] * paths.usable, kernel)
+        # Masked pixels are filled, since as zeros they would be a dark spot in the star's halo.
+        frames[shares != 0] = match_psf(nearest_filled(frames[shares != 0], paths.usable), kernel)
         return paths.shares @ search.channel_sums(frames, x, y)
 
     left, whole = sums(images + search.samples.level), sums(paths.signal([source]))[0]

@@ -25,7 +25,9 @@ def with_hole(kind, seed, side):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("kind", "side"), [("few", 3), ("lobed", 3), ("short", 5)])
+@pytest.mark.parametrize(
+    ("kind", "side"), [("few", 3), ("lobed", 3), ("short", 5), ("references", 4)]
+)
 def test_the_search_allows_for_a_cluster_of_dead_pixels(kind, side, seed):
     found = search_night(with_hole(kind, seed, side))
     assert_found(found, [KINDS[kind][1]], pixels=0.3, magnitudes=0.07)
