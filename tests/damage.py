@@ -10,6 +10,8 @@ import numpy as np
 from kinds import with_source
 from scipy import ndimage
 
+from scenes import pixel_of
+
 PSF_DOUBT = "PSF (looks|lacks|does not look|has no)"
 SIGN = "sign of the angles"
 REALIGNED = "own frames, realigned"
@@ -181,6 +183,14 @@ def hot_cluster(a, r):
     to_all_frames(a, lambda frames: frames + r.poisson(dark, frames.shape))
 
 
+def dead_patch(a, r):
+    """Up to nine missing pixels that touch, on the planet's path."""
+    dead = np.zeros(a["cube"].shape[-2:], dtype=bool)
+    y, x = np.rint(pixel_of(dead.shape, *a["planet"][:2]) + r.uniform(-2.5, 0.5, 2)).astype(int)
+    dead[y : y + 3, x : x + 3] = r.random((3, 3)) < r.uniform(0.2, 0.8)
+    to_all_frames(a, lambda frames: np.where(dead, np.nan, frames))
+
+
 def cosmic_rays(a, r):
     for t in r.integers(n_frames(a), size=min(8, n_frames(a))):
         put(frame(a, t), r, 1e5)
@@ -217,6 +227,7 @@ DAMAGE = {
     "stuck pixels": Damage(lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5)),
     "hot pixels": Damage(hot_pixels),
     "hot cluster": Damage(hot_cluster),
+    "dead patch": Damage(dead_patch),
     "cosmic rays": Damage(cosmic_rays),
     "large cosmic ray": Damage(hit, "like a speckle or a cosmic ray.*NaN", neighbour="cosmic ray"),
     "blank frames": Damage(blank, frames=10),
