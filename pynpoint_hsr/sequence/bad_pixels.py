@@ -166,8 +166,9 @@ def correct_pixels(block: Array, damage: Damage) -> Array:
     stray = missing & ~damage.dead
     result = np.where(missing, 0.0, block)
     for t in np.flatnonzero(stray.any(axis=(1, 2))):
-        guess = damage.mean + _neighbour_mean(result[t] - damage.mean, ~missing[t])
-        result[t][stray[t]] = guess[stray[t]]
+        departure = result[t] - damage.mean
+        interpolate(departure, stray[t], ~missing[t])
+        result[t][stray[t]] = (damage.mean + departure)[stray[t]]
     interpolate(result, damage.isolated, ~damage.dead)
     return result
 
@@ -181,9 +182,3 @@ def interpolate(images: Array, where: Array, live: Array) -> None:
         rows, columns = np.where(counted, y + dy, y), np.where(counted, x + dx, x)
         total = np.sum(images[..., rows, columns] * counted, axis=-2)
         images[..., y, x] = total / np.maximum(counted.sum(axis=0), 1)
-
-
-def _neighbour_mean(values: Array, valid: Array) -> Array:
-    cross = _CROSS.reshape((1,) * (values.ndim - 2) + (3, 3))
-    total = ndimage.correlate(np.where(valid, values, 0.0), cross, mode="constant")
-    return total / np.maximum(ndimage.correlate(valid.astype(float), cross, mode="constant"), 1)

@@ -53,9 +53,7 @@ def remove_transients(frames: Array, shown: Array, usable: Array) -> list[int]:
         if large.any():
             large = ndimage.binary_dilation(large) & usable
             nearest = np.argsort(np.abs(np.arange(len(shown)) - k), kind="stable")[1:5]
-            values = (frames[shown[nearest]][:, large] - skies[nearest, None]) / fluxes[
-                nearest, None
-            ]
-            frame[large] = skies[k] + fluxes[k] * np.median(values, axis=0)
+            light = frames[shown[nearest]][:, large] - skies[nearest, None]
+            frame[large] = skies[k] + fluxes[k] * np.median(light / fluxes[nearest, None], axis=0)
             found.append(int(shown[k]))
     return found
