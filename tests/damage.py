@@ -14,7 +14,8 @@ from scenes import pixel_of
 
 PSF_DOUBT = "PSF (looks|lacks|does not look|has no)"
 SIGN = "sign of the angles"
-REALIGNED = "own frames, realigned"
+# The second comes after the bad pixels, which the shift then smears.
+REALIGNED, REALIGNED_LATE = "own frames, realigned", "own frames, with their bad pixels"
 
 
 class Damage(NamedTuple):
@@ -133,7 +134,7 @@ def own_frames(a, r, realigned=False):
     copies = a["cube"][r.permutation(n_frames(a))[: r.integers(1, n_frames(a) + 1)]]
     copies, others = copies * r.uniform(0.5, 3) + r.uniform(0, 20), a["reference"]
     if realigned:
-        copies = shift(copies, *r.uniform(-0.7, 0.7, 2))
+        copies = shift(np.nan_to_num(copies), *r.uniform(-0.7, 0.7, 2))
     a["reference"] = [others, copies] if r.integers(2) else np.concatenate([copies, others])
 
 
@@ -228,6 +229,7 @@ DAMAGE = {
     "hot pixels": Damage(hot_pixels),
     "hot cluster": Damage(hot_cluster),
     "dead patch": Damage(dead_patch),
+    REALIGNED_LATE: Damage(partial(own_frames, realigned=True), needs="reference"),
     "cosmic rays": Damage(cosmic_rays),
     "large cosmic ray": Damage(hit, "like a speckle or a cosmic ray.*NaN", neighbour="cosmic ray"),
     "blank frames": Damage(blank, frames=10),
@@ -253,7 +255,8 @@ def damaged(night, planet, names, seed):
     names = [name for name in DAMAGE if name in names and a[DAMAGE[name].needs] is not None]
     names = [name for name in names if n_frames(a) >= DAMAGE[name].frames]
     # Two mirrors make a rotation, which no data can show. And one reference is spoilt at a time.
-    for group in ("wrong sign", "x and y swapped"), ("same star", "own frames", REALIGNED):
+    spoilt = "same star", "own frames", REALIGNED, REALIGNED_LATE
+    for group in ("wrong sign", "x and y swapped"), spoilt:
         later = [name for name in group if name in names][1:]
         names = [name for name in names if name not in later]
     for name in names:

@@ -1,16 +1,19 @@
 """Find reference frames that are the target's own. They would subtract its planets."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..core.geometry import polar_grid
 from ..core.order import in_batches
 from ..core.quantiles import thinned
 from ..core.types import Array
 from .frames import RawFrames
-from .shared_noise import pixel_noise, share_noise
+from .shared_noise import share_noise
 
-# Frames are compared within this many pixels of the star. Equality is tested in so many pixels.
+# Frames are compared within this many pixels of the star, and further out if it is masked.
+# Equality is tested in so many pixels.
 _RADIUS, _PIXELS = 28, 400
 # A copy differs by under this share of its spread. Photon noise alone is ten times as much or more.
 _SAME = 1e-4
@@ -34,7 +37,9 @@ def copied_frames(stars: list[RawFrames], target: RawFrames, fwhm: float) -> lis
 def _copies_among(stars: list[RawFrames], target: RawFrames, fwhm: float) -> Array:
     """Return one mask for the frames of stars of one size, without the blank frames."""
     shapes = np.array([stars[0].damage.usable.shape, target.damage.usable.shape])
-    common = np.minimum(shapes.min(axis=0), 2 * _RADIUS + shapes[0] % 2)
+    masked = np.min(polar_grid(target.damage.usable.shape)[0][target.damage.usable])
+    radius = math.ceil(math.hypot(_RADIUS, masked))
+    common = np.minimum(shapes.min(axis=0), 2 * radius + shapes[0] % 2)
     window, own = (tuple(map(slice, start, start + common)) for start in (shapes - common) // 2)
     in_most_stars = np.mean([star.damage.usable[window] for star in stars], axis=0) > 0.5
     usable, sides = target.damage.usable[own] & in_most_stars, ((stars, window), ([target], own))
@@ -47,10 +52,8 @@ def _copies_among(stars: list[RawFrames], target: RawFrames, fwhm: float) -> Arr
     )
     copies = _are_equal(theirs, ours)
     if len(target.damage.blank) <= _MOST_FOR_NOISE:
-        theirs, ours = (
-            np.concatenate([pixel_noise(b, usable, fwhm) for b in _blocks(*side)]) for side in sides
-        )
-        copies |= share_noise(theirs, ours, usable)
+        theirs, ours = (np.concatenate(list(_blocks(*side)), dtype=np.float32) for side in sides)
+        copies |= share_noise(theirs, ours, usable, fwhm)
     return copies
 
 

@@ -1,125 +1,195 @@
 """Tell whether a frame was made from the target's frames, as by a shift or an average.
 
-Such a frame shares their photon noise, which is all that an image holds beyond the telescope's
-highest spatial frequency, but for the detector's own pattern. If an independent frame is fitted
-with the target's frames, their noise goes into the residual. Only a copy leaves less than that.
-"""
+The frame is fitted as a small filter times a weighted sum of the target's frames. Their photon
+noise goes into the residual of an independent frame. Only a copy leaves less than that.
 
-from collections.abc import Callable
+The fit is robust, and is made on the pixels as they are. So a bad pixel stays a local outlier even
+where a shift has smeared it, whereas a filter that isolates the noise would spread it everywhere.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from ..core.masks import nearest_filled, smooth
-from ..core.order import in_batches
-from ..core.quantiles import MAD_TO_SIGMA, median, thinned
+from ..core.quantiles import median, thinned
 from ..core.types import Array
+from .bad_pixels import without_hits
 
-# In cycles per pixel: the noise is taken from the telescope's cut-off, or from the first number in
-# undersampled frames. It is faded in over the second, and out again before the pixels' own limit,
-# where no interpolation keeps it.
+# In cycles per pixel: an image holds only noise beyond the telescope's cut-off, or beyond the first
+# number if it is undersampled. That band is faded in over the second number, and out again before
+# the pixels' own limit, where no interpolation keeps it.
 _HIGHEST_CUT, _FADE = 0.42, 0.12
-# In pixels: the side of the filter that stands for any small shift and interpolation, the rim of
-# the data that is left out, and the blur of the map of the noise.
-_FILTER, _RIM, _SCATTER_BLUR = 5, 5, 2.0
-# A pixel is bad if it makes this share of a frame's noise. At most so many are fitted in a frame.
-_SPIKE, _MOST_SPIKES = 0.2, 20
-# In σ: values are clipped here, so that a bad pixel does not decide.
-_CLIP = 4.0
+# In pixels: the side of the filter that stands for any small shift and interpolation, the side of
+# the square of whole shifts that is tried first, and the blur of the maps of the noise.
+_FILTER, _SHIFTS, _SCATTER_BLUR = 7, 5, 2.0
+# In σ: fine detail is ignored from here on, and a residual counts half from the second number on.
+_CLIP, _OUTLIER = 4.0, 2.7
+# A third of Gaussian noise lies within so many σ.
+_THIRD_IN_SIGMA = 0.4307
 # A frame is fitted with at most so many of the target's, and with at least so many pixels for each.
 _MOST_FRAMES, _PIXELS_PER_FRAME = 64, 20
-# A copy leaves under these shares of its own variance, and of the noise of the frames in the fit.
-# Independent frames of NACO, NIRC2, NIRCam and MIRI leave at least 0.20 and 0.43.
-_MOST_LEFT, _MOST_OF_NOISE = 0.2, 0.35
-# The fit is only refined where the best shift by whole pixels explains this share.
-_PROMISING = 0.15
+# The pattern's fine detail is fitted in so many pixels. What is left of a copy's correlates with a
+# frame's by 0.4 to 0.7, and by less with bad pixels. Chance gives about 0.1.
+_ROUGH_PIXELS, _PROMISING = 600, 0.15
+# The fit takes at most so many steps, and ends at one that leaves over this share of the residual.
+_STEPS, _STALLED = 8, 0.8
+# A copy leaves under this share of the noise of the frames in the fit, and usually under 0.1.
+_MOST_OF_NOISE = 0.35
 
 
-def pixel_noise(frames: Array, usable: Array, fwhm: float) -> Array:
-    """Return (frames, y, x) less the spatial frequencies that the star's light can have."""
-    across, down = np.meshgrid(*(np.arange(n) / (2 * n) for n in usable.shape[::-1]))
-    margins = [np.hypot(across, down) - min(1 / fwhm, _HIGHEST_CUT), 0.5 - across, 0.5 - down]
-    passed = np.prod(np.sin(np.pi / 2 * np.clip(np.array(margins) / _FADE, 0, 1)) ** 2, axis=0)
-
-    def high_pass(images: Array) -> Array:
-        return fft.idctn(fft.dctn(images, axes=(-2, -1)) * passed, axes=(-2, -1))
-
-    noise = high_pass(nearest_filled(frames, usable).astype(float))
-    for image in noise:
-        _remove_ringing(image, high_pass)
-    return noise.astype(np.float32)
-
-
-def _remove_ringing(image: Array, high_pass: Callable[[Array], Array]) -> None:
-    """Fit and subtract, in place, the bad pixels of a filtered image. Each rings far and wide."""
-    original, responses = image.flatten(), np.empty((0, image.size))
-    while len(responses) < _MOST_SPIKES:
-        peak = np.unravel_index(np.abs(image).argmax(), image.shape)
-        response = high_pass(signal.unit_impulse(image.shape, peak)).ravel()
-        overlap = response @ image.ravel()
-        if not overlap**2 > _SPIKE * (response @ response) * np.sum(image**2):
-            return
-        responses = np.vstack([responses, response])
-        heights = np.linalg.lstsq(responses @ responses.T, responses @ original, rcond=1e-9)[0]
-        image[:] = (original - heights @ responses).reshape(image.shape)
-
-
-def share_noise(theirs: Array, ours: Array, usable: Array) -> Array:
-    """Return which frames are made from the target's. Both are given as their `pixel_noise`.
+def share_noise(theirs: Array, ours: Array, usable: Array, fwhm: float) -> Array:
+    """Return which of their (frames, y, x) are made from ours, which are the target's.
 
     It takes two frames of the target to tell its noise from the detector's pattern.
     """
     solid = ndimage.median_filter(usable, 3)  # A single bad pixel needs no rim.
-    counted = usable & ndimage.minimum_filter(solid, 2 * _RIM + 1, mode="constant")
-    count = min(len(ours), _MOST_FRAMES, counted.sum() // _PIXELS_PER_FRAME)
-    copies = np.zeros(len(theirs), dtype=bool)
-    if count < 2:
-        return copies
-    scatter = smooth(median(np.abs(thinned(ours, _MOST_FRAMES))), usable, _SCATTER_BLUR)
-    ours, theirs = (_evened(own, scatter, counted) for own in (ours, theirs))
-    values = ours[:, counted]
-    for batch in in_batches(np.arange(len(theirs)), 16):
-        moved = np.hstack([_neighbours(theirs[k], counted) for k in batch])
-        for k, overlaps in zip(batch, np.hsplit(values @ moved, len(batch)), strict=True):
-            closest = np.argsort(np.abs(overlaps).max(axis=1))[-count:]
-            if np.sum(overlaps[closest] ** 2, axis=0).max() > _PROMISING:
-                copies[k] = _is_copy(theirs[k][counted], ours[closest], overlaps[closest], counted)
-    return copies
+    counted = usable & ndimage.minimum_filter(solid, _FILTER, mode="constant")
+    if len(ours) < 2 or counted.sum() < _ROUGH_PIXELS / 2:
+        return np.zeros(len(theirs), dtype=bool)
+    target = _Target(nearest_filled(without_hits(ours), usable), counted, fwhm)
+    left = np.array([target.noise_left(frame) for frame in nearest_filled(theirs, usable)])
+    return left < _MOST_OF_NOISE
 
 
-def _is_copy(values: Array, frames: Array, overlaps: Array, counted: Array) -> bool:
-    """Fit ``values`` as a filter times a weighted sum of ``frames``, and judge what is left.
+class _Target:
+    """The target's frames, as their mean pattern and departures from it, and their noise."""
 
-    ``overlaps`` are (frames, shifts): the products of the two, at each shift by whole pixels.
-    """
-    ours = frames[:, counted].astype(float)
-    inverse = np.linalg.inv(ours @ ours.T + 1e-9 * np.eye(len(ours)))
-    trials = inverse @ overlaps
-    explained = np.sum(trials * overlaps, axis=0)
-    if not explained.max() > _PROMISING:
-        return False
-    weights = trials[:, explained.argmax()]
-    design = _neighbours(np.tensordot(weights, frames, 1), counted)
-    kernel = np.linalg.lstsq(design.T @ design, design.T @ values, rcond=1e-12)[0]
-    left = np.sum((values - design @ kernel) ** 2)
-    # A frame's own noise is what the other frames cannot predict of it. How the filter changes
-    # that is measured on the frame of most weight.
-    variances, main = 1 / np.diag(inverse), np.abs(weights).argmax()
-    filtered = _neighbours(np.tensordot(inverse[main], frames, 1), counted) @ kernel
-    noise = (weights**2 @ variances) * (filtered @ filtered) * variances[main]
-    return bool(left < min(_MOST_LEFT, _MOST_OF_NOISE * noise))
+    def __init__(self, frames: Array, counted: Array, fwhm: float) -> None:
+        self._counted, self._pattern = counted, frames.mean(axis=0, dtype=float)
+        self._departures = (frames - self._pattern).astype(np.float32)
+        noise = _photon_noise(self._departures, fwhm) * (1 - 1 / len(frames)) ** -0.5
+        self._scatter = _scatter_map(noise, counted)
+        self._variances = _robust_sigma(noise[:, counted] / self._scatter) ** 2
+
+        details = _detail(self._departures)
+        self._detail_scatter = _scatter_map(details, counted)
+        self._details = _unit_rows(details[:, counted] / self._detail_scatter)
+        shifted = _neighbours(_detail(self._pattern), counted, _SHIFTS)
+        self._pattern_detail = shifted / self._detail_scatter[:, None]
+
+    def noise_left(self, frame: Array) -> float:
+        """Return the variance that the best fit leaves, over the noise that the fit brings in.
+
+        The fit is slow, so it is only made for a frame whose fine detail is like the target's.
+        """
+        detail = _detail(frame)[self._counted] / self._detail_scatter
+        rest = self._less_pattern(detail)
+        trust = self._trust(rest)
+        likeness = self._likeness(rest * trust)
+        like_the_mean = _robust_sigma(rest) < _PROMISING * _robust_sigma(detail)
+        if likeness.max() < _PROMISING and not like_the_mean:
+            return np.inf
+        closest = np.argsort(-likeness)[: min(_MOST_FRAMES, len(detail) // _PIXELS_PER_FRAME)]
+        return self._fit_frames(frame[self._counted].astype(float), closest, trust)
+
+    def _less_pattern(self, detail: Array) -> Array:
+        """Return a frame's fine detail less that of the pattern, at any small shift."""
+        design, rest = self._pattern_detail, detail
+        some = slice(None, None, max(len(detail) // _ROUGH_PIXELS, 1))
+        for _ in range(2):
+            rest = detail - design @ _weighted_fit(design[some], detail[some], _weights(rest[some]))
+        return rest
+
+    def _trust(self, rest: Array) -> Array:
+        """Return a weight from 1 to 0 for each pixel, which is low in and beside a bad spot."""
+        image = np.zeros(self._counted.shape, dtype=np.float32)
+        image[self._counted] = 1 / _weights(rest)
+        return 1 / ndimage.uniform_filter(image, 3)[self._counted].clip(1)
+
+    def _likeness(self, detail: Array) -> Array:
+        """Return how fine detail correlates with each frame's, at the best shift."""
+        image = np.zeros(self._counted.shape, dtype=np.float32)
+        image[self._counted] = _unit_rows(detail)
+        return (self._details @ _neighbours(image, self._counted, _SHIFTS)).max(axis=1)
+
+    def _fit_frames(self, values: Array, closest: Array, trust: Array) -> float:
+        """Fit the filter to the closest frame, then both it and the mixture by Gauss-Newton."""
+        departures, mixture = self._departures[closest], np.zeros(len(self._departures))
+        spectra, mixture[closest[0]] = fft.rfft2(departures), 1
+        design = _filter_design(self._pattern + departures[0], self._counted)
+        kernel = _weighted_fit(design, values, trust**2 / self._scatter)
+        residual, left = values - design @ kernel, np.inf
+        for _ in range(_STEPS):
+            slopes = np.hstack([design, _filtered(spectra, kernel, self._counted).T])
+            weights = _weights(residual / self._scatter) / self._scatter
+            kernel, step = np.split(_weighted_fit(slopes, values, weights), [len(kernel)])
+            mixture[closest] += step
+            mixed = self._pattern + np.tensordot(mixture[closest], departures, 1)
+            design = _filter_design(mixed, self._counted)
+            residual = values - design @ kernel
+            before, left = left, self._over_noise(residual, kernel, mixture)
+            if not _MOST_OF_NOISE < left < _STALLED * before:
+                break
+        return left
+
+    def _over_noise(self, residual: Array, kernel: Array, mixture: Array) -> float:
+        """Judge the residual of a fit by the pattern plus a ``mixture`` of the departures."""
+        shares = mixture + (1 - mixture.sum()) / len(mixture)
+        noise = (shares**2 @ self._variances) * np.sum(kernel[:-1] ** 2)
+        return float(_robust_sigma(residual / self._scatter) ** 2 / noise) if noise else np.inf
 
 
-def _neighbours(image: Array, counted: Array) -> Array:
-    """Return (counted pixels, the pixels round each)."""
-    windows = sliding_window_view(np.pad(image, _FILTER // 2), (_FILTER, _FILTER))
-    return windows[counted].reshape(-1, _FILTER**2)
+def _weights(residual: Array) -> Array:
+    """Return 1 for an ordinary value of a residual with even noise, and less for an outlier."""
+    return 1 / (1 + (residual / (_OUTLIER * _robust_sigma(residual) + 1e-30)) ** 2)
 
 
-def _evened(frames: Array, scatter: Array, counted: Array) -> Array:
-    """Return frames with the same scatter everywhere, and a sum of squares of 1 where counted."""
-    frames = np.divide(frames, scatter, out=np.zeros_like(frames), where=scatter > 0)
-    most = _CLIP * MAD_TO_SIGMA * np.median(np.abs(frames[:, counted]), axis=1)[:, None, None]
-    np.clip(frames, -most, most, out=frames)
-    return frames / np.maximum(np.linalg.norm(frames[:, counted], axis=1), 1e-30)[:, None, None]
+def _weighted_fit(design: Array, values: Array, weights: Array) -> Array:
+    weighted = design * weights[:, None].astype(float)
+    gram = weighted.T @ weighted
+    gram += np.diag(1e-10 * gram.diagonal() + 1e-30)  # The departures add up to zero.
+    return np.linalg.solve(gram, weighted.T @ (values * weights))
+
+
+def _filter_design(image: Array, counted: Array) -> Array:
+    """Return (counted pixels, unknowns) for the fit of a filter and, last, a background."""
+    windows = _neighbours(image, counted, _FILTER)
+    return np.column_stack([windows, np.ones(len(windows))])
+
+
+def _filtered(spectra: Array, kernel: Array, counted: Array) -> Array:
+    """Return (frames, counted pixels) after the fitted filter, from the frames' transforms."""
+    window = kernel[:-1].reshape(_FILTER, _FILTER)[::-1, ::-1].astype(np.float32)
+    frames = fft.irfft2(spectra * fft.rfft2(window, counted.shape), counted.shape)
+    return frames[:, np.roll(counted, _FILTER // 2, axis=(0, 1))]
+
+
+def _neighbours(image: Array, counted: Array, side: int) -> Array:
+    """Return (counted pixels, the square of pixels round each). None of them lies at the rim."""
+    inner = counted[side // 2 : -(side // 2), side // 2 : -(side // 2)]
+    return sliding_window_view(image, (side, side))[inner].reshape(-1, side**2)
+
+
+def _photon_noise(frames: Array, fwhm: float) -> Array:
+    """Return frames less the spatial frequencies of starlight. White noise keeps its variance."""
+    across, down = np.meshgrid(*(np.arange(n) / (2 * n) for n in frames.shape[:0:-1]))
+    margins = [np.hypot(across, down) - min(1 / fwhm, _HIGHEST_CUT), 0.5 - across, 0.5 - down]
+    band = np.prod(np.sin(np.pi / 2 * np.clip(np.array(margins) / _FADE, 0, 1)) ** 2, axis=0)
+    band = (band / np.sqrt(np.mean(band**2))).astype(np.float32)
+    return fft.idctn(fft.dctn(frames, axes=(1, 2)) * band, axes=(1, 2))
+
+
+def _detail(images: Array) -> Array:
+    """Return the finest structure of (..., y, x), by a filter that reaches only two pixels."""
+    for _ in range(2):
+        images = images - ndimage.uniform_filter(images, (1, 3, 3)[-images.ndim :])
+    return images
+
+
+def _scatter_map(images: Array, counted: Array) -> Array:
+    """Return the images' typical absolute value round each counted pixel."""
+    scatter = smooth(median(np.abs(thinned(images, _MOST_FRAMES))), counted, _SCATTER_BLUR)
+    return np.maximum(scatter[counted], 1e-6 * scatter.max() + 1e-30).astype(np.float32)
+
+
+def _robust_sigma(values: Array) -> Array:
+    """Return each row's σ from the smallest third of its values, since most may be spoilt."""
+    rank = values.shape[-1] // 3
+    return np.partition(np.abs(values), rank, axis=-1)[..., rank] / _THIRD_IN_SIGMA
+
+
+def _unit_rows(values: Array) -> Array:
+    """Return rows with their outliers at zero, and with a sum of squares of 1."""
+    values = np.where(np.abs(values) < _CLIP * _robust_sigma(values)[..., None], values, 0)
+    return values / np.maximum(np.linalg.norm(values, axis=-1, keepdims=True), 1e-30)

@@ -4,9 +4,12 @@ import re
 
 import numpy as np
 import pytest
-from damage import shift
+from damage import damaged, shift
 from kinds import KINDS, empty_night, night_of, with_source
 from scipy import ndimage
+
+from pynpoint_hsr.sequence.frames import read_frames
+from pynpoint_hsr.sequence.reference_copies import copied_frames
 
 from scenes import assert_found, search_night
 
@@ -43,6 +46,31 @@ def test_frames_that_are_made_from_the_targets_are_left_out(kind, how):
     found = search_night(night | {"reference": [night["reference"], copies]})
     assert found.references[:, 2].tolist() == [1] * len(night["reference"]) + [0] * len(copies)
     assert_found(found, [KINDS[kind][1]], magnitudes=0.1)
+
+
+@pytest.mark.parametrize("kind", ["few", "references", "lobed"])
+@pytest.mark.parametrize("bad", ["hot pixels", "hot cluster", "dead patch"])
+def test_a_copy_is_left_out_though_its_shift_has_smeared_bad_pixels(kind, bad):
+    night, _ = damaged(night_of(kind), KINDS[kind][1], [bad], seed=3)
+    copies = shift(np.nan_to_num(night["cube"][:4]), 0.45, -0.3)
+    target, *stars = (
+        read_frames(c, 99, 1, 99) for c in (night["cube"], night["reference"], copies)
+    )
+    independent, copied = copied_frames(stars, target, KINDS[kind][0].get("fwhm", 4))
+    assert copied.all()
+    assert not independent.any()
+
+
+@pytest.mark.parametrize("count", [2, 30])
+@pytest.mark.parametrize("masked", [0, 32])
+def test_photon_noise_alone_tells_a_copy_from_a_far_deeper_frame_of_the_same_pattern(count, masked):
+    rng, radius = np.random.default_rng(0), np.hypot(*np.mgrid[-50:51, -50:51])
+    pattern = 1e4 * np.exp(5 * ndimage.gaussian_filter(rng.normal(size=radius.shape), 2))
+    frames = rng.normal(pattern, np.sqrt(pattern), (count, *pattern.shape))
+    others = [shift(frames[:1], 0.3, 0.3), rng.normal(pattern, 0.01 * np.sqrt(pattern))[None]]
+    cubes = (np.where(radius < masked, np.nan, own) for own in (frames, np.concatenate(others)))
+    target, star = (read_frames(cube, 99, 1, 99) for cube in cubes)
+    assert copied_frames([star], target, 4.0)[0].tolist() == [True, False]
 
 
 @pytest.mark.parametrize("count", [1, 2])
