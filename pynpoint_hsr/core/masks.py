@@ -118,6 +118,8 @@ def blank_pixels(image: Array) -> Array:
 
 def nearest_filled(images: Array, valid: Array) -> Array:
     """Return (..., y, x) with each pixel outside the mask set to the nearest one inside it."""
+    if valid.all():
+        return images.copy()
     return images[..., *ndimage.distance_transform_edt(~valid, None, False, True)]
 
 

@@ -14,6 +14,8 @@ from ..core.types import Array
 
 # In FWHM: the blur of the pattern on which noise depends, and the radius in which two are compared.
 _BRIGHTNESS_BLUR, _COMPARED = 0.5, 10.0
+# From this FWHM in pixels, every other pixel holds all that two patterns can show.
+_OVERSAMPLED = 3.0
 _ZOOMS = np.geomspace(0.5, 2, 29)
 
 
@@ -89,6 +91,8 @@ def misfit_of(image: Array, pattern: Array, fwhm: float, zoom: float = 1.0) -> C
     ours = detail(pattern[central_window(pattern.shape, _COMPARED * fwhm)], fwhm)
     spline = ndimage.spline_filter(np.nan_to_num(detail(image, fwhm * zoom)))
     inside = np.isfinite(ours) & (polar_grid(ours.shape)[0] < min(ours.shape) / 2)
+    if fwhm > _OVERSAMPLED:
+        inside &= np.indices(ours.shape).sum(axis=0) % 2 == 0
     places = np.array(np.nonzero(inside)) - np.reshape(center(ours.shape), (2, 1))
     middle, values = np.reshape(center(image.shape), (2, 1)), ours[inside]
 
@@ -150,7 +154,8 @@ def _running_median(keys: Array, values: Array, least: float) -> Array:
     while edges[-1] < len(keys):  # The bins grow from both ends, where the keys change fastest.
         edges.append(edges[-1] + int(max(least, 0.3 * min(edges[-1], len(keys) - edges[-1]))))
     bins = np.split(order, edges[1:-2])[::-1]
-    middles, medians = ([np.median(x[own]) for own in bins] for x in (keys, values))
+    middles = [(keys[own[len(own) // 2]] + keys[own[(len(own) - 1) // 2]]) / 2 for own in bins]
+    medians = [np.median(values[own]) for own in bins]
     return np.interp(keys, middles, medians)
 
 

@@ -30,9 +30,11 @@ _THIRD_IN_SIGMA = 0.4307
 # A frame is fitted with at most so many of the target's, and with at least so many pixels for each.
 _MOST_FRAMES, _PIXELS_PER_FRAME = 64, 20
 # The pattern's fine detail is fitted in so many pixels. What is left of a copy's correlates with a
-# frame's by 0.4 to 0.7, and by less with bad pixels. Chance gives about 0.1.
+# frame's by more than the second number even among bad pixels, and another star's seldom does.
 _ROUGH_PIXELS, _PROMISING = 600, 0.15
-# The fit takes at most so many steps, and ends at one that leaves over this share of the residual.
+# The whole fit takes at most so many pixels.
+_FIT_PIXELS = 1300
+# It takes at most so many steps, and ends at one that leaves over this share of the residual.
 _STEPS, _STALLED = 8, 0.8
 # A copy leaves under this share of the noise of the frames in the fit, and usually under 0.1.
 _MOST_OF_NOISE = 0.35
@@ -58,13 +60,17 @@ class _Target:
     def __init__(self, frames: Array, counted: Array, fwhm: float) -> None:
         self._counted, self._pattern = counted, frames.mean(axis=0, dtype=float)
         self._departures = (frames - self._pattern).astype(np.float32)
-        noise = _photon_noise(self._departures, fwhm) * (1 - 1 / len(frames)) ** -0.5
-        self._scatter = _scatter_map(noise, counted)
-        self._variances = _robust_sigma(noise[:, counted] / self._scatter) ** 2
+        self._band = _noise_band(counted.shape, fwhm)
+        noise = _in_band(self._departures, self._band) * (1 - 1 / len(frames)) ** -0.5
+        self._some = np.linspace(0, counted.sum() - 1, min(counted.sum(), _FIT_PIXELS)).astype(int)
+        self._fitted = np.zeros(counted.shape, dtype=bool)
+        self._fitted.flat[np.flatnonzero(counted)[self._some]] = True
+        self._scatter = _scatter_map(noise, counted)[self._some]
+        self._variances = _robust_sigma(noise[:, self._fitted] / self._scatter) ** 2
 
         details = _detail(self._departures)
         self._detail_scatter = _scatter_map(details, counted)
-        self._details = _unit_rows(details[:, counted] / self._detail_scatter)
+        self._details = self._finest(details[:, counted] / self._detail_scatter)
         shifted = _neighbours(_detail(self._pattern), counted, _SHIFTS)
         self._pattern_detail = shifted / self._detail_scatter[:, None]
 
@@ -81,7 +87,7 @@ class _Target:
         if likeness.max() < _PROMISING and not like_the_mean:
             return np.inf
         closest = np.argsort(-likeness)[: min(_MOST_FRAMES, len(detail) // _PIXELS_PER_FRAME)]
-        return self._fit_frames(frame[self._counted].astype(float), closest, trust)
+        return self._fit_frames(frame[self._fitted].astype(float), closest, trust[self._some])
 
     def _less_pattern(self, detail: Array) -> Array:
         """Return a frame's fine detail less that of the pattern, at any small shift."""
@@ -97,26 +103,34 @@ class _Target:
         image[self._counted] = 1 / _weights(rest)
         return 1 / ndimage.uniform_filter(image, 3)[self._counted].clip(1)
 
+    def _finest(self, details: Array) -> Array:
+        """Return rows of even detail less outliers and speckles, with a sum of squares of 1."""
+        images = np.zeros((len(details), *self._counted.shape), dtype=np.float32)
+        typical = np.abs(details) < _CLIP * _robust_sigma(details)[:, None]
+        images[:, self._counted] = details * typical
+        rows = _in_band(images, self._band)[:, self._counted]
+        return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
+
     def _likeness(self, detail: Array) -> Array:
         """Return how fine detail correlates with each frame's, at the best shift."""
         image = np.zeros(self._counted.shape, dtype=np.float32)
-        image[self._counted] = _unit_rows(detail)
+        image[self._counted] = self._finest(detail[None])[0]
         return (self._details @ _neighbours(image, self._counted, _SHIFTS)).max(axis=1)
 
     def _fit_frames(self, values: Array, closest: Array, trust: Array) -> float:
         """Fit the filter to the closest frame, then both it and the mixture by Gauss-Newton."""
         departures, mixture = self._departures[closest], np.zeros(len(self._departures))
         spectra, mixture[closest[0]] = fft.rfft2(departures), 1
-        design = _filter_design(self._pattern + departures[0], self._counted)
+        design = _filter_design(self._pattern + departures[0], self._fitted)
         kernel = _weighted_fit(design, values, trust**2 / self._scatter)
         residual, left = values - design @ kernel, np.inf
         for _ in range(_STEPS):
-            slopes = np.hstack([design, _filtered(spectra, kernel, self._counted).T])
+            slopes = np.hstack([design, _filtered(spectra, kernel, self._fitted).T])
             weights = _weights(residual / self._scatter) / self._scatter
             kernel, step = np.split(_weighted_fit(slopes, values, weights), [len(kernel)])
             mixture[closest] += step
             mixed = self._pattern + np.tensordot(mixture[closest], departures, 1)
-            design = _filter_design(mixed, self._counted)
+            design = _filter_design(mixed, self._fitted)
             residual = values - design @ kernel
             before, left = left, self._over_noise(residual, kernel, mixture)
             if not _MOST_OF_NOISE < left < _STALLED * before:
@@ -161,12 +175,15 @@ def _neighbours(image: Array, counted: Array, side: int) -> Array:
     return sliding_window_view(image, (side, side))[inner].reshape(-1, side**2)
 
 
-def _photon_noise(frames: Array, fwhm: float) -> Array:
-    """Return frames less the spatial frequencies of starlight. White noise keeps its variance."""
-    across, down = np.meshgrid(*(np.arange(n) / (2 * n) for n in frames.shape[:0:-1]))
+def _noise_band(shape: tuple[int, ...], fwhm: float) -> Array:
+    """Return a filter of cosine modes that stops starlight, and keeps white noise's variance."""
+    across, down = np.meshgrid(*(np.arange(n) / (2 * n) for n in shape[::-1]))
     margins = [np.hypot(across, down) - min(1 / fwhm, _HIGHEST_CUT), 0.5 - across, 0.5 - down]
     band = np.prod(np.sin(np.pi / 2 * np.clip(np.array(margins) / _FADE, 0, 1)) ** 2, axis=0)
-    band = (band / np.sqrt(np.mean(band**2))).astype(np.float32)
+    return (band / np.sqrt(np.mean(band**2))).astype(np.float32)
+
+
+def _in_band(frames: Array, band: Array) -> Array:
     return fft.idctn(fft.dctn(frames, axes=(1, 2)) * band, axes=(1, 2))
 
 
@@ -187,9 +204,3 @@ def _robust_sigma(values: Array) -> Array:
     """Return each row's σ from the smallest third of its values, since most may be spoilt."""
     rank = values.shape[-1] // 3
     return np.partition(np.abs(values), rank, axis=-1)[..., rank] / _THIRD_IN_SIGMA
-
-
-def _unit_rows(values: Array) -> Array:
-    """Return rows with their outliers at zero, and with a sum of squares of 1."""
-    values = np.where(np.abs(values) < _CLIP * _robust_sigma(values)[..., None], values, 0)
-    return values / np.maximum(np.linalg.norm(values, axis=-1, keepdims=True), 1e-30)
