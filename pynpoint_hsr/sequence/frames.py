@@ -1,7 +1,7 @@
 """Read a sequence in blocks: check it, crop it, correct its bad pixels and bin it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -140,6 +140,24 @@ def read_frames(
             f"frame has, which was replaced ({listing(np.array(hit))})."
         )
     return RawFrames(held, None, block, damage) if hold else RawFrames(cube, window, block, damage)
+
+
+def examined_again(raw: RawFrames, wanted: Array, fwhm: float) -> RawFrames:
+    """Correct, in frames that are held, the bad pixels that only the ``wanted`` ones share.
+
+    A hot pixel must be hot in every frame, so frames of another origin can hide it.
+    """
+    numbers, statistics = (
+        np.flatnonzero(wanted & ~raw.damage.blank),
+        PixelStatistics(raw.cube.shape[1:]),
+    )
+    if wanted.all() or len(numbers) < 2:
+        return raw
+    for block in raw.blocks(numbers):
+        statistics.add(block.astype(float))
+    damage = statistics.result(fwhm)
+    raw.cube[numbers] = correct_pixels(raw.cube[numbers].astype(float), damage)
+    return replace(raw, damage=replace(damage, blank=raw.damage.blank))
 
 
 def bin_frames(

@@ -15,7 +15,7 @@ from ..core.types import Array
 from ..parallel.resources import require_memory
 from .centring import check_centring
 from .checked import Checked
-from .frames import RawFrames, bin_frames, read_frames
+from .frames import RawFrames, bin_frames, examined_again, read_frames
 from .observation import Channel, Observation, ReferenceStar
 from .reference_copies import copied_frames
 from .registration import StarTrack, corrector, report_track, track_channels
@@ -128,7 +128,8 @@ def correct_channels(raw: dict[int, RawChannel], plan: Plan) -> dict[int, Channe
     def correct(channel: RawChannel) -> Channel:
         fwhm, (track, *others), references = channel.template.fwhm, channel.tracks, []
         target = _correct_target(channel, ~blank & ~track.too_faint, plan.data)
-        for star, own, wanted in zip(channel.cubes[1:], others, independent, strict=True):
+        for read, own, wanted in zip(channel.cubes[1:], others, independent, strict=True):
+            star = examined_again(read, wanted, fwhm)
             shown = ~star.damage.blank
             frames = bin_frames(star, shown, correct=corrector(star, own, fwhm))
             whole = ReferenceStar(frames.data, frames.usable, shown, np.where(wanted, 1.0, 0.0))
