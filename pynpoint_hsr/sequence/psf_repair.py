@@ -50,7 +50,7 @@ def rough_star(image: Array) -> Star:
     level = ndimage.median_filter(nearest_filled(image, known), 3)
     background = np.quantile(level[~beyond_data(image)], 0.2)
     smooth = ndimage.gaussian_filter(level - background, 1.0, mode="constant")
-    y, x = np.unravel_index(np.argmax(smooth), image.shape)
+    y, x = np.unravel_index(np.argmax(np.where(known, smooth, -np.inf)), image.shape)
     height = float(ndimage.maximum_filter(level, 3)[y, x] - background)
     blobs = ndimage.label(level - background >= height / 2)[0]
     width = 2 * np.sqrt(np.sum(blobs == blobs[y, x]) / np.pi)
