@@ -10,6 +10,8 @@ from .detection.result import Detection as Detection
 from .io.angle_files import read_angles as read_angles
 from .measurement.contrast import ContrastCurve as ContrastCurve
 from .measurement.contrast import compute_contrast_curve as compute_contrast_curve
+from .measurement.disk_image import image_disk as image_disk
+from .measurement.disk_result import DiskImage as DiskImage
 from .measurement.photometry import Photometry as Photometry
 from .measurement.photometry import measure_photometry as measure_photometry
 from .modules.contrast import HSRContrastCurveModule as HSRContrastCurveModule

@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "pynpoint_hsr"
 LAYERS = [
     *("core", "parallel", "io", "sequence", "conditions", "readers", "assembly"),
     *("simulation", "ridge", "two_stage"),
-    *("noise", "detection", "measurement", "plots", "report", "modules", "cli"),
+    *("noise", "disk", "detection", "measurement", "plots", "report", "modules", "cli"),
 ]
 NUMERICS = {
     "core": "geometry knots masks order quantiles student types",
@@ -21,7 +21,8 @@ NUMERICS = {
     "simulation": "optics",
     "ridge": " ".join(path.stem for path in (PACKAGE / "ridge").glob("[a-z]*.py")),
     "two_stage": "fpf hypotheses matching selection similarity",
-    "noise": "bands blend compression grid interface modes patches tiles",
+    "noise": "bands blend compression grid interface light modes patches tiles",
+    "disk": "atoms descent projection",
     "detection": "screening significance trajectories",
     "measurement": "crossing pca source_fit spectral_errors",
 }

@@ -63,6 +63,12 @@ def central_window(shape: Shape, radius: float) -> tuple[slice, slice]:
     return slice(top, shape[0] - top), slice(left, shape[1] - left)
 
 
+def crop_to(images: Array, shape: tuple[int, ...]) -> Array:
+    """Return the centre of the last two axes, whose lengths differ from ``shape`` by even numbers."""
+    top, left = (images.shape[-2] - shape[0]) // 2, (images.shape[-1] - shape[1]) // 2
+    return images[..., top : top + shape[0], left : left + shape[1]]
+
+
 def pad_to(images: Array, shape: Shape, fill: float = 0.0) -> Array:
     """Undo a central crop of the last two axes."""
     top, left = (shape[0] - images.shape[-2]) // 2, (shape[1] - images.shape[-1]) // 2

@@ -192,7 +192,7 @@ def _null_check(
 
     An artefact that the search would reject says nothing of its candidates, and is blanked.
     """
-    paths = null_paths(searches[0], extra_rot)
+    paths = null_paths(searches[0].paths, searches[0].samples.stars, extra_rot)
     if paths is None:
         return None
     nulls, maps = [], []

@@ -9,22 +9,20 @@ from ..core.notices import notify
 from ..core.types import Array
 from .paths import Paths
 from .result import Candidate
-from .search import Search
 
 # A dip of this many σ in the map is reported.
 _DIP = 5.0
 
 
-def null_paths(search: Search, extra_rot: float) -> Paths | None:
+def null_paths(paths: Paths, stars: Array, extra_rot: float) -> Paths | None:
     """Return the paths of the null check, or say why there can be none.
 
     Where the field hardly turns, negated angles still follow a planet, so references play the
     target if there are any: the first star, or the first half of the only star's frames.
     """
-    stars = search.samples.stars
     others = np.flatnonzero(stars)
     if not len(others):
-        return search.paths.negated(extra_rot)
+        return paths.negated(extra_rot)
     if len(others) == 1:
         notify(
             "There is no null check: it needs two reference frames, so that one can play the "
@@ -32,7 +30,7 @@ def null_paths(search: Search, extra_rot: float) -> Paths | None:
         )
         return None
     first = np.flatnonzero(stars == stars[others[0]])
-    return search.paths.through(first if len(first) < len(others) else first[: len(first) // 2])
+    return paths.through(first if len(first) < len(others) else first[: len(first) // 2])
 
 
 def warn_of_null(peak: float, threshold: float, with_references: bool) -> None:

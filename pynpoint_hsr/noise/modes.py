@@ -15,20 +15,17 @@ from scipy import signal as scipy_signal
 
 from ..core.geometry import polar_grid
 from ..core.masks import smooth
-from ..core.quantiles import thinned
 from ..core.types import Array
 from .interface import Filtered, Hints, Samples
+from .light import fitted_scatter, variance_terms
 
 # In cycles per FWHM: where the bands peak, and the width over which a power spectrum is smoothed.
 _BAND_PEAKS, _FREQUENCY_BLUR = (0.0, 0.4, 0.9), 0.09
 # A telescope passes nothing beyond about one cycle per FWHM, so the last band fades out between
 # these. What the PSF has there is its own noise or its edge, which whitening would amplify.
 _CUTOFF = (0.9, 1.3)
-# In FWHM: the blur of the pattern that the noise follows, and how far a band's filter spreads it.
-_PATTERN_BLUR, _BAND_BLUR = 0.2, 1.0
-# Variances are fitted as for Student's t with these degrees of freedom, so a planet counts little.
-_DEGREES_OF_FREEDOM = 6.0
-_FIT_ROUNDS, _FITTED_PIXELS = 25, 5000
+# In FWHM: how far a band's filter spreads the pattern that the noise follows.
+_BAND_BLUR = 1.0
 # The correlation with the mirror image is shrunk as if so many more FWHM² showed none, and capped.
 _PARITY_PRIOR, _MOST_PARITY = 20.0, 0.8
 
@@ -59,14 +56,7 @@ class ModeFilter:
     def __init__(self, samples: Samples) -> None:
         self._samples = samples
         usable, fwhm = samples.usable, samples.fwhm
-        pattern = smooth(samples.level, usable, _PATTERN_BLUR * fwhm)
-        light = np.maximum(pattern - np.quantile(pattern[usable], 0.05), 0)
-        self._light = light = light / max(light[usable].mean(), 1e-30)
-        # The variance has terms for the background, for photons and pinned speckles, for changes
-        # of brightness, and for shifts.
-        slope = smooth(np.sum(np.square(np.gradient(light)), axis=0), usable, _PATTERN_BLUR * fwhm)
-        self._terms = np.array([np.ones(usable.shape), light, light**2, slope])
-        self._fitted = thinned(np.flatnonzero(usable), _FITTED_PIXELS)
+        self._terms = variance_terms(samples.level, usable, fwhm)
         axes = (np.arange(n) / (2 * n) for n in usable.shape)
         frequency = fwhm * np.hypot(*np.meshgrid(*axes, indexing="ij"))
         self._rings = np.rint(3 * frequency / _FREQUENCY_BLUR).astype(int)
@@ -92,7 +82,7 @@ class ModeFilter:
         if not len(basis):
             return usable, []
         departures = np.tensordot(basis, images, 1)
-        flat = 1 / self._scatter(np.mean(departures**2, axis=0)[None], self._terms)[0]
+        flat = 1 / fitted_scatter(np.mean(departures**2, axis=0)[None], self._terms, usable)[0]
         terms = np.array(
             [smooth(term * flat**2, usable, _BAND_BLUR * fwhm) for term in self._terms]
         )
@@ -103,27 +93,11 @@ class ModeFilter:
             band = _transform(spectra * own, fft.idctn)
             modes = self._modes(band, terms)
             band = np.tensordot(modes, band, 1)
-            scatter = self._scatter(band**2, terms)
+            scatter = fitted_scatter(band**2, terms, usable)
             parity = self._parity(band / scatter)
             width, power = float(np.mean(ramp**2)), float(np.mean(self._psf_power * own**2))
             bands.append(_Band(own, width, power, modes @ basis, scatter, parity))
         return flat, bands
-
-    def _scatter(self, squares: Array, terms: Array) -> Array:
-        """Return the root of the positive sum of ``terms`` that fits each (y, x) of ``squares``."""
-        values = squares.reshape(len(squares), -1)[:, self._fitted].astype(float)
-        design = terms.reshape(len(terms), -1)[:, self._fitted]
-        scales = 1 / np.maximum(design.mean(axis=1), 1e-300)
-        factors = np.outer(np.median(values / (scales @ design), axis=1) + 1e-30, 2 * scales)
-        for _ in range(_FIT_ROUNDS):  # Maximum likelihood, by updates that keep factors positive.
-            inverse = 1 / (factors @ design)
-            ratio = values * inverse
-            ratio *= (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + ratio)
-            factors *= ((ratio * inverse) @ design.T + 1e-30) / (inverse @ design.T + 1e-30)
-        variance = np.tensordot(factors, terms, 1)
-        floor = 1e-12 * variance.max(axis=(1, 2), keepdims=True) + 1e-30
-        scatter = np.sqrt(np.maximum(variance, floor)).astype(np.float32)
-        return np.where(self._samples.usable, scatter, np.float32(np.inf))
 
     def _whitening(self, spectra: Array) -> Array:
         """Return one over the root of the images' mean power at each spatial frequency."""
@@ -137,9 +111,9 @@ class ModeFilter:
     def _modes(self, band: Array, terms: Array) -> Array:
         """Return the combinations that are uncorrelated both in the speckles and between them."""
         usable = self._samples.usable
-        values = (band / self._scatter(np.mean(band**2, axis=0)[None], terms))[:, usable]
+        values = (band / fitted_scatter(np.mean(band**2, axis=0)[None], terms, usable))[:, usable]
         values = values / np.maximum(np.sqrt(np.mean(values**2, axis=0, dtype=float) / 3), 1)
-        darkness = 1 / (1 + self._light[usable])
+        darkness = 1 / (1 + self._terms[1][usable])
         bright, dark = ((values * share**2) @ values.T for share in (1 - darkness, darkness))
         dark += (1e-9 * np.trace(dark) + 1e-30) * np.eye(len(dark))
         modes = linalg.eigh(bright, dark)[1].T

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..core.geometry import crop_to
 from ..core.masks import Radii
 from ..core.notices import notify_once
 from ..core.quantiles import median, thinned
@@ -19,6 +20,7 @@ from .rescaling import (
     rescaled_channels,
     speckle_scales,
 )
+from .signal import Template
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,14 @@ def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
     """Append the references to the target. For SDI, shrink each channel to the bluest's scale."""
     data, numbers = plan.data, np.array(list(channels))
     bluest = channels[numbers[np.argmin(data.wavelengths[numbers])]]
+    if plan.for_disk and len(data.cubes) > 1:
+        bluest = _mean_channel(channels, data.scalings)
     observation, n_frames = bluest.target, len(bluest.target.frames)
     counts = [n_frames, *(len(star.frames) for star in bluest.references)]
-    if len(data.cubes) == 1:
+    if len(data.cubes) == 1 or plan.for_disk:
         frames, valid = _joined(bluest)[None], None
-        seen = Channels(np.ones(1), data.scalings, (observation.template,), np.ones(1, dtype=bool))
+        gain = data.scalings[numbers].mean(keepdims=True)
+        seen = Channels(np.ones(1), gain, (observation.template,), np.ones(1, dtype=bool))
     else:
         frames, valid, seen = _rescaled(channels, observation, plan)
         observation = replace(
@@ -86,6 +91,35 @@ def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
 def _joined(channel: Channel) -> Array:
     others = [star.frames for star in channel.references if len(star.frames)]
     return np.concatenate([channel.target.frames, *others]) if others else channel.target.frames
+
+
+def _mean_channel(channels: dict[int, Channel], scalings: Array) -> Channel:
+    """Return the mean over the channels as they were observed, in the field that all of them have."""
+    first, targets = next(iter(channels.values())), [own.target for own in channels.values()]
+
+    def cropped(arrays: list[Array]) -> list[Array]:
+        shape = min(own.shape[-2:] for own in arrays)
+        return [crop_to(own, shape) for own in arrays]
+
+    usable = np.all(cropped([own.usable for own in targets]), axis=0)
+
+    def mean(cubes: list[Array]) -> Array:
+        return sum(cropped(cubes)) * (usable / len(cubes))
+
+    psf = np.average(cropped([own.template.image for own in targets]), 0, scalings[list(channels)])
+    target = replace(
+        first.target,
+        frames=mean([own.frames for own in targets]),
+        template=Template.from_image(psf, float(np.mean([own.fwhm for own in targets]))),
+        usable=usable,
+        interpolated=np.zeros(usable.shape, dtype=bool),
+    )
+    by_star = zip(*(own.references for own in channels.values()), strict=True)
+    stars = [
+        replace(own[0], frames=mean([star.frames for star in own])) if own[0].kept.any() else own[0]
+        for own in by_star
+    ]
+    return Channel(target, stars, first.star)
 
 
 def _rescaled(

@@ -65,7 +65,7 @@ class Preparation:
     def for_search(self) -> Prepared:
         """Return the frames for the search, if a planet in them can be told from the speckles."""
         plan, data = self.plan, self.plan.data
-        only_adi = len(data.cubes) == 1 and not data.references[0]
+        only_adi = (len(data.cubes) == 1 or plan.for_disk) and not data.references[0]
         with warning_once(self.memory.warned):
             requirements.check_angle_unit(data, refuse=only_adi)
         if only_adi:
@@ -79,6 +79,12 @@ class Preparation:
             with prefixed("With the frames that can be used: " if len(data.cubes) == 1 else ""):
                 requirements.require_motion(*left, prepared.channels.zooms)
         return replace(prepared, observation=observation)
+
+    def for_disk(self) -> Prepared:
+        """Return the frames for a disk's image: one channel, and every reference that can serve."""
+        data = self.plan.data
+        differs = len(data.cubes) > 1 or bool(data.references[0])
+        return replace(self, plan=replace(self.plan, for_disk=differs)).for_search()
 
     def check_stages(self) -> None:
         """Refuse what the two stages cannot fit, before any frame is read."""

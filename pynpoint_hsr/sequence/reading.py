@@ -40,12 +40,15 @@ class Plan:
         The PSF of each channel that has a usable one, by the channel's number.
     given, settings
         The settings as the user gave them, and with the defaults of the two stages.
+    for_disk
+        Whether the channels are averaged, and references kept that would not help a planet.
     """
 
     data: Checked
     templates: dict[int, Template]
     given: Mapping[str, Any]
     settings: Resolved
+    for_disk: bool = False
 
     @property
     def n_frames(self) -> int:
@@ -61,7 +64,7 @@ class Plan:
     def key(self) -> Hashable:
         """The settings on which the prepared frames depend."""
         search = self.search_settings(self.fwhm, with_references=True)
-        return search.roi, search.binning, search.radii, self.settings.radii
+        return search.roi, search.binning, search.radii, self.settings.radii, self.for_disk
 
     def search_settings(self, fwhm: float, with_references: bool) -> Resolved:
         """Return the settings with the search's default radii."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -39,7 +40,10 @@ def match_references(channels: dict[int, Channel], plan: Plan) -> dict[int, Chan
                 f"Reference {number}: Its frames have {width} x {height} pixels, unlike the "
                 "target's, and were cropped or padded round their centre."
             )
-    for step in (_match_stars, _choose_stars):
+    # Only a reference shows a disk's light all round a ring, so even a poor one is of use for that.
+    steps: list[Callable[[Channel], Channel]]
+    steps = [partial(_match_stars, like_target=not plan.for_disk), _clean_stars]
+    for step in steps if plan.for_disk else [*steps, _choose_stars]:
         channels = _in_all_channels(step, channels, len(plan.data.cubes))
     if any(len(star.frames) for star in next(iter(channels.values())).references):
         return channels
@@ -62,10 +66,10 @@ def _in_all_channels(
     }
 
 
-def _match_stars(channel: Channel) -> Channel:
+def _match_stars(channel: Channel, like_target: bool) -> Channel:
     target, some = channel.target, thinned(channel.target.frames, _TARGET_FRAMES)
     pattern, least = np.where(target.usable, median(some), np.nan), _LEAST_CORRELATION
-    if len(some) >= MIN_FRAMES and target.motion_at_edge >= _ENOUGH_MOTION:
+    if like_target and len(some) >= MIN_FRAMES and target.motion_at_edge >= _ENOUGH_MOTION:
         own = np.median(fit_flux(some, np.nan_to_num(pattern), target.usable)[2])
         least = float(np.sqrt(max(1 - _MOST_MISMATCH**2 * (1 - own**2), least**2)))
     stars = []
@@ -75,13 +79,17 @@ def _match_stars(channel: Channel) -> Channel:
     return replace(channel, references=stars)
 
 
-def _choose_stars(channel: Channel) -> Channel:
+def _clean_stars(channel: Channel) -> Channel:
     target, frames = channel.target, [star.frames for star in channel.references]
     for k, own in enumerate(frames):
         others = [thinned(target.frames, _TARGET_FRAMES), *frames[:k], *frames[k + 1 :]]
         with prefixed(f"Reference {k + 1}: "):
             remove_sources(own, others, target)
-    helps = helpful_stars(frames, target)
+    return channel
+
+
+def _choose_stars(channel: Channel) -> Channel:
+    helps = helpful_stars([star.frames for star in channel.references], channel.target)
     for k in np.flatnonzero(np.logical_not(helps)).tolist():
         notify(
             f"Reference {k + 1}: It was left out, since it is much less like the target than "

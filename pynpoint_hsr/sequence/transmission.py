@@ -6,8 +6,9 @@ import numpy as np
 from astropy import units as u
 
 from ..core import checks
+from ..core.geometry import polar_grid
 from ..core.notices import notify
-from ..core.types import Array
+from ..core.types import Array, Shape
 
 
 def check_transmission(table: Any) -> Array | None:
@@ -44,6 +45,13 @@ def transmission_at(table: Array | None, separations: Array) -> Array:
             "looks like milliarcseconds, pixels or λ/D. Give them in arcsec."
         )
     return np.interp(separations, radius, share)
+
+
+def transmission_map(table: Array | None, shape: Shape, pixscale: float) -> Array:
+    """Return the transmission at each pixel. Nearer the star than the table, its first row holds."""
+    start = 0 if table is None else table[0, 0]
+    separations = np.maximum(polar_grid(shape)[0] * pixscale, start)
+    return transmission_at(table, separations.ravel()).reshape(shape)
 
 
 def table_to_apply(table: Array | None, asked: Any) -> Array | None:

@@ -1,0 +1,144 @@
+"""Disks: the errors of the image, the coverage of the likelihood, AU Mic, and the time taken."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import joblib
+import nights
+import numpy as np
+from harness import chosen_parts, parts_parser
+from nights import Night
+from scipy import optimize
+
+from pynpoint_hsr import DiskImage, Execution, HSRWarning, detect_planets, image_disk
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from disks import as_seen, in_frames, misfit, ring
+
+ONE_CORE = Execution(cpus=1, progress=False)
+#: Each kind of night by its seed, and the peak of its rings in magnitudes below the PSF's.
+NIGHTS: dict[str, tuple[Callable[[int], Night], float]] = {
+    "real NACO frames": (lambda _: nights.beta_pictoris(15), 7.0),
+    "real NIRCam frames": (lambda k: nights.jwst(nights.jwst_files.EMPTY_STARS[k % 3], 35), 5.0),
+    "simulated references": (lambda k: nights.simulated(k, **nights.KINDS["reference"]), 7.0),
+}
+RINGS_PER_KIND = 10
+
+
+def imaged(night: Night, **keywords: Any) -> DiskImage:
+    """Return the night's image, without its warnings."""
+    with warnings.catch_warnings(action="ignore", category=HSRWarning):
+        return night.call(image_disk, execution=ONE_CORE, **keywords)
+
+
+def trial(kind: str, seed: int) -> np.ndarray:
+    """Return a ring's image error, the share of it within 1σ, and the fit's errors over their σ."""
+    make, magnitude = NIGHTS[kind]
+    night, rng = make(100 + seed), np.random.default_rng(seed)
+    shape = night.cube.shape[1:]
+    geometry = rng.uniform(0.25, 0.35) * shape[0], rng.uniform(35, 72), rng.uniform(0, 180)
+    unit = as_seen(ring(shape, *geometry, 1.0), night.parang, night.psf)
+    flux = night.psf.max() * 10 ** (-0.4 * magnitude) / unit.max()
+    light = in_frames(ring(shape, *geometry, flux), night.parang, night.psf)
+    disk, truth = imaged(replace(night, cube=night.cube + light)), unit * flux
+
+    def cost(p: np.ndarray) -> float:
+        return -disk.log_likelihood(ring(shape, *p[:3], p[3] * flux))
+
+    true = np.array([*geometry, 1.0])
+    steps = np.diag([0.3, 1.0, 1.0, 0.03])
+    options = {"initial_simplex": true + np.vstack([np.zeros(4), steps]), "fatol": 0.01}
+    best = optimize.minimize(cost, true, method="Nelder-Mead", options=options | {"xatol": 0.01}).x
+    second = [
+        [
+            cost(best + a + b) - cost(best + a - b) - cost(best - a + b) + cost(best - a - b)
+            for a in steps / 2
+        ]
+        for b in steps / 2
+    ]
+    errors = np.sqrt(np.linalg.inv(second).diagonal()) * steps.diagonal()
+    within = np.nanmean((np.abs(disk.image - truth) < disk.error)[truth > 0.2 * truth.max()])
+    return np.array([misfit(disk.image, truth, disk.fwhm), within, *(best - true) / errors])
+
+
+def rings() -> None:
+    """Injected rings: the image, and fits of radius, inclination, angle and flux."""
+    rows = []
+    for kind in NIGHTS:
+        seeds = range(RINGS_PER_KIND)
+        own = np.array(joblib.Parallel(2)(joblib.delayed(trial)(kind, seed) for seed in seeds))
+        rows += list(own)
+        print(
+            f"  {kind}: image error {own[:, 0].mean():.2f}; {own[:, 1].mean():.0%} of the ring "
+            f"within its error; fits err by {own[:, 2:].mean(axis=0).round(1)} ± "
+            f"{own[:, 2:].std(axis=0).round(1)} σ",
+            flush=True,
+        )
+    print(f"  within 1σ: {np.mean(np.abs(rows)[:, 2:] < 1, axis=0).round(2)}")
+
+
+def empty() -> None:
+    """Without a disk: the share of the field that is within three times its error."""
+    stars = {star: nights.jwst(star) for star in nights.jwst_files.EMPTY_STARS}
+    for name, night in ({"β Pictoris less its planet": nights.beta_pictoris()} | stars).items():
+        disk = imaged(night)
+        ratio = (disk.image / disk.error)[np.isfinite(disk.image)]
+        print(f"  {name}: {np.mean(ratio < 3):.2%}", flush=True)
+
+
+def au_mic() -> None:
+    """AU Mic: the disk's position angle, and how its two rolls agree."""
+    night = nights.jwst("au_mic")
+    disk, (y, x) = imaged(night), np.mgrid[-60:61, -60:61]
+    light = np.nan_to_num(disk.image * (disk.image > 5 * disk.error)) * (np.hypot(x, y) > 12)
+    angle = np.degrees(np.angle(np.sum(light**2 * np.exp(2j * np.arctan2(-x, y))))) / 2 % 180
+    one, two = (
+        imaged(replace(night, cube=night.cube[[k]], parang=night.parang[[k]])) for k in (0, 1)
+    )
+    apart = (np.abs(one.image - two.image) / np.hypot(one.error, two.error))[light > 0]
+    print(f"  {angle:.1f}°; on the disk {np.mean(apart < 1):.0%} of the rolls' differences are")
+    print(f"  within 1σ, and {np.mean(apart < 3):.1%} within 3σ")
+
+
+def _seconds(function: Callable[[], Any], count: int = 3) -> float:
+    times = []
+    for _ in range(count):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def speed() -> None:
+    """The time of an image and of a likelihood over that of a search, on one core."""
+    sizes = {f"{n}²": nights.simulated(0, n_frames=60, size=n) for n in (101, 201, 301)}
+    for name, night in ({"β Pictoris": nights.beta_pictoris()} | sizes).items():
+        search = _seconds(lambda n=night: n.call(detect_planets, execution=ONE_CORE), 2)
+        start, disk = time.perf_counter(), imaged(night)
+        image, model = time.perf_counter() - start, np.nan_to_num(disk.deconvolved)
+        once = _seconds(lambda d=disk, m=model: d.log_likelihood(m), 20)
+        print(
+            f"  {name}: an image takes {image / search:.1f} searches, and "
+            f"{1e6 * image / model.size:.0f} µs a pixel; a likelihood 1/{search / once:.0f} of one",
+            flush=True,
+        )
+
+
+PARTS = {"rings": rings, "empty": empty, "au_mic": au_mic, "speed": speed}
+
+
+def main() -> None:
+    """Run the parts that were asked for, or all."""
+    parser = parts_parser(__doc__, PARTS)
+    for part in chosen_parts(parser, parser.parse_args(), PARTS):
+        print(part.__doc__, flush=True)
+        part()
+
+
+if __name__ == "__main__":
+    main()

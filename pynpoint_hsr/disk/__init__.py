@@ -1,0 +1,1 @@
+"""Extended light: how a sky appears in the samples, its likelihood, and its reconstruction."""

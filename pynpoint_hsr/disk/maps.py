@@ -1,0 +1,77 @@
+"""From a reconstructed sky to images at the frames' size, and what is known of their errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import polar_grid
+from ..core.types import Array
+from .reconstruction import Reconstruction
+
+# In FWHM: the blur of the least brightness of each ring, and of a null image's scatter.
+_RADIAL_BLUR = 0.4
+# The atom whose error stands for that of the image: a clump of about the PSF's size. Atoms
+# overlap, so on injected disks the image errs by the second number times what one alone would.
+_CLUMP, _OVERLAP = 1, 1.8
+# In FWHM: the σ of the face-on ring whose error is given, and its first radius.
+_RING_WIDTH, _FIRST_RING = 0.5, 1.5
+_MOST_RINGS = 12
+
+
+def sky_images(found: Reconstruction, covered: Array, adi_only: bool) -> tuple[Array, Array]:
+    """Return the sky as the PSF blurs it, and before that. ``covered`` marks where there are data.
+
+    ADI cannot see light that is the same all round a ring. Noise makes the fit add some, so the
+    images keep only the least that leaves each ring positive.
+    """
+    projection = found.likelihood.projection
+    blurred, sharp = (
+        projection.grid.image_of(sky, covered.shape)
+        for sky in (found.sky * projection.blur, found.sky)
+    )
+    if adi_only:
+        pedestal = _by_ring(ndimage.minimum, blurred, covered, _fwhm(found))
+        blurred, sharp = blurred - pedestal, sharp - pedestal
+    return blurred.clip(0), sharp.clip(0)
+
+
+def error_map(found: Reconstruction, null: Array | None, covered: Array) -> Array:
+    """Return the blurred image's error: a clump's by the noise model, and the null image's rms."""
+    projection, grid = found.likelihood.projection, found.atoms.grid
+    peak = grid.back(found.atoms.unit(_CLUMP) * projection.blur)[0, 0] / grid.step**2
+    middle, radius = grid.side // 2, polar_grid(covered.shape)[0]
+    profile = _OVERLAP * peak / found.precision[_CLUMP, middle, middle:]
+    error = np.interp(radius, grid.step * np.arange(len(profile)), profile)
+    if null is None:
+        return error
+    return np.sqrt(error**2 + _by_ring(ndimage.mean, null**2, covered, _fwhm(found)))
+
+
+def ring_errors(found: Reconstruction, outermost: float, adi_only: bool) -> Array:
+    """Return rows of a face-on ring's radius in pixels, and the error of its blurred peak."""
+    projection, grid, fwhm = found.likelihood.projection, found.atoms.grid, _fwhm(found)
+    count = int(np.clip(outermost / fwhm, 2, _MOST_RINGS))
+    radii = np.geomspace(min(_FIRST_RING * fwhm, outermost / 2), outermost, count)
+    errors = np.full(count, np.inf)
+    for k, radius in enumerate([] if adi_only else radii):
+        ring = np.exp(-0.5 * ((grid.radii * grid.step - radius) / (_RING_WIDTH * fwhm)) ** 2)
+        sky = grid.transform(ring.astype(np.float32))
+        if (information := found.likelihood.information(sky)) > 0:
+            errors[k] = grid.back(sky * projection.blur).max() / grid.step**2 / np.sqrt(information)
+    return np.column_stack([radii, errors])
+
+
+def _fwhm(found: Reconstruction) -> float:
+    return found.atoms.grid.fwhm * found.atoms.grid.step
+
+
+def _by_ring(statistic: Callable[..., Any], image: Array, covered: Array, fwhm: float) -> Array:
+    """Return, at each pixel, a statistic of its ring's covered pixels, smoothed along the radius."""
+    radius = polar_grid(image.shape)[0]
+    rings = np.rint(radius[covered]).astype(int)
+    numbers = np.unique(rings)
+    profile = np.asarray(statistic(image[covered], rings, numbers), dtype=float)
+    profile = ndimage.gaussian_filter1d(profile, _RADIAL_BLUR * fwhm, mode="nearest")
+    return np.interp(radius, numbers, profile)

@@ -1,0 +1,109 @@
+"""The image of a disk, its null image and its errors."""
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from ..core.geometry import polar_grid
+from ..core.masks import annulus
+from ..core.notices import records_notices
+from ..core.settings import Settings, takes_settings
+from ..core.types import Array
+from ..detection.null import null_paths
+from ..detection.paths import Paths
+from ..detection.samples import take_samples
+from ..disk.maps import error_map, ring_errors, sky_images
+from ..disk.reconstruction import Reconstruction, reconstruct
+from ..noise.interface import Samples
+from ..parallel.execution import Execution
+from ..parallel.threads import one_blas_thread
+from ..sequence.dataset import Dataset, takes_dataset
+from ..sequence.preparation import Preparation
+from ..sequence.transmission import transmission_map
+from .disk_result import DiskImage, ModelLikelihood
+
+# Where a coronagraph passes less than this, dividing by it would only show noise.
+_LEAST_TRANSMISSION = 0.1
+
+
+@takes_settings
+@takes_dataset
+@records_notices
+def image_disk(
+    data: Dataset,
+    *,
+    null_check: bool = True,
+    execution: Execution | None = None,
+    **settings: Unpack[Settings],
+) -> DiskImage:
+    """Reconstruct extended light from ADI or RDI data, without self-subtraction.
+
+    An IFS cube gives the mean over its channels. Of the shared settings only ``roi`` and
+    ``binning`` have an effect.
+
+    Parameters
+    ----------
+    cube, parang, psf
+        A `Dataset` in place of all three, or these with its keywords.
+    null_check : bool
+        Whether to make the null image, which takes as long again. The error relies on it.
+    execution : Execution
+        The cores that prepare the frames.
+
+    Returns
+    -------
+    DiskImage
+        The images, their errors, and the likelihood of any model.
+
+    Examples
+    --------
+    >>> disk = hsr.image_disk(*data, **scales)
+    >>> disk.log_likelihood(np.zeros((41, 41)))
+    0.0
+    """
+    execution = execution or Execution()
+    preparation = Preparation.of(data, settings, execution.block)
+    prepared, given = preparation.for_disk(), preparation.plan.data
+    observation, adi_only = prepared.observation, not prepared.stars.any()
+    transmission = transmission_map(given.transmission, observation.shape, given.pixscale)
+    with one_blas_thread():
+        samples, paths = take_samples(prepared, execution)
+        covered = paths.covered() & annulus(observation.shape, *observation.settings.roi)
+        if not covered.any():
+            raise ValueError(
+                "No position in the region can be imaged: each is too close to the star, moves too "
+                "little or has no data. Widen roi, or use larger frames."
+            )
+        found, null = _along(paths, samples), None
+        if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):
+            noise = replace(samples, images=samples.images - found.light)
+            null = sky_images(_along(others, noise), covered, adi_only)[0]
+        image, sharp = sky_images(found, covered, adi_only)
+        radius, unit = polar_grid(covered.shape)[0], 1 / float(paths.weights.max())
+        rings = ring_errors(found, radius[covered].max() - observation.fwhm / 2, adi_only)
+
+    def shown(values: Array) -> Array:
+        return observation.uncrop(np.where(covered, unit * values, np.nan), np.nan)
+
+    grid, record = found.atoms.grid, observation.settings.record(given.pixscale)
+    factors = transmission * (radius < grid.step * grid.side / 2) / unit
+    return DiskImage(
+        image=shown(image),
+        deconvolved=shown(
+            sharp / np.where(transmission < _LEAST_TRANSMISSION, np.nan, transmission)
+        ),
+        error=shown(error_map(found, null, covered)),
+        null=None if null is None else shown(null),
+        ring_error=rings * (given.pixscale, unit),
+        fwhm=round(observation.fwhm, 4),
+        pixscale=given.pixscale,
+        settings={name: record[name] for name in ("roi", "binning")},
+        notices=(),
+        _likelihood=ModelLikelihood(found.likelihood, factors),
+    )
+
+
+def _along(paths: Paths, samples: Samples) -> Reconstruction:
+    parang = np.where(paths.weights > 0, paths.parang, np.nan)
+    return reconstruct(samples, paths.template.image, parang)
