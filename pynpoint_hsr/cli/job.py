@@ -40,6 +40,7 @@ class Job:
     settings: dict[str, Any]
     threshold: float
     apply_transmission: bool
+    disk: bool
     pca_number: int | None
     separations: tuple[float, ...] | None
     methods: tuple[str, ...]
@@ -100,6 +101,7 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
         settings=settings,
         threshold=arguments.threshold,
         apply_transmission=arguments.apply_transmission,
+        disk=arguments.disk,
         pca_number=number,
         separations=_separations(arguments, plan),
         methods=tuple(dict.fromkeys(arguments.contrast_methods or methods)),
@@ -122,9 +124,10 @@ def _separations(arguments: argparse.Namespace, plan: Plan) -> tuple[float, ...]
     if values is None:
         if arguments.contrast_methods:
             raise ValueError("--contrast-methods need --contrast-curve. Add it.")
-        if arguments.transmission and not arguments.apply_transmission:
+        if arguments.transmission and not (arguments.apply_transmission or arguments.disk):
             raise ValueError(
-                "The values of --transmission need --contrast-curve or --apply-transmission."
+                "The values of --transmission need --contrast-curve, --apply-transmission or "
+                "--disk."
             )
         return None
     (inner, outer), fwhm, pixscale = plan.settings.roi, plan.fwhm, plan.data.pixscale

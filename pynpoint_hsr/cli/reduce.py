@@ -34,6 +34,10 @@ RESULTS = (
     "null_check.fits",
     "hsr.fits",
     "pca.fits",
+    "disk.fits",
+    "disk_deconvolved.fits",
+    "disk_error.fits",
+    "disk_null.fits",
     "candidates.csv",
     "verdicts.csv",
     "astrometry.csv",
@@ -131,6 +135,7 @@ def _findings(
         vetted=list(map(Peak.of, found.candidates)),
         rejected=list(map(Peak.of, found.rejected)),
         estimates=estimates,
+        disk=reduction.disk,
         psf=job.data.psf if stage2 is not None else None,
         stage2=step_maps(stage2) if stage2 and job.settings.get("mode") != "vanilla" else {},
         spectra=reduction.spectra,
@@ -174,12 +179,20 @@ def _write_images(folder: Path, job: Job, reduction: Reduction, record: dict[str
     estimate = reduction.stage2.estimate if reduction.stage2 else found.image
     search = found.settings | {"null_peak": found.null_peak}
     pca = {name: found.settings[name] for name in ("roi", "binning")}
-    for name, image, settings, description in (
+    images = [
         ("significance", found.sigma, search, "Significance in Gaussian sigma"),
         ("null_check", found.null_sigma, search, "Significance of the null check"),
         ("hsr", estimate, two_stage or found.settings, "HSR signal estimate, in input units"),
         ("pca", reduction.pca, pca, "PCA signal estimate, in input units"),
-    ):
+    ]
+    if disk := reduction.disk:
+        images += [
+            ("disk", disk.image, disk.settings, "The sky as the PSF blurs it, in input units"),
+            ("disk_deconvolved", disk.deconvolved, disk.settings, "The sky before PSF and mask"),
+            ("disk_error", disk.error, disk.settings, "1-sigma error of disk.fits"),
+            ("disk_null", disk.null, disk.settings, "What the noise alone gives for disk.fits"),
+        ]
+    for name, image, settings, description in images:
         if image is not None:
             header: dict[str, Any] = {"pixscale": job.pixscale, "settings": shared | settings}
             header["cards"] = standard_cards(job.data)

@@ -15,6 +15,8 @@ from ..detection.detect import detect_planets
 from ..detection.result import Detection
 from ..measurement.baseline import Baseline
 from ..measurement.contrast import ContrastCurve, compute_contrast_curve
+from ..measurement.disk_image import image_disk
+from ..measurement.disk_result import DiskImage
 from ..measurement.photometry import Photometry, measure_photometry, spectrum_table
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
@@ -44,6 +46,7 @@ class Reduction:
     pca: Array | None
     pca_number: int | None
     curves: dict[str, ContrastCurve]
+    disk: DiskImage | None
     settings: dict[str, dict[str, Any]]
 
 
@@ -62,7 +65,8 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
     known = _as_in_frames(job, [s for s in sources if math.isfinite(s.contrast)])
     pca, pca_number = steps.pca(known)
     curves = steps.limits(known, pca_number)
-    return Reduction(detection, sources, spectra, stage2, pca, pca_number, curves, steps.settings)
+    results = detection, sources, spectra, stage2, pca, pca_number, curves, steps.disk()
+    return Reduction(*results, steps.settings)
 
 
 class _Steps:
@@ -144,6 +148,13 @@ class _Steps:
             own = {"method": method, "execution": self._begin(f"Limits of {METHODS[method]}")}
             curves[method] = compute_contrast_curve(job.data, job.separations, **given, **own)
         return curves
+
+    def disk(self) -> DiskImage | None:
+        if not self._job.disk:
+            return None
+        disk = image_disk(self._job.data, execution=self._begin("Disk"), **self._job.settings)
+        self.settings["Disk"] = disk.settings
+        return disk
 
     def _has_two_stages(self) -> bool:
         """Return whether they apply. Else the HSR image is the search's."""

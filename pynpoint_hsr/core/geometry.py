@@ -64,7 +64,7 @@ def central_window(shape: Shape, radius: float) -> tuple[slice, slice]:
 
 
 def crop_to(images: Array, shape: tuple[int, ...]) -> Array:
-    """Return the centre of the last two axes, whose lengths differ from ``shape`` by even numbers."""
+    """Return the centre of the last two axes, which exceed ``shape`` by even numbers."""
     top, left = (images.shape[-2] - shape[0]) // 2, (images.shape[-1] - shape[1]) // 2
     return images[..., top : top + shape[0], left : left + shape[1]]
 

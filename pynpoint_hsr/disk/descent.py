@@ -14,7 +14,7 @@ _MOST_MEMORY = 20.0
 
 
 class Descent(NamedTuple):
-    """The values reached, the way that they were going, the length of a step and a count of them."""
+    """The values reached, the way they were going, the length of a step, and a count of steps."""
 
     values: Array
     velocity: Array

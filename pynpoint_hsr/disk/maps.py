@@ -68,7 +68,7 @@ def _fwhm(found: Reconstruction) -> float:
 
 
 def _by_ring(statistic: Callable[..., Any], image: Array, covered: Array, fwhm: float) -> Array:
-    """Return, at each pixel, a statistic of its ring's covered pixels, smoothed along the radius."""
+    """Return, at each pixel, a statistic of its ring's covered pixels, smoothed in radius."""
     radius = polar_grid(image.shape)[0]
     rings = np.rint(radius[covered]).astype(int)
     numbers = np.unique(rings)

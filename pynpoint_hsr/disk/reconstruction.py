@@ -1,4 +1,4 @@
-"""Reconstruct the sky: fit atoms of positive flux, learn the noise from what they leave, and repeat.
+"""Reconstruct the sky: fit atoms of positive flux, learn the noise from the rest, and repeat.
 
 See "The method" in docs/disks.md.
 """
@@ -120,7 +120,12 @@ def _without_broad_excess(samples: Samples) -> Array:
         departures = others - others.mean(axis=0)
         shares = np.linalg.lstsq(departures[:, usable].T, excess[usable], rcond=1e-4)[0]
         excess -= np.tensordot(shares, departures, 1)
-    broad = smooth(excess, usable, _FIRST_BLUR * samples.fwhm).astype(np.float32)
+    # What is the same all round the star counts however narrow it is, as for a face-on ring.
+    radius = polar_grid(usable.shape)[0]
+    rings = np.rint(2 * radius[usable]).astype(int)
+    numbers = np.unique(rings)
+    level = np.interp(2 * radius, numbers, ndimage.median(excess[usable], rings, numbers))
+    broad = (level + smooth(excess - level, usable, _FIRST_BLUR * samples.fwhm)).astype(np.float32)
     return samples.images - own[:, None, None] * broad
 
 

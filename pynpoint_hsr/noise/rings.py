@@ -168,7 +168,7 @@ class RingCovariance:
 
 def _square_root(factor: Array) -> Array:
     """Return a square matrix that has the same product with its transpose as ``factor``."""
-    root = np.linalg.qr(factor.T, mode="r").T
+    root = np.transpose(np.linalg.qr(factor.T, mode="r"))
     return np.pad(root, ((0, 0), (0, len(root) - root.shape[1])))
 
 
@@ -188,7 +188,7 @@ def _filters(shape: tuple[int, ...], fwhm: float) -> list[Array]:
 
 
 def _field_covariances(parts: list[_Values]) -> list[Array]:
-    """Return each band's covariance over the whole field, helped by its neighbours, at any scale."""
+    """Return each band's covariance over the field, helped by its neighbours, at any scale."""
     grams = [part.values @ part.values.T for part in parts]
     grams = [gram / np.exp(np.mean(np.log(gram.diagonal() + 1e-30))) for gram in grams]
     counts, priors = np.array([part.independent * len(part.pixels) for part in parts]), []

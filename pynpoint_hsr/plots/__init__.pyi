@@ -5,5 +5,6 @@ from .detection import plot_detection as plot_detection
 from .diagnostics import plot_clusters as plot_clusters
 from .diagnostics import plot_coefficients as plot_coefficients
 from .diagnostics import plot_correlations as plot_correlations
+from .disk import plot_disk as plot_disk
 from .estimate import plot_estimates as plot_estimates
 from .stage2 import plot_stage2 as plot_stage2

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 
 from ..core.notices import HSRWarning
 from ..core.types import Array
+from ..measurement.disk_result import DiskImage
 from ..plots import plot_conditions, plot_contrast_curves, plot_estimates
 from ..plots.contrast import as_microjansky
 from ..plots.detection import draw_null_check, draw_significance, mark_rejected
+from ..plots.disk import disk_maps, draw_disk, draw_profile
 from ..plots.spectrum import draw_reference_match, draw_spectrum
 from ..plots.stage2 import STEPS, draw_step
 from ..plots.style import mark_source, new_figure, stretch_faint_light
@@ -60,6 +62,8 @@ def draw_all(findings: Findings) -> dict[str, list[Picture]]:
         for k, table in enumerate(findings.spectra, 1)
         if np.isfinite(table[:, 1]).any()
     ]
+    if findings.disk:
+        pictures["disk"] = _disk(findings.disk)
     if findings.conditions:
         figure = plot_conditions(findings.conditions)
         pictures["conditions"] = [_encode(figure, "The observing conditions of each frame")]
@@ -114,6 +118,17 @@ def _estimate(findings: Findings, title: str) -> Picture:
             mark_source(figure.axes[0], source.separation, source.angle, 2 * radius)
     stretch_faint_light(figure.axes[0].images[0])
     return _encode(figure, f"Signal estimate: {title}")
+
+
+def _disk(disk: DiskImage) -> list[Picture]:
+    pictures = []
+    for title in disk_maps(disk):
+        figure, (axes,) = new_figure()
+        draw_disk(axes, disk, title)
+        pictures.append(_encode(figure, f"Extended light: {title.lower()}"))
+    figure, (axes,) = new_figure()
+    draw_profile(axes, disk)
+    return [*pictures, _encode(figure, "The disk's brightness and its errors against separation")]
 
 
 def _step(findings: Findings, name: str) -> Picture:

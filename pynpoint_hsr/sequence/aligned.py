@@ -94,7 +94,7 @@ def _joined(channel: Channel) -> Array:
 
 
 def _mean_channel(channels: dict[int, Channel], scalings: Array) -> Channel:
-    """Return the mean over the channels as they were observed, in the field that all of them have."""
+    """Return the mean over the channels as observed, in the field that all of them have."""
     first, targets = next(iter(channels.values())), [own.target for own in channels.values()]
 
     def cropped(arrays: list[Array]) -> list[Array]:

@@ -324,9 +324,10 @@ class _Corrector:
         frames, shifts = self._scaled(frames, numbers), self._track.shifts[numbers]
         if self._track.moves:
             # Only the departure from the pattern is moved. What enters from beyond the edge or
-            # from under a mask is then the pattern, and a cosmic ray goes before it can ring.
+            # from under a mask is then like the pattern, and a cosmic ray goes before it can ring.
             left = (frames - self._expected(shifts)) * self._usable
             left = spikes.remove_spikes(left, self._roughness, self._fwhm, self._usable)
+            left = nearest_filled(left, self._usable)  # Zeros would dim a planet beside a hole.
             frames = self._pattern + np.array(list(map(shifted, left, -shifts)))
         return frames * self._usable
 

@@ -34,6 +34,8 @@ _MOST_FRAMES, _PIXELS_PER_FRAME = 64, 20
 _ROUGH_PIXELS, _PROMISING = 600, 0.15
 # The whole fit takes at most so many pixels.
 _FIT_PIXELS = 1300
+# It starts from the best of so many frames: where the star moves, the most alike may be another.
+_STARTS = 4
 # It takes at most so many steps, and ends at one that leaves over this share of the residual.
 _STEPS, _STALLED = 8, 0.8
 # A copy leaves under this share of the noise of the frames in the fit, and usually under 0.1.
@@ -118,12 +120,16 @@ class _Target:
         return (self._details @ _neighbours(image, self._counted, _SHIFTS)).max(axis=1)
 
     def _fit_frames(self, values: Array, closest: Array, trust: Array) -> float:
-        """Fit the filter to the closest frame, then both it and the mixture by Gauss-Newton."""
+        """Fit the filter to the best single frame, then both it and the mixture by Gauss-Newton."""
         departures, mixture = self._departures[closest], np.zeros(len(self._departures))
-        spectra, mixture[closest[0]] = fft.rfft2(departures), 1
-        design = _filter_design(self._pattern + departures[0], self._fitted)
-        kernel = _weighted_fit(design, values, trust**2 / self._scatter)
-        residual, left = values - design @ kernel, np.inf
+        starts = []
+        for departure in departures[:_STARTS]:
+            design = _filter_design(self._pattern + departure, self._fitted)
+            kernel = _weighted_fit(design, values, trust**2 / self._scatter)
+            starts.append((design, kernel, values - design @ kernel))
+        best = int(np.argmin([_robust_sigma(own / self._scatter) for *_, own in starts]))
+        (design, kernel, residual), mixture[closest[best]] = starts[best], 1
+        spectra, left = fft.rfft2(departures), np.inf
         for _ in range(_STEPS):
             slopes = np.hstack([design, _filtered(spectra, kernel, self._fitted).T])
             weights = _weights(residual / self._scatter) / self._scatter

@@ -48,7 +48,7 @@ def transmission_at(table: Array | None, separations: Array) -> Array:
 
 
 def transmission_map(table: Array | None, shape: Shape, pixscale: float) -> Array:
-    """Return the transmission at each pixel. Nearer the star than the table, its first row holds."""
+    """Return the transmission at each pixel. The table's first row holds inward of it."""
     start = 0 if table is None else table[0, 0]
     separations = np.maximum(polar_grid(shape)[0] * pixscale, start)
     return transmission_at(table, separations.ravel()).reshape(shape)

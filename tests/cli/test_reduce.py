@@ -21,6 +21,7 @@ from pynpoint_hsr.cli.folder import output_folder
 from pynpoint_hsr.core.settings import DEFAULTS
 from pynpoint_hsr.io.fits_in import FitsImage
 from pynpoint_hsr.measurement.baseline import Baseline
+from pynpoint_hsr.measurement.disk_image import image_disk
 from pynpoint_hsr.parallel.checkpoints import Checkpoints
 from pynpoint_hsr.sequence import reading
 
@@ -321,3 +322,16 @@ def test_the_pca_image_is_pynpoints(pipeline):
     theirs = pipeline.get_data("pca")[0]
     ours = Baseline.of(preparation(scene(), {"roi": (0, 20)}, cube=cube, extra_rot=30)).image(5)
     np.testing.assert_allclose(ours[radius < 18], theirs[radius < 18], atol=1e-3 * theirs.max())
+
+
+def test_a_disk_is_written_and_shown_on_request():
+    assert command("--disk", "--roi", "0.1", "0.5") == 0
+    data = scene()
+    disk = image_disk(data.cube, data.parang, data.psf, pixscale=0.027, roi=(0.1, 0.5))
+    for name in ("image", "deconvolved", "error", "null"):
+        written = fits.getdata(f"out/disk{'' if name == 'image' else f'_{name}'}.fits")
+        np.testing.assert_allclose(written, getattr(disk, name), 1e-3, 1e-3)
+    assert "Extended light: null image" in page()
+    assert command("--overwrite") == 0
+    assert "Extended light" not in page()
+    assert not os.path.exists("out/disk.fits")

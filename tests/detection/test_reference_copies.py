@@ -49,8 +49,8 @@ def test_frames_that_are_made_from_the_targets_are_left_out(kind, how):
 
 
 @pytest.mark.parametrize("kind", ["few", "references", "lobed"])
-@pytest.mark.parametrize("bad", ["hot pixels", "hot cluster", "dead patch"])
-def test_a_copy_is_left_out_though_its_shift_has_smeared_bad_pixels(kind, bad):
+@pytest.mark.parametrize("bad", ["hot pixels", "hot cluster", "dead patch", "jitter"])
+def test_a_copy_is_left_out_though_the_star_moves_or_its_shift_has_smeared_bad_pixels(kind, bad):
     night, _ = damaged(night_of(kind), KINDS[kind][1], [bad], seed=3)
     copies = shift(np.nan_to_num(night["cube"][:4]), 0.45, -0.3)
     target, *stars = (

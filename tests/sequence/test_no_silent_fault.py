@@ -113,6 +113,7 @@ def test_the_right_planet_or_a_message(kind, damage, seed):
         ("lobed", ["galaxy", "own frames, realigned", "dead patch"], 653405),
         ("references", ["own frames, with their bad pixels", "hot cluster"], 94411),
         ("few", ["own frames, realigned", "moving PSF", "cut PSF"], 492417),
+        ("few", ["own frames, realigned", "drift"], 884713),
         ("references", ["noisy PSF", "hot cluster", "drift", "cosmic rays"], 953381),
         ("channels", ["jitter", "hot pixels"], 1),
         ("channels", ["stuck pixels", "hot pixels"], 0),

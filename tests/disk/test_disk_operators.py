@@ -1,0 +1,70 @@
+"""The parts of a disk's fit, each against something independent."""
+
+import numpy as np
+import pytest
+from disks import in_frames, ring
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage, optimize
+
+from pynpoint_hsr.core.masks import Radii
+from pynpoint_hsr.disk.descent import Descent, descend
+from pynpoint_hsr.disk.projection import SAMPLING, Projection
+from pynpoint_hsr.noise.grid import Grid
+from pynpoint_hsr.noise.interface import Hints, Samples
+from pynpoint_hsr.noise.rings import RingCovariance
+
+from scenes import gaussian
+
+
+@settings(max_examples=10)
+@given(st.integers(40, 60), st.integers(40, 60), st.floats(2.6, 6), st.integers(1, 40))
+def test_a_sky_gives_the_frames_that_scipy_does_and_has_a_transpose(height, width, fwhm, count):
+    shape, parang, psf = (
+        (height, width),
+        np.linspace(-20, 50, count),
+        gaussian((25, 25), 12, 12, fwhm),
+    )
+    model = ndimage.gaussian_filter(ring(shape, 11, 50, 30, 1.0) * np.arange(width), 0.7)
+    grid = Grid.design(shape, fwhm, SAMPLING)
+    projection = Projection(shape, grid.shape, psf, fwhm, parang)
+    ours = projection.samples(projection.grid.sky_of(model))
+    expected = grid.down(in_frames(model, parang, psf))
+    assert np.linalg.norm(ours - expected) < 0.02 * np.linalg.norm(expected)
+
+    rng, sky = np.random.default_rng(0), projection.grid
+    image = rng.random((sky.side, sky.side), dtype=np.float32)
+    views = projection.views(sky.transform(image))
+    other = rng.random(views.shape, dtype=np.float32)
+    back = sky.back(projection.sky_from(other))
+    assert np.vdot(views, other) == pytest.approx(np.vdot(image, back), rel=1e-4)
+
+
+def test_the_descent_ends_where_scipys_nnls_does():
+    rng = np.random.default_rng(0)
+    design, data = rng.normal(size=(40, 25)), rng.normal(size=40)
+    start = Descent(np.zeros(25), np.zeros(25))
+    end = descend(lambda u: design.T @ (design @ u), design.T @ data, start, 300)
+    np.testing.assert_allclose(end.values, optimize.nnls(design, data)[0], atol=1e-5)
+
+
+def test_the_information_is_that_of_the_closed_form_for_noise_that_is_correlated_in_time():
+    rng, count, shape = np.random.default_rng(0), 16, (80, 80)
+    covariance = 0.7 ** np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    noise = np.tensordot(np.linalg.cholesky(covariance), rng.normal(size=(count, *shape)), 1)
+    every, none = np.ones(shape, dtype=bool), np.empty((0, count))
+    masks = np.ones(count, np.float32), np.zeros(count, dtype=int), every, every
+    samples = Samples(noise, 0 * noise[0], *masks, np.ones((1, 1)), 3.0, Radii(1, 1, 0), none, none)
+    series, image = np.linspace(-1, 1, count), gaussian(shape, 20, 25, 3.0)
+    signal = (series[:, None, None] * image).astype(np.float32)
+    images = (noise + 1e3 * rng.normal(size=shape)).astype(np.float32)  # with a static pattern
+    filtered = RingCovariance(samples).filter(images, signal, Hints())
+    expected = series @ np.linalg.solve(covariance, series) * np.sum(image**2)
+    assert np.vdot(signal, filtered.signal) == pytest.approx(expected, rel=0.2)
+
+    precision, mixing = filtered.memory, series[:, None].astype(np.float32)
+    restricted, view = precision.restricted(mixing), image[None].astype(np.float32)
+    information = np.vdot(view, restricted.apply(view))
+    assert information == pytest.approx(np.vdot(signal, filtered.signal), rel=1e-3)
+    draws = [np.vdot(view, restricted.filtered_noise(rng)) for _ in range(300)]
+    assert np.var(draws) == pytest.approx(information, rel=0.25)
