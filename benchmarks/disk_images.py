@@ -13,7 +13,7 @@ import nights
 import numpy as np
 from harness import chosen_parts, parts_parser
 from nights import Night
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from pynpoint_hsr import DiskImage, Execution, HSRWarning, detect_planets, image_disk
 
@@ -92,11 +92,13 @@ def empty() -> None:
 
 
 def au_mic() -> None:
-    """AU Mic: the disk's position angle, and how its two rolls agree."""
+    """AU Mic: the brightest line through the star, and how its two rolls agree."""
     night = nights.jwst("au_mic")
     disk, (y, x) = imaged(night), np.mgrid[-60:61, -60:61]
     light = np.nan_to_num(disk.image * (disk.image > 5 * disk.error)) * (np.hypot(x, y) > 12)
-    angle = np.degrees(np.angle(np.sum(light**2 * np.exp(2j * np.arctan2(-x, y))))) / 2 % 180
+    turns, radii = np.radians(np.arange(0, 180, 0.1)), np.r_[-55:-15, 15:55][:, None]
+    lines = ndimage.map_coordinates(light, (60 + radii * np.cos(turns), 60 - radii * np.sin(turns)))
+    angle = np.degrees(turns[lines.sum(axis=0).argmax()])
     one, two = (
         imaged(replace(night, cube=night.cube[[k]], parang=night.parang[[k]])) for k in (0, 1)
     )

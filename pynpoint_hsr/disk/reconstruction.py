@@ -19,7 +19,7 @@ from ..parallel.execution import stop_if_cancelled
 from .atoms import ROUND, Atoms
 from .descent import Descent, descend
 from .likelihood import SkyLikelihood
-from .projection import SAMPLING, Projection
+from .projection import SAMPLING, Projection, SkyGrid
 
 
 class _Prior(NamedTuple):
@@ -40,6 +40,8 @@ _OF_ROUND_ATOMS = (1.8, 1.2, 1.1)
 _FAINT_LIGHT, _GAUSSIAN = 0.1, 3.0
 # The noise is learnt so many times, with so many steps of the fit after each.
 _ROUNDS, _STEPS = 6, 25
+# In FWHM: in ADI, the sky at this blur counts as noise too when that is learnt.
+_HALO_BLUR = 2.2
 # In FWHM: at first, what the target has beyond its references is taken for sky down to this blur.
 _FIRST_BLUR = 0.4
 # With fewer samples than this, that excess is measured against the best sum of the references.
@@ -52,19 +54,25 @@ _DRAWS, _LEAST_PRECISION = 4, 0.01
 class Reconstruction:
     """The sky, in the samples' units, and its likelihood under the noise that it leaves.
 
-    ``precision`` is (atoms, y, x): one over the error of each atom's flux, if it were the only one.
+    ``fluxes`` are (atoms, y, x), and ``precision`` is one over the error of each, taken alone.
     ``light`` is what the sky adds to the samples.
     """
 
     sky: Array
     likelihood: SkyLikelihood
     atoms: Atoms
+    fluxes: Array
     precision: Array
     light: Array
 
 
-def reconstruct(samples: Samples, psf: Array, parang: Array) -> Reconstruction:
-    """Reconstruct the sky of one channel. ``parang`` is NaN for the samples of references."""
+def reconstruct(
+    samples: Samples, psf: Array, parang: Array, like: Reconstruction | None = None
+) -> Reconstruction:
+    """Reconstruct the sky of one channel. ``parang`` is NaN for the samples of references.
+
+    Light that is found loosens the prior. A null image takes its prior from the sky it is ``like``.
+    """
     grid = Grid.design(samples.usable.shape, samples.fwhm, SAMPLING)
     projection = Projection(samples.usable.shape, grid.shape, psf, samples.fwhm, parang)
     coarse = _coarse_samples(samples, grid, np.isnan(parang))
@@ -75,11 +83,16 @@ def reconstruct(samples: Samples, psf: Array, parang: Array) -> Reconstruction:
         stop_if_cancelled()
         likelihood = SkyLikelihood(projection, noise_model.learn(residual), coarse.images, unknown)
         precision = _precision(likelihood, atoms, rng)
-        fit = _improved(fit, likelihood, atoms, precision, _RDI if coarse.stars.any() else _ADI)
+        known, prior = like.fluxes if like else fit.values, _RDI if coarse.stars.any() else _ADI
+        penalties = _penalties(known, atoms, precision, prior)
+        fit = _improved(fit, likelihood, atoms, precision, *penalties)
         sky = atoms.sky(fit.values)
         others = np.tensordot(likelihood.multiples(sky).astype(np.float32), unknown, 1)
-        residual = coarse.images - projection.samples(sky) - others
-    return Reconstruction(sky, likelihood, atoms, precision, grid.up(projection.samples(sky)))
+        certain = sky if prior is _RDI else _without_halo(sky, atoms.grid)
+        residual = coarse.images - projection.samples(certain) - others
+    return Reconstruction(
+        sky, likelihood, atoms, fit.values, precision, grid.up(projection.samples(sky))
+    )
 
 
 def _coarse_samples(samples: Samples, grid: Grid, is_reference: Array) -> Samples:
@@ -129,6 +142,17 @@ def _without_broad_excess(samples: Samples) -> Array:
     return samples.images - own[:, None, None] * broad
 
 
+def _without_halo(sky: Array, grid: SkyGrid) -> Array:
+    """Return a sky less its broadest structure, which then counts when the noise is learnt.
+
+    In ADI a broad sky can explain all of the halo's slow drift. The noise would then seem to have
+    none, and that sky would seem highly significant.
+    """
+    down, across = grid.frequencies
+    blur = np.exp(-2 * (np.pi * _HALO_BLUR * grid.fwhm) ** 2 * (down**2 + across**2))
+    return sky * (1 - blur).astype(np.float32)
+
+
 def _precision(likelihood: SkyLikelihood, atoms: Atoms, rng: np.random.Generator) -> Array:
     """Return one over each atom's error, as its mean round a ring."""
     draws = [atoms.overlaps(likelihood.slope_of_noise(rng)) for _ in range(_DRAWS)]
@@ -141,10 +165,14 @@ def _precision(likelihood: SkyLikelihood, atoms: Atoms, rng: np.random.Generator
 
 
 def _improved(
-    fit: Descent, likelihood: SkyLikelihood, atoms: Atoms, precision: Array, prior: _Prior
+    fit: Descent,
+    likelihood: SkyLikelihood,
+    atoms: Atoms,
+    precision: Array,
+    threshold: Array,
+    ridge: Array,
 ) -> Descent:
     """Go on with the fit of the atoms' fluxes. It is made in units of their errors."""
-    threshold, ridge = _penalties(fit.values, atoms, precision, prior)
     inside = atoms.grid.radii < atoms.grid.side / 2 - 1
     slope = np.where(inside, atoms.overlaps(likelihood.slope) / precision - threshold, -np.inf)
 

@@ -78,7 +78,7 @@ def image_disk(
         found, null = _along(paths, samples), None
         if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):
             noise = replace(samples, images=samples.images - found.light)
-            null = sky_images(_along(others, noise), covered, adi_only)[0]
+            null = sky_images(_along(others, noise, found), covered, adi_only)[0]
         image, sharp = sky_images(found, covered, adi_only)
         radius, unit = polar_grid(covered.shape)[0], 1 / float(paths.weights.max())
         rings = ring_errors(found, radius[covered].max() - observation.fwhm / 2, adi_only)
@@ -104,6 +104,6 @@ def image_disk(
     )
 
 
-def _along(paths: Paths, samples: Samples) -> Reconstruction:
+def _along(paths: Paths, samples: Samples, like: Reconstruction | None = None) -> Reconstruction:
     parang = np.where(paths.weights > 0, paths.parang, np.nan)
-    return reconstruct(samples, paths.template.image, parang)
+    return reconstruct(samples, paths.template.image, parang, like)

@@ -49,13 +49,13 @@ def test_the_descent_ends_where_scipys_nnls_does():
 
 
 def test_the_information_is_that_of_the_closed_form_for_noise_that_is_correlated_in_time():
-    rng, count, shape = np.random.default_rng(0), 16, (80, 80)
+    rng, count, shape = np.random.default_rng(0), 8, (200, 200)
     covariance = 0.7 ** np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
     noise = np.tensordot(np.linalg.cholesky(covariance), rng.normal(size=(count, *shape)), 1)
     every, none = np.ones(shape, dtype=bool), np.empty((0, count))
     masks = np.ones(count, np.float32), np.zeros(count, dtype=int), every, every
     samples = Samples(noise, 0 * noise[0], *masks, np.ones((1, 1)), 3.0, Radii(1, 1, 0), none, none)
-    series, image = np.linspace(-1, 1, count), gaussian(shape, 20, 25, 3.0)
+    series, image = np.linspace(-1, 1, count), gaussian(shape, 40, 45, 4.0)
     signal = (series[:, None, None] * image).astype(np.float32)
     images = (noise + 1e3 * rng.normal(size=shape)).astype(np.float32)  # with a static pattern
     filtered = RingCovariance(samples).filter(images, signal, Hints())

@@ -10,14 +10,16 @@ import re
 import numpy as np
 import pytest
 from damage import DAMAGE, PSF_DOUBT, damaged, shift
+from disks import misfit, ring_for, with_disk
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from kinds import KINDS, night_of, trusted
+from kinds import KINDS, empty_night, night_of, trusted
 
 from pynpoint_hsr import (
     HSRWarning,
     compute_contrast_curve,
     detect_planets,
+    image_disk,
     inject_planet,
     measure_photometry,
 )
@@ -89,6 +91,33 @@ def failure(kind, damage, seed):
 )
 def test_the_right_planet_or_a_message(kind, damage, seed):
     assert failure(kind, damage, seed) is None
+
+
+def disk_failure(kind, damage, seed):
+    """Return what is wrong with the image of a ring in a damaged night, or None."""
+    night = empty_night(kind, seed % 4)
+    night, truth = with_disk(night, ring_for(night, 5.5))
+    arguments, names = damaged(night, KINDS[kind][1], damage, seed)
+    disk, said = outcome(image_disk, **arguments, null_check=False)
+    if any(DAMAGE[name].excuse and re.search(DAMAGE[name].excuse, said) for name in names):
+        return None
+    error = misfit(disk.image, truth, disk.fwhm) if disk else np.inf
+    return None if error < 0.6 else f"The image errs by {error:.2f}. {said}"
+
+
+# A galaxy is extended light too. Only the search tests the angles' sign and a second night.
+FOR_DISKS = sorted(set(DAMAGE) - {"galaxy", "same star", "wrong sign", "x and y swapped"})
+
+
+@pytest.mark.timeout(0)
+@settings(max_examples=int(os.environ.get("PYNPOINT_HSR_CASES", 4)))
+@given(
+    st.sampled_from(list(KINDS)),
+    st.sets(st.sampled_from(FOR_DISKS), min_size=1, max_size=3),
+    st.integers(0, 10**6),
+)
+def test_the_right_disk_or_a_message(kind, damage, seed):
+    assert disk_failure(kind, damage, seed) is None
 
 
 @pytest.mark.slow
