@@ -44,7 +44,7 @@ class _Ring(NamedTuple):
     root: Array
 
 
-class _Band(NamedTuple):
+class _RingBand(NamedTuple):
     """A filter of the lowest cosine frequencies, one over its map of scatter, and its rings."""
 
     filter: Array
@@ -55,7 +55,7 @@ class _Band(NamedTuple):
 class _Values(NamedTuple):
     """A band's (modes, pixels) with even scatter, and what share of those pixels is independent."""
 
-    band: _Band
+    band: _RingBand
     values: Array
     pixels: Array
     radii: Array
@@ -72,7 +72,7 @@ class RingPrecision:
 
     basis: Array
     flat: Array
-    bands: list[_Band]
+    bands: list[_RingBand]
 
     def apply(self, images: Array) -> Array:
         """Return C⁻¹ times (samples, y, x)."""
@@ -162,7 +162,7 @@ class RingCovariance:
         radii = polar_grid(shape)[0].ravel()[pixels] / fwhm
         independent = width**2 / float(np.mean(band_filter**4))
         return _Values(
-            _Band(band_filter, flat, []), values.astype(float), pixels, radii, independent
+            _RingBand(band_filter, flat, []), values.astype(float), pixels, radii, independent
         )
 
 
@@ -244,7 +244,7 @@ def _in_band(spectra: Array, band_filter: Array) -> Array:
     return _from_spectra(spectra[:, :rows, :columns] * band_filter)
 
 
-def _add_band(total: Array, values: Array, band: _Band) -> None:
+def _add_band(total: Array, values: Array, band: _RingBand) -> None:
     rows, columns = band.filter.shape
     images = (values * band.flat).reshape(-1, rows, columns)
     total[:, :rows, :columns] += _to_spectra(images) * band.filter
