@@ -147,12 +147,10 @@ def examined_again(raw: RawFrames, wanted: Array, fwhm: float) -> RawFrames:
 
     A hot pixel must be hot in every frame, so frames of another origin can hide it.
     """
-    numbers, statistics = (
-        np.flatnonzero(wanted & ~raw.damage.blank),
-        PixelStatistics(raw.cube.shape[1:]),
-    )
+    numbers = np.flatnonzero(wanted & ~raw.damage.blank)
     if wanted.all() or len(numbers) < 2:
         return raw
+    statistics = PixelStatistics(raw.cube.shape[1:])
     for block in raw.blocks(numbers):
         statistics.add(block.astype(float))
     damage = statistics.result(fwhm)

@@ -15,10 +15,11 @@ from ..core.types import Array
 from ..parallel.resources import require_memory
 from .centring import check_centring
 from .checked import Checked
+from .correction import corrector
 from .frames import RawFrames, bin_frames, examined_again, read_frames
 from .observation import Channel, Observation, ReferenceStar
 from .reference_copies import copied_frames
-from .registration import StarTrack, corrector, report_track, track_channels
+from .registration import StarTrack, report_track, track_channels
 from .signal import Template
 from .spectral import for_each_channel
 

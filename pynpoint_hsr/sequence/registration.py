@@ -13,9 +13,8 @@ from scipy import ndimage
 from ..core.geometry import central_window
 from ..core.masks import nearest_filled
 from ..core.notices import listing, notify
-from ..core.quantiles import MAD_TO_SIGMA, median, thinned
+from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
-from . import spikes
 from .bad_pixels import without_hits
 from .companion import without_companion
 from .frames import RawFrames
@@ -23,7 +22,7 @@ from .pattern import detail, whole_shifts
 from .tracking import Fits, Tracker, shifted
 
 # The star is measured within this many FWHM, against the median of at most so many frames.
-_RADIUS, _PATTERN_FRAMES = 14.0, 40
+_RADIUS, PATTERN_FRAMES = 14.0, 40
 # Frames are aligned from this rms shift per axis, in FWHM, which costs photometry about 0.08 mag.
 # Below that, the regression predicts the noise that the shifts cause.
 _LEAST_JITTER = 0.09
@@ -109,7 +108,7 @@ def _track_star(raw: RawFrames, fwhm: float, parang: Array | None) -> StarTrack:
     window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
     usable, n_frames = raw.damage.usable[window], len(raw.damage.blank)
     shifts, fluxes, scales = np.zeros((n_frames, 2)), np.ones(n_frames), np.ones(n_frames)
-    some = without_hits(raw.some(_PATTERN_FRAMES)[:, *window])
+    some = without_hits(raw.some(PATTERN_FRAMES)[:, *window])
     if not _show_a_star(some, usable, fwhm):
         return StarTrack(shifts, fluxes, scales, moves=False, measured=False)
 
@@ -300,39 +299,3 @@ def _other_centre(shifts: Array) -> str:
         "in y from it. If the cube was centred on that mean, positions are off by as much: shift "
         f"all frames by {dx:+.2f} in x and {dy:+.2f} in y."
     )
-
-
-def corrector(raw: RawFrames, track: StarTrack, fwhm: float) -> "_Corrector | None":
-    """Return what corrects frames for `bin_frames`, or None if they need no correction."""
-    return _Corrector(raw, track, fwhm) if track.moves or np.any(track.scales != 1) else None
-
-
-class _Corrector:
-    """Shifts and scales the frames of a cube as its `StarTrack` asks."""
-
-    def __init__(self, raw: RawFrames, track: StarTrack, fwhm: float) -> None:
-        self._track, self._usable, self._fwhm = track, raw.damage.usable, fwhm
-        if track.moves:
-            numbers = thinned(np.flatnonzero(~raw.damage.blank), _PATTERN_FRAMES)
-            some = self._scaled(without_hits(raw.some(_PATTERN_FRAMES)), numbers)
-            shifts = track.shifts[numbers]
-            self._pattern = median(np.array(list(map(shifted, some, -shifts))))
-            self._roughness = spikes.usual_roughness(some - self._expected(shifts))
-
-    def __call__(self, frames: Array, numbers: Array) -> Array:
-        """Return some frames, whose ``numbers`` in the cube are given, corrected."""
-        frames, shifts = self._scaled(frames, numbers), self._track.shifts[numbers]
-        if self._track.moves:
-            # Only the departure from the pattern is moved. What enters from beyond the edge or
-            # from under a mask is then like the pattern, and a cosmic ray goes before it can ring.
-            left = (frames - self._expected(shifts)) * self._usable
-            left = spikes.remove_spikes(left, self._roughness, self._fwhm, self._usable)
-            left = nearest_filled(left, self._usable)  # Zeros would dim a planet beside a hole.
-            frames = self._pattern + np.array(list(map(shifted, left, -shifts)))
-        return frames * self._usable
-
-    def _scaled(self, frames: Array, numbers: Array) -> Array:
-        return nearest_filled(frames, self._usable) / self._track.scales[numbers, None, None]
-
-    def _expected(self, shifts: Array) -> Array:
-        return np.array([shifted(self._pattern, shift) for shift in shifts])

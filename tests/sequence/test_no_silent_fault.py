@@ -140,6 +140,7 @@ def test_the_right_disk_or_a_message(kind, damage, seed):
         ("few", ["jitter", "hot pixels"], 82994),
         ("few", ["hot cluster", "dithered", "own frames, realigned"], 919844),
         ("lobed", ["galaxy", "own frames, realigned", "dead patch"], 653405),
+        ("few", ["drift", "dead patch"], 73031),
         ("references", ["own frames, with their bad pixels", "hot cluster"], 94411),
         ("few", ["own frames, realigned", "moving PSF", "cut PSF"], 492417),
         ("few", ["own frames, realigned", "drift"], 884713),
