@@ -16,6 +16,7 @@ from nights import Night
 from scipy import ndimage, optimize
 
 from pynpoint_hsr import DiskImage, Execution, HSRWarning, detect_planets, image_disk
+from pynpoint_hsr.sequence.psf import prepare_psf
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from disks import as_seen, in_frames, misfit, ring
@@ -40,7 +41,8 @@ def trial(kind: str, seed: int) -> np.ndarray:
     """Return a ring's image error, the share of it within 1σ, and the fit's errors over their σ."""
     make, magnitude = NIGHTS[kind]
     night, rng = make(100 + seed), np.random.default_rng(seed)
-    shape = night.cube.shape[1:]
+    # JWST's model PSF lies a little off its array's centre, which would shift the ring.
+    night, shape = replace(night, psf=prepare_psf(night.psf).image), night.cube.shape[1:]
     geometry = rng.uniform(0.25, 0.35) * shape[0], rng.uniform(35, 72), rng.uniform(0, 180)
     unit = as_seen(ring(shape, *geometry, 1.0), night.parang, night.psf)
     flux = night.psf.max() * 10 ** (-0.4 * magnitude) / unit.max()

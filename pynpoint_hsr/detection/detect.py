@@ -21,6 +21,7 @@ from ..sequence.preparation import Preparation
 from ..sequence.spectral import check_spectra
 from ..sequence.transmission import table_to_apply, transmission_of_sources
 from .candidates import Vetted, list_candidates, warn_of_hidden_sources
+from .disk_free import without_disk
 from .few_frames import warn_of_speckles
 from .image import restored_image
 from .null import null_paths, warn_of_dips, warn_of_null
@@ -47,6 +48,7 @@ def detect_planets(
     spectrum: Any = None,
     apply_transmission: bool = False,
     image: bool = False,
+    disk: bool = False,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Detection:
@@ -72,6 +74,8 @@ def detect_planets(
         Whether the contrasts allow for the coronagraph. ``transmission=`` in this call implies it.
     image : bool
         Whether to make `Detection.image` too, which takes one more pass.
+    disk : bool
+        Whether to fit extended light together with the point sources, and take it out first.
     execution : Execution
         Cores, cluster, checkpoints and progress bar.
 
@@ -96,7 +100,8 @@ def detect_planets(
     unit_slips.check_threshold(limit)
     preparation = Preparation.of(data, settings, execution.block)
     table = table_to_apply(preparation.plan.data.transmission, apply_transmission)
-    prepared, rotation = preparation.for_search(), preparation.plan.data.extra_rot
+    prepared = without_disk(preparation, execution) if disk else preparation.for_search()
+    rotation = preparation.plan.data.extra_rot
     spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
     with one_blas_thread():
         search = Search.begin(prepared, execution)
@@ -148,7 +153,7 @@ def detect_planets(
         threshold=limit,
         fwhm=round(search.fwhm, 4),
         pixscale=observation.pixscale,
-        settings={name: record[name] for name in _SETTINGS},
+        settings={name: record[name] for name in _SETTINGS} | ({"disk": True} if disk else {}),
         notices=(),
         references=references,
         rejected=tuple(one.candidate for one in vetted if one.ruling.artefact),

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
+from ..core.geometry import polar_grid
 from ..core.types import Array
-from ..sequence.signal import Source, Template, stamp_planet
+from ..sequence.signal import Template, stamp_planet
+from .response import response_to_flux
 from .search import Search
 from .sources import SignificanceMaps
 
@@ -14,21 +15,10 @@ from .sources import SignificanceMaps
 def flux_at_noise(search: Search, found: SignificanceMaps) -> tuple[Array, Array]:
     """Return separations, and the log of the flux that raises the statistic by its noise."""
     distance = polar_grid(search.shape)[0]
-    tested = np.unique(distance[np.isfinite(found.noise)])
-    steps = np.arange(tested[0], tested[-1] + 1e-9, search.fwhm)
-    radii = tested[np.minimum(np.searchsorted(tested, steps), len(tested) - 1)]
-    angles = GOLDEN_ANGLE * np.arange(len(radii)) % 360
-    x, y = to_xy(radii, angles, search.shape)
-    blind = found.matched
-    fluxes = np.array([search.faint_flux(radius, blind) for radius in radii])
-    images = found.images + search.paths.signal(map(Source, radii, angles, fluxes))
-    matched = search.match(images, like=blind.filtered)
-    response = search.statistic_at(matched.images, matched.variance, x, y)
-    response -= search.statistic_at(blind.images, blind.variance, x, y)
-    rings = [np.abs(distance - radius) < 1 for radius in radii]
-    noise = [np.nanmedian(found.noise[ring]) for ring in rings]
-    known = response > 0
-    return radii[known], np.log((fluxes * noise)[known] / response[known])
+    tested = np.isfinite(found.noise)
+    radii, response = response_to_flux(search, found.images, found.matched, tested)
+    noise = [np.nanmedian(found.noise[np.abs(distance - radius) < 1]) for radius in radii]
+    return radii, np.log(noise / response)
 
 
 def restored_image(

@@ -47,13 +47,17 @@ class Matched:
 
 @dataclass(frozen=True)
 class Search:
-    """Samples, their images less any known sources, their noise model and their paths."""
+    """Samples, their images less any known sources, their noise model and their paths.
+
+    ``disk`` is that of `Prepared`.
+    """
 
     samples: Samples
     images: Array
     noise_model: NoiseModel
     paths: Paths
     execution: Execution
+    disk: Array | None = None
 
     @classmethod
     def begin(cls, prepared: Prepared, execution: Execution) -> "Search":
@@ -67,7 +71,9 @@ class Search:
         if dominant := dominant_sources(paths, images):
             samples, paths = take_samples(without_sources(prepared, paths, dominant), execution)
             images = samples.images + paths.signal(dominant)
-        return cls(samples, images, learn_noise(samples, execution), paths, execution)
+        return cls(
+            samples, images, learn_noise(samples, execution), paths, execution, prepared.disk
+        )
 
     def with_spectrum(self, spectrum: Array) -> "Search":
         """Return the same search, for planets of another spectrum."""
@@ -83,7 +89,8 @@ class Search:
             return self
         samples, execution = self.samples.cropped(window), locally(self.execution)
         model = learn_noise(samples, execution)
-        return Search(samples, images, model, self.paths.cropped(window), execution)
+        disk = None if self.disk is None else self.disk[window]
+        return Search(samples, images, model, self.paths.cropped(window), execution, disk)
 
     @property
     def shape(self) -> Shape:

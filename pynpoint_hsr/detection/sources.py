@@ -12,6 +12,7 @@ from ..noise.interface import Focus
 from ..sequence.signal import Source
 from .dominant import PlainFit
 from .fitting import fit_sources, on_separate_rings, place_of
+from .response import confusion, disk_in_statistic
 from .search import Matched, Search
 from .significance import GUARD, gaussian_sigma, leftover_noise, peaks, ring_noise, robust_noise
 from .spectrum_fit import with_own_spectrum
@@ -65,11 +66,14 @@ def measure_significance(
     matched = first or search.match(images, label=label)
     raw = cleaned = search.statistic(matched.images, matched.variance, where)
     sources: list[Source] = []
-    residues: list[float] = []  # What brighter sources may have left at each source's place.
-    left_over = np.zeros(search.shape)
+    residues: list[
+        float
+    ] = []  # What brighter sources or a disk may have left at each source's place.
     tried = np.zeros(search.shape, dtype=bool)
     counted = np.ones(search.shape, dtype=bool)
     noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
+    disk = disk_in_statistic(search, matched, where)
+    left_over = confusion(disk, np.nan_to_num(noise))
 
     for number in range(2, _MOST_ROUNDS + 2):
         least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
@@ -110,6 +114,7 @@ def measure_significance(
         counted = ~_near(search, sources, GUARD)
         noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
         left_over = leftover_noise(cleaned, response, noise, ~counted, search.fwhm)
+        left_over = np.hypot(left_over, confusion(disk, np.nan_to_num(noise)))
 
     background = cleaned / np.hypot(noise, left_over)
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)

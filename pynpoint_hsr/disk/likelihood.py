@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.types import Array
-from ..noise.rings import RingPrecision
+from ..noise.ring_precision import RingPrecision
 from .projection import Projection
 
 
@@ -35,7 +35,7 @@ class SkyLikelihood:
     def log_ratio(self, sky: Array) -> float:
         """Return the log-likelihood of a sky less that of the empty one."""
         views = self.projection.views(sky)
-        return float(np.sum(views * (self._data - self._filtered(views) / 2), dtype=float))
+        return float(np.sum(views * self._data, dtype=float)) - self._chi_squared(views) / 2
 
     def curvature(self, sky: Array) -> Array:
         """Return AᵀC⁻¹A times a sky."""
@@ -47,12 +47,15 @@ class SkyLikelihood:
 
     def information(self, sky: Array) -> float:
         """Return the square of the S/N that a sky would have."""
-        views = self.projection.views(sky)
-        return float(np.sum(views * self._filtered(views), dtype=float))
+        return self._chi_squared(self.projection.views(sky))
 
     def multiples(self, sky: Array) -> Array:
         """Return how much of each unknown the samples hold beside a sky."""
         return self._multiples - self._absorbed(self.projection.views(sky))
+
+    def _chi_squared(self, views: Array) -> float:
+        products = np.tensordot(self._unknown, views, 3)
+        return self._precision.chi_squared(views) - float(products @ self._inverse @ products)
 
     def _absorbed(self, views: Array) -> Array:
         return self._inverse @ np.tensordot(self._unknown, views, 3)

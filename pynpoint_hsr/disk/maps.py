@@ -1,12 +1,10 @@
 """From a reconstructed sky to images at the frames' size, and what is known of their errors."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import polar_grid
+from ..core.profiles import by_ring
 from ..core.types import Array
 from .reconstruction import Reconstruction
 
@@ -20,7 +18,7 @@ _RING_WIDTH, _FIRST_RING = 0.5, 1.5
 _MOST_RINGS = 12
 
 
-def sky_images(found: Reconstruction, covered: Array, adi_only: bool) -> tuple[Array, Array]:
+def sky_images(found: Reconstruction, covered: Array) -> tuple[Array, Array]:
     """Return the sky as the PSF blurs it, and before that. ``covered`` marks where there are data.
 
     ADI cannot see light that is the same all round a ring. Noise makes the fit add some, so the
@@ -31,8 +29,8 @@ def sky_images(found: Reconstruction, covered: Array, adi_only: bool) -> tuple[A
         projection.grid.image_of(sky, covered.shape)
         for sky in (found.sky * projection.blur, found.sky)
     )
-    if adi_only:
-        pedestal = _by_ring(ndimage.minimum, blurred, covered, _fwhm(found))
+    if found.scene.adi_only:
+        pedestal = by_ring(ndimage.minimum, blurred, covered, _RADIAL_BLUR * _fwhm(found))
         blurred, sharp = blurred - pedestal, sharp - pedestal
     return blurred.clip(0), sharp.clip(0)
 
@@ -46,16 +44,16 @@ def error_map(found: Reconstruction, null: Array | None, covered: Array) -> Arra
     error = np.interp(radius, grid.step * np.arange(len(profile)), profile)
     if null is None:
         return error
-    return np.sqrt(error**2 + _by_ring(ndimage.mean, null**2, covered, _fwhm(found)))
+    return np.sqrt(error**2 + by_ring(ndimage.mean, null**2, covered, _RADIAL_BLUR * _fwhm(found)))
 
 
-def ring_errors(found: Reconstruction, outermost: float, adi_only: bool) -> Array:
+def ring_errors(found: Reconstruction, outermost: float) -> Array:
     """Return rows of a face-on ring's radius in pixels, and the error of its blurred peak."""
     projection, grid, fwhm = found.likelihood.projection, found.atoms.grid, _fwhm(found)
     count = int(np.clip(outermost / fwhm, 2, _MOST_RINGS))
     radii = np.geomspace(min(_FIRST_RING * fwhm, outermost / 2), outermost, count)
     errors = np.full(count, np.inf)
-    for k, radius in enumerate([] if adi_only else radii):
+    for k, radius in enumerate([] if found.scene.adi_only else radii):
         ring = np.exp(-0.5 * ((grid.radii * grid.step - radius) / (_RING_WIDTH * fwhm)) ** 2)
         sky = grid.transform(ring.astype(np.float32))
         if (information := found.likelihood.information(sky)) > 0:
@@ -65,13 +63,3 @@ def ring_errors(found: Reconstruction, outermost: float, adi_only: bool) -> Arra
 
 def _fwhm(found: Reconstruction) -> float:
     return found.atoms.grid.fwhm * found.atoms.grid.step
-
-
-def _by_ring(statistic: Callable[..., Any], image: Array, covered: Array, fwhm: float) -> Array:
-    """Return, at each pixel, a statistic of its ring's covered pixels, smoothed in radius."""
-    radius = polar_grid(image.shape)[0]
-    rings = np.rint(radius[covered]).astype(int)
-    numbers = np.unique(rings)
-    profile = np.asarray(statistic(image[covered], rings, numbers), dtype=float)
-    profile = ndimage.gaussian_filter1d(profile, _RADIAL_BLUR * fwhm, mode="nearest")
-    return np.interp(radius, numbers, profile)

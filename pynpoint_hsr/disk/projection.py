@@ -6,13 +6,14 @@ a few angles give every sample by interpolation, so a long sequence costs no mor
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
 from scipy.interpolate import CubicSpline
 
 from ..core.compiling import compiled
-from ..core.geometry import polar_grid
+from ..core.geometry import polar_grid, to_xy
 from ..core.types import Array, Shape
 
 #: Pixels per FWHM of the sky's grid, and of the samples'. A PSF has no finer structure.
@@ -21,8 +22,10 @@ SAMPLING = 2.4
 _MARGIN = 1.0
 # In FWHM: the field's edge moves by at most this much from one view to the next.
 _VIEW_STEP = 0.5
-# The PSF is fixed to the detector, so on the sky it turns. It gets at most so many orientations.
-_ORIENTATIONS = 3
+# The PSF is fixed to the detector, so on the sky it turns. At each angle it is a sum of a few
+# shapes: as many as leave out less than the first share of it, and at most the second number.
+_PSF_ACCURACY, _MOST_SHAPES = 0.003, 8
+_HALF = np.float32(0.5)
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,17 @@ class SkyGrid:
         """The separation of each of the grid's pixels, in those."""
         return polar_grid((self.side, self.side))[0]
 
+    def distance_from(self, separation: float, angle: float) -> Array:
+        """Return each pixel's distance, in those, from a place in frame pixels and degrees."""
+        x, y = to_xy(separation / self.step, angle, (self.side, self.side))
+        return np.hypot(np.arange(self.side) - x, np.arange(self.side)[:, None] - y)
+
+    def gaussian(self, sigma: float) -> Array:
+        """Return the factor that blurs a sky by a Gaussian, whose σ is in FWHM."""
+        down, across = self.frequencies
+        squares = (down**2 + across**2) * (sigma * self.fwhm) ** 2
+        return np.exp(-2 * np.pi**2 * squares).astype(np.float32)
+
     def transform(self, images: Array) -> Array:
         """Return the skies of (..., side, side)."""
         return fft.rfft2(images, (self.padded, self.padded))
@@ -62,20 +76,23 @@ class SkyGrid:
 
     def sky_of(self, image: Array, origin: float | None = None) -> Array:
         """Return the sky of a centred image in frame pixels. A filter has its ``origin`` at 0."""
-        down, across = self._waves(image.shape, origin)
-        return (down.conj().T @ (image @ across.conj())).astype(np.complex64)
+        down, across = _waves(self, image.shape, origin)
+        return down.conj().T @ (image.astype(np.float32) @ across.conj())
 
     def image_of(self, sky: Array, shape: Shape) -> Array:
         """Return a sky as a centred image in frame pixels, with the same flux."""
-        down, across = self._waves(shape, None)
+        down, across = _waves(self, shape, None)
         twice = np.where(2 * self.frequencies[1] % 1 == 0, 1, 2)  # for the negative frequencies
         return (down @ (sky * twice) @ across.T).real / (self.padded * self.step) ** 2
 
-    def _waves(self, shape: tuple[int, ...], origin: float | None) -> list[Array]:
-        origin = (self.side - 1) / 2 if origin is None else origin
-        places = (origin + (np.arange(n) - (n - 1) / 2) / self.step for n in shape)
-        pairs = zip(places, self.frequencies, strict=True)
-        return [np.exp(2j * np.pi * np.outer(own, waves)) for own, waves in pairs]
+
+@lru_cache(maxsize=4)
+def _waves(grid: SkyGrid, shape: tuple[int, ...], origin: float | None) -> list[Array]:
+    """Return, for y and for x, each of the grid's waves at the pixels of a centred image."""
+    origin = (grid.side - 1) / 2 if origin is None else origin
+    places = (origin + (np.arange(n) - (n - 1) / 2) / grid.step for n in shape)
+    pairs = zip(places, grid.frequencies, strict=True)
+    return [np.exp(2j * np.pi * np.outer(own, waves)).astype(np.complex64) for own, waves in pairs]
 
 
 class Projection:
@@ -85,21 +102,19 @@ class Projection:
     of a ``shape``, as `Grid.down` makes them, and so are the views.
     """
 
-    def __init__(self, shape: Shape, coarse: Shape, psf: Array, fwhm: float, parang: Array) -> None:
-        self.grid = grid = SkyGrid.design(min(shape) / 2, fwhm, len(psf) / 2)
-        self._angles, self.mixing = _view_angles(parang, min(shape) / 2 / fwhm)
-        count = len(self._angles)
-        self._groups = np.argsort(np.argsort(self._angles)) * min(count, _ORIENTATIONS) // count
-        turned = [
-            ndimage.rotate(psf, -np.degrees(self._angles[self._groups == k].mean()), reshape=False)
-            for k in range(self._groups.max() + 1)
-        ]
-        psfs = np.array([grid.sky_of(own / own.sum(), origin=0) for own in turned])
+    def __init__(
+        self, grid: SkyGrid, shape: Shape, coarse: Shape, psf: Array, parang: Array
+    ) -> None:
+        self.grid = grid
+        self._angles, self.mixing = _view_angles(parang, min(shape) / 2 / grid.step / grid.fwhm)
+        self._shares, shapes = _turning_psf(psf, self._angles)
+        psfs = np.array([grid.sky_of(own, origin=0) for own in shapes])
         #: The transfer function of the PSF, as it blurs the derotated frames.
-        self.blur = psfs.mean(axis=0)
+        self.blur = np.tensordot(self._shares.mean(axis=0), psfs, 1)
         sizes = np.divide(shape, coarse)
         pairs = zip(coarse, sizes / grid.step, strict=True)
-        self._y, self._x = ((np.arange(n) - (n - 1) / 2) * size for n, size in pairs)
+        places = ((np.arange(n) - (n - 1) / 2) * size for n, size in pairs)
+        self._y, self._x = (own.astype(np.float32) for own in places)
         # The views are read with a quadratic spline, whose own blur is undone here.
         down, across = (0.75 + 0.25 * np.cos(2 * np.pi * own) for own in grid.frequencies)
         gain = np.sqrt(sizes.prod()) / grid.step**2
@@ -107,21 +122,32 @@ class Projection:
 
     def views(self, sky: Array) -> Array:
         """Return the (views, y, x) of a sky."""
-        blurred = np.ascontiguousarray(self.grid.back(sky * self._transfers), dtype=np.float32)
+        blurred = self.grid.back(sky * self._transfers).astype(np.float32)
         views = np.zeros((len(self._angles), len(self._y), len(self._x)), dtype=np.float32)
-        _turn(blurred, views, self._y, self._x, self._angles, self._groups, False)
+        _turn(np.tensordot(self._shares, blurred, 1), views, self._y, self._x, self._angles, False)
         return views
 
     def sky_from(self, views: Array) -> Array:
         """Return the sky whose product with any image is that of ``views`` with the image's."""
-        images = np.zeros((len(self._transfers), self.grid.side, self.grid.side), dtype=np.float32)
+        images = np.zeros((len(views), self.grid.side, self.grid.side), dtype=np.float32)
         views = np.ascontiguousarray(views, dtype=np.float32)
-        _turn(images, views, self._y, self._x, self._angles, self._groups, True)
+        _turn(images, views, self._y, self._x, self._angles, True)
+        images = np.tensordot(self._shares.T, images, 1)
         return np.sum(self.grid.transform(images) * self._transfers.conj(), axis=0)
 
     def samples(self, sky: Array) -> Array:
         """Return what a sky adds to the samples."""
         return np.tensordot(self.mixing, self.views(sky), 1)
+
+
+def _turning_psf(psf: Array, angles: Array) -> tuple[Array, Array]:
+    """Return (angles, shapes) shares and (shapes, y, x), whose product is the PSF on the sky."""
+    turned = np.array([ndimage.rotate(psf, -own, reshape=False) for own in np.degrees(angles)])
+    turned = turned.reshape(len(angles), -1) / turned.sum(axis=(1, 2))[:, None]
+    powers, shares = np.linalg.eigh(turned @ turned.T)
+    needed = np.count_nonzero(np.cumsum(powers) > _PSF_ACCURACY**2 * powers.sum())
+    shares = shares[:, -min(needed, _MOST_SHAPES) :]
+    return shares.astype(np.float32), (shares.T @ turned).reshape(-1, *psf.shape)
 
 
 def _view_angles(parang: Array, radius_in_fwhm: float) -> tuple[Array, Array]:
@@ -138,32 +164,32 @@ def _view_angles(parang: Array, radius_in_fwhm: float) -> tuple[Array, Array]:
 
 
 @compiled(inline="always")
-def _spline(offset: float) -> tuple[float, float, float]:
-    return 0.5 * (0.5 - offset) ** 2, 0.75 - offset * offset, 0.5 * (0.5 + offset) ** 2
+def _spline(place: np.float32) -> tuple[np.float32, np.float32, np.float32]:
+    """Return the quadratic spline's weights of the pixels 0, 1 and 2, for a place near 1."""
+    first, last = _HALF * (place - np.float32(1.5)) ** 2, _HALF * (place - _HALF) ** 2
+    return first, np.float32(1) - first - last, last
 
 
 @compiled(fastmath=True)
-def _turn(
-    images: Array, views: Array, y: Array, x: Array, angles: Array, groups: Array, back: bool
-) -> None:
-    """Read each view from its group's image, or with ``back`` add it to that image."""
-    last = images.shape[1] - 1
+def _turn(images: Array, views: Array, y: Array, x: Array, angles: Array, back: bool) -> None:
+    """Read each view from its own image, or with ``back`` add it to that image."""
+    middle = np.float32((images.shape[1] - 1) / 2)
     for t in range(len(angles)):
-        cos, sin, image = np.cos(angles[t]), np.sin(angles[t]), images[groups[t]]
+        cos, sin, image = np.float32(np.cos(angles[t])), np.float32(np.sin(angles[t])), images[t]
         for i in range(len(y)):
             for j in range(len(x)):
-                u, v = x[j] * cos - y[i] * sin + last / 2, x[j] * sin + y[i] * cos + last / 2
-                if not (1 <= u <= last - 1 and 1 <= v <= last - 1):
+                if x[j] ** 2 + y[i] ** 2 > (middle - 1) ** 2:
                     continue
-                column, row = int(u + 0.5), int(v + 0.5)
-                across, down, total = _spline(u - column), _spline(v - row), 0.0
+                u, v = x[j] * cos - y[i] * sin + middle, x[j] * sin + y[i] * cos + middle
+                left, top = np.uint32(u - _HALF), np.uint32(v - _HALF)
+                across, down = _spline(u - np.float32(left)), _spline(v - np.float32(top))
+                value = views[t, i, j]
                 for p in range(3):
                     for q in range(3):
+                        row, column = top + np.uint32(p), left + np.uint32(q)
                         if back:
-                            image[row + p - 1, column + q - 1] += (
-                                views[t, i, j] * down[p] * across[q]
-                            )
+                            image[row, column] += value * down[p] * across[q]
                         else:
-                            total += image[row + p - 1, column + q - 1] * down[p] * across[q]
+                            value += image[row, column] * down[p] * across[q]
                 if not back:
-                    views[t, i, j] = total
+                    views[t, i, j] = value

@@ -12,6 +12,7 @@ from ..core.checks import Count, Positions, Scalar
 from ..core.notices import notify, records_notices
 from ..core.settings import Settings, choice, takes_settings
 from ..core.types import Array
+from ..detection.disk_free import without_disk
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -103,6 +104,7 @@ def compute_contrast_curve(
     companions: Positions | None = None,
     pca_number: Count = 20,
     spectrum: Any = None,
+    disk: bool = False,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> ContrastCurve:
@@ -117,7 +119,7 @@ def compute_contrast_curve(
     method : str
         "detection" gives the calibrated limit of `detect_planets`. "two_stage" (the paper's) and
         "pca" (PynPoint's) score a signal estimate by its false positive fraction.
-    spectrum, execution
+    spectrum, disk, execution
         As for `detect_planets`, with one spectrum.
     threshold : float
         In Gaussian σ.
@@ -147,7 +149,7 @@ def compute_contrast_curve(
     unit_slips.check_magnitudes([] if grid is None else grid)
     unit_slips.check_magnitudes([-2.5 * np.log10(-source.flux) for source in known])
     n_components = checks.count(pca_number, "pca_number", 0)
-    _check_method(chosen, data, spectrum)
+    _check_method(chosen, data, spectrum, disk)
     preparation = Preparation.of(data, settings, execution.block)
     checked = preparation.plan.data
     share = transmission_at(checked.transmission, separations)
@@ -157,7 +159,7 @@ def compute_contrast_curve(
         unit_slips.check_separation(source.separation, scale, checked.shape)
     with one_blas_thread():
         trials, record, scaling = _trials(
-            chosen, preparation, known, spectrum, n_components, execution
+            chosen, preparation, known, spectrum, n_components, disk, execution
         )
         rings = [
             [_Position(radius / scale, float(a), scaling * own) for a in angles]
@@ -198,15 +200,19 @@ def _trials(
     known: list[Source],
     spectrum: Any,
     n_components: int,
+    disk: bool,
     execution: Execution,
 ) -> tuple[Trials, dict[str, Any], float]:
     """Return a method's trials, its settings, and the multiple of the PSF that is 0 mag in them."""
     scale, copies = preparation.plan.data.pixscale, 3.0 * (1 + execution.cpus)
     if method == "detection":
-        prepared = preparation.for_search()
+        places = [source[:2] for source in known]
+        prepared = (
+            without_disk(preparation, execution, places) if disk else preparation.for_search()
+        )
         require_memory(copies * prepared.frames[:, :_MOST_SAMPLES].nbytes, "A contrast curve")
         own = check_spectra(spectrum, prepared.channels.given)[0]
-        record = prepared.observation.settings.record(scale)
+        record = prepared.observation.settings.record(scale) | ({"disk": True} if disk else {})
         return SearchTrials(prepared, execution, known, own), record, 1.0
     scaling = float(preparation.plan.data.scalings[0])
     baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())
@@ -218,7 +224,9 @@ def _trials(
     return TwoStageTrials(baseline.observation, execution), record, scaling
 
 
-def _check_method(method: str, data: Dataset, spectrum: Any) -> None:
+def _check_method(method: str, data: Dataset, spectrum: Any, disk: bool) -> None:
+    if method != "detection" and disk:
+        raise ValueError(f'The method "{method}" fits no disk. Use "detection", or disk=False.')
     if method != "detection" and (data.wavelengths is not None or spectrum is not None):
         raise ValueError(
             f'The method "{method}" takes one wavelength. Use "detection", or give one channel.'

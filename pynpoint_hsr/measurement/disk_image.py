@@ -10,12 +10,12 @@ from ..core.masks import annulus
 from ..core.notices import records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
+from ..detection.disk_free import scene_of
 from ..detection.null import null_paths
-from ..detection.paths import Paths
 from ..detection.samples import take_samples
 from ..disk.maps import error_map, ring_errors, sky_images
-from ..disk.reconstruction import Reconstruction, reconstruct
-from ..noise.interface import Samples
+from ..disk.prior import for_an_image
+from ..disk.reconstruction import reconstruct
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.dataset import Dataset, takes_dataset
@@ -63,9 +63,9 @@ def image_disk(
     0.0
     """
     execution = execution or Execution()
-    preparation = Preparation.of(data, settings, execution.block)
+    preparation = Preparation.of(data, settings, execution.block).keeping_channels()
     prepared, given = preparation.for_disk(), preparation.plan.data
-    observation, adi_only = prepared.observation, not prepared.stars.any()
+    observation, prior = prepared.observation, for_an_image(not prepared.stars.any())
     transmission = transmission_map(given.transmission, observation.shape, given.pixscale)
     with one_blas_thread():
         samples, paths = take_samples(prepared, execution)
@@ -75,13 +75,16 @@ def image_disk(
                 "No position in the region can be imaged: each is too close to the star, moves too "
                 "little or has no data. Widen roi, or use larger frames."
             )
-        found, null = _along(paths, samples), None
+        scene = scene_of(samples, paths)
+        found, null = reconstruct(scene, prior), None
         if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):
-            noise = replace(samples, images=samples.images - found.light)
-            null = sky_images(_along(others, noise, found), covered, adi_only)[0]
-        image, sharp = sky_images(found, covered, adi_only)
+            light = scene.coarse.up(scene.projection.samples(found.sky))
+            noise = scene_of(replace(samples, images=samples.images - light), others)
+            null = sky_images(reconstruct(noise, prior, like=found), covered)[0]
+        image, sharp = sky_images(found, covered)
         radius, unit = polar_grid(covered.shape)[0], 1 / float(paths.weights.max())
-        rings = ring_errors(found, radius[covered].max() - observation.fwhm / 2, adi_only)
+        rings = ring_errors(found, radius[covered].max() - observation.fwhm / 2)
+        likelihood = scene.likelihood(found.residual, held_out=True)
 
     def shown(values: Array) -> Array:
         return observation.uncrop(np.where(covered, unit * values, np.nan), np.nan)
@@ -100,10 +103,5 @@ def image_disk(
         pixscale=given.pixscale,
         settings={name: record[name] for name in ("roi", "binning")},
         notices=(),
-        _likelihood=ModelLikelihood(found.likelihood, factors),
+        _likelihood=ModelLikelihood(likelihood, factors),
     )
-
-
-def _along(paths: Paths, samples: Samples, like: Reconstruction | None = None) -> Reconstruction:
-    parang = np.where(paths.weights > 0, paths.parang, np.nan)
-    return reconstruct(samples, paths.template.image, parang, like)

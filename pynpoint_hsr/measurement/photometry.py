@@ -12,6 +12,7 @@ from ..core.geometry import to_xy
 from ..core.notices import notify, records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
+from ..detection.disk_free import without_disk
 from ..parallel.execution import SERIAL, Execution, Result
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -94,12 +95,13 @@ def measure_photometry(
     n_injections: Count = 16,
     with_estimate: bool = False,
     apply_transmission: bool = False,
+    disk: bool = False,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Photometry:
     """Refine the position and contrast of companions. ``solver="auto"`` is the fast one here.
 
-    For RDI, IFS cubes and under 10 frames, the fit goes through the search's noise model.
+    For RDI, IFS cubes, disks and under 10 frames, the fit goes through the search's noise model.
 
     Parameters
     ----------
@@ -111,7 +113,7 @@ def measure_photometry(
         Planets injected round each companion's ring, for its errors and bias.
     with_estimate : bool
         Whether to make the signal estimate too.
-    apply_transmission : bool
+    apply_transmission, disk : bool
         As for `detect_planets`.
     execution : Execution
         Cores, cluster, checkpoints and progress bar.
@@ -133,17 +135,19 @@ def measure_photometry(
     checked, resolved = preparation.plan.data, preparation.plan.settings
     table = table_to_apply(checked.transmission, apply_transmission)
     only_adi = data.reference is None and data.wavelengths is None
-    by_search = not only_adi or len(checked.parang) < MIN_FRAMES
+    by_search = disk or not only_adi or len(checked.parang) < MIN_FRAMES
     if by_search and with_estimate:
         raise ValueError(
             f"The signal estimate takes {MIN_FRAMES} frames or more, of one star at one "
-            "wavelength. Leave with_estimate or res_mean_tag out."
+            "wavelength, without disk=True. Leave with_estimate or res_mean_tag out."
         )
     solver = "exact" if resolved.solver == "exact" or resolved.regressor is not None else "fast"
     estimate, spectral = None, {}
     with one_blas_thread():
         if by_search:
-            prepared = preparation.for_search()
+            prepared = (
+                without_disk(preparation, execution, places) if disk else preparation.for_search()
+            )
             observation, scaling = prepared.observation, 1.0
         else:
             observation, scaling = preparation.for_stages(), checked.scalings[0]
@@ -187,7 +191,8 @@ def measure_photometry(
         **dict(zip(measured, columns, strict=True)),
         estimate=estimate,
         settings=observation.settings.record(observation.pixscale)
-        | ({} if by_search else {"solver": solver}),
+        | ({} if by_search else {"solver": solver})
+        | ({"disk": True} if disk else {}),
         notices=(),
         **spectral,
     )

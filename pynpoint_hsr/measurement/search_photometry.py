@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from ..core.geometry import polar_grid
+from ..core.geometry import polar_grid, to_xy
 from ..core.types import Array
 from ..detection.evidence import Part, examine
 from ..detection.fitting import fit_sources
+from ..detection.response import confusion
 from ..detection.search import Search
 from ..detection.spectrum_fit import SpectrumEquations, with_own_spectrum
 from ..detection.verdicts import judge, warn_of_doubts
@@ -47,9 +49,21 @@ def fit_companions(
     cleaned = search.images - search.paths.signal(real)
     _vet(search, real, cleaned, prepared)
     empty, fwhm = replace(search, images=cleaned, execution=SERIAL), search.fwhm
-    return fitted or Fitted(
+    fitted = fitted or Fitted(
         found, *calibrate(_recover, empty, found, fwhm, n_injections, execution)
     )
+    return fitted if search.disk is None else _on_a_disk(fitted, search.disk)
+
+
+def _on_a_disk(fitted: Fitted, disk: Array) -> Fitted:
+    """Return the errors with what the disk under each source may add to its flux."""
+    separation, angle, flux = np.array([source[:3] for source in fitted.sources]).T
+    under = ndimage.map_coordinates(disk, to_xy(separation, angle, disk.shape)[::-1], order=1)
+    error, flux = fitted.error.copy(), np.where(flux > 0, flux, np.nan)
+    added = confusion(under, error[:, 2] * flux)
+    error[:, 2] = np.hypot(error[:, 2], added / flux)
+    covariance = None if fitted.covariance is None else (fitted.covariance.T + added**2).T
+    return replace(fitted, error=error, covariance=covariance)
 
 
 def _vet(search: Search, sources: list[Source], cleaned: Array, prepared: Prepared) -> None:

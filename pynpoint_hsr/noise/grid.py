@@ -21,9 +21,12 @@ class Grid:
     columns: Array
 
     @classmethod
-    def design(cls, shape: Shape, fwhm: float, pixels_per_fwhm: float) -> "Grid":
+    def design(
+        cls, shape: Shape, fwhm: float, pixels_per_fwhm: float, for_fft: bool = False
+    ) -> "Grid":
         """Return the grid with at least so many pixels per FWHM, or the same if that has fewer."""
-        sides = [min(n, int(np.ceil(n * pixels_per_fwhm / fwhm))) for n in shape]
+        least = (int(np.ceil(n * pixels_per_fwhm / fwhm)) for n in shape)
+        sides = list(map(min, shape, map(fft.next_fast_len, least) if for_fft else least))
         rows, columns = (
             fft.idct(fft.dct(np.eye(n), norm="ortho", axis=0)[:m], norm="ortho", axis=0)
             for n, m in zip(shape, sides, strict=True)

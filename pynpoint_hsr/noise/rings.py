@@ -5,13 +5,11 @@ and its C⁻¹ is symmetric and has the right scale, so that it defines a likeli
 in docs/disks.md.
 """
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, linalg, ndimage
 
 from ..core.geometry import polar_grid
 from ..core.masks import smooth
@@ -19,6 +17,7 @@ from ..core.types import Array
 from .covariance import temporal_modes
 from .interface import Filtered, Hints, Samples
 from .light import fitted_scatter, variance_terms
+from .ring_precision import Ring, RingBand, RingPrecision, in_band, to_spectra
 
 # In cycles per FWHM: where the bands peak, and where the last fades out since no light is left.
 _BAND_PEAKS, _CUTOFF = (0.0, 0.08, 0.18, 0.35, 0.6, 0.95), (1.0, 1.3)
@@ -34,78 +33,30 @@ _PRIOR_PIXELS = 1.5
 _NEXT_BAND = 0.3
 # The field's own is shrunk to its diagonal by at least the first share, and at most the second.
 _LEAST_DIAGONAL, _MOST_DIAGONAL = 1e-3, 0.3
-
-
-class _Ring(NamedTuple):
-    """Some of a band's pixels, the inverse of their covariance in time, and a root of that."""
-
-    pixels: Array
-    inverse: Array
-    root: Array
-
-
-class _RingBand(NamedTuple):
-    """A filter of the lowest cosine frequencies, one over its map of scatter, and its rings."""
-
-    filter: Array
-    flat: Array
-    rings: list[_Ring]
+# For a likelihood, half a turn is split into so many sectors. Each gets its covariance from those
+# that lie over the second number of sectors from its middle.
+_SECTORS, _SECTORS_APART = 4, 1.0
+# So many of the lowest bands are correlated all round a ring, so that no sector is independent of
+# another. They count so many times less, and matter only for models without finer structure.
+_BROAD_BANDS, _BROAD_DOUBT = 3, 25.0
+# A few samples have too small a C to draw a fit, but their static speckles are not independent from
+# place to place. All bands then count so many times less, as rings in real NIRCam frames asked.
+_FEW_DOUBT = 2.0
 
 
 class _Values(NamedTuple):
     """A band's (modes, pixels) with even scatter, and what share of those pixels is independent."""
 
-    band: _RingBand
+    band: RingBand
     values: Array
     pixels: Array
     radii: Array
     independent: float
 
-
-@dataclass(frozen=True)
-class RingPrecision:
-    """C⁻¹ = Bᵀ S⁻¹ (Σ F T⁻¹ F) S⁻¹ B, summed over bands F and rings.
-
-    B is the (modes, samples) ``basis``, in which the star's static pattern has no part, S⁻¹ is the
-    (y, x) map ``flat``, and T is the covariance between the modes.
-    """
-
-    basis: Array
-    flat: Array
-    bands: list[_RingBand]
-
-    def apply(self, images: Array) -> Array:
-        """Return C⁻¹ times (samples, y, x)."""
-        spectra = _to_spectra(np.tensordot(self.basis, images, 1) * self.flat)
-        total = np.zeros_like(spectra)
-        for band in self.bands:
-            values = _in_band(spectra, band.filter).reshape(len(spectra), -1) * band.flat
-            for ring in band.rings:
-                values[:, ring.pixels] = ring.inverse @ values[:, ring.pixels]
-            _add_band(total, values, band)
-        return self._to_samples(total)
-
-    def filtered_noise(self, rng: np.random.Generator) -> Array:
-        """Return C⁻¹ times noise that is drawn with the covariance C."""
-        total = np.zeros((len(self.basis), *self.flat.shape), dtype=np.float32)
-        for band in self.bands:
-            values = rng.standard_normal((len(total), band.filter.size), dtype=np.float32)
-            for ring in band.rings:
-                values[:, ring.pixels] = ring.root @ values[:, ring.pixels]
-            _add_band(total, values, band)
-        return self._to_samples(total)
-
-    def restricted(self, mixing: Array) -> "RingPrecision":
-        """Return MᵀC⁻¹M for a (samples, fewer) matrix M, which is much quicker to apply."""
-        modes, bands = self.basis @ mixing, []
-        for band in self.bands:
-            roots = [_square_root(modes.T @ ring.root) for ring in band.rings]
-            pairs = zip(band.rings, roots, strict=True)
-            bands.append(band._replace(rings=[_Ring(r.pixels, m @ m.T, m) for r, m in pairs]))
-        return replace(self, basis=np.eye(mixing.shape[1], dtype=np.float32), bands=bands)
-
-    def _to_samples(self, spectra: Array) -> Array:
-        return np.tensordot(self.basis.T, _from_spectra(spectra) * self.flat, 1)
+    def only(self, chosen: Array) -> "_Values":
+        """Return the same for a mask of its pixels."""
+        values, pixels, radii = self.values[:, chosen], self.pixels[chosen], self.radii[chosen]
+        return self._replace(values=values, pixels=pixels, radii=radii)
 
 
 class RingCovariance:
@@ -128,15 +79,42 @@ class RingCovariance:
 
     def learn(self, images: Array) -> RingPrecision:
         """Estimate C from images that hold only noise."""
+        flat, parts = self._in_bands(images)
+        pairs = zip(parts, _field_covariances(parts), strict=True)
+        bands = [part.band._replace(rings=_rings(part, part, prior)) for part, prior in pairs]
+        return RingPrecision(self._basis, flat, bands)
+
+    def learn_held_out(self, images: Array, mixing: Array) -> RingPrecision:
+        """Estimate each sector's C from other sectors, so that a fit's errors are right.
+
+        A C that has seen a pixel takes whatever is left there for typical noise, which draws every
+        fit towards the sky that was taken out of ``images``. The scale of C is checked on the
+        pixels that were held out, for the series in time that (samples, series) ``mixing`` holds.
+        """
+        flat, parts = self._in_bands(images)
+        rings: list[list[Ring]] = [[] for _ in parts]
+        for sector in range(_SECTORS):
+            distances = [_sectors_from(sector, part) for part in parts]
+            others = [p.only(d > _SECTORS_APART) for p, d in zip(parts, distances, strict=True)]
+            # If a mask leaves no other sector, the sector's own pixels must do.
+            others = [o if len(o.pixels) else p for o, p in zip(others, parts, strict=True)]
+            for k, prior in enumerate(_field_covariances(others)):
+                rings[k] += _rings(parts[k].only(distances[k] < 0.5), others[k], prior)
+        bands = []
+        for k, (part, own) in enumerate(zip(parts, rings, strict=True)):
+            doubt = _BROAD_DOUBT if k < _BROAD_BANDS else 1.0
+            doubt = _FEW_DOUBT if len(self._basis) <= _FEW_MODES else doubt
+            factor = np.float32(doubt * max(_excess(own, part, self._basis @ mixing), 1))
+            scaled = [Ring(r.pixels, r.inverse / factor, r.root / np.sqrt(factor)) for r in own]
+            bands.append(part.band._replace(rings=scaled))
+        return RingPrecision(self._basis, flat, bands)
+
+    def _in_bands(self, images: Array) -> tuple[Array, list[_Values]]:
         modes = np.tensordot(self._basis, images, 1)
         flat = self._flattening(np.mean(modes**2, axis=0)).astype(np.float32)
-        spectra = _to_spectra(modes * flat)
+        spectra = to_spectra(modes * flat)
         parts = [self._split(spectra, own) for own in _filters(flat.shape, self._samples.fwhm)]
-        parts = [part for part in parts if len(part.pixels)]
-        priors = _field_covariances(parts)
-        pairs = zip(parts, priors, strict=True)
-        bands = [part.band._replace(rings=_rings(part, prior)) for part, prior in pairs]
-        return RingPrecision(self._basis, flat, bands)
+        return flat, [part for part in parts if len(part.pixels)]
 
     def _flattening(self, variance: Array) -> Array:
         usable, fwhm = self._samples.usable, self._samples.fwhm
@@ -152,7 +130,7 @@ class RingCovariance:
         fwhm = self._samples.fwhm * zoom.mean()
         covered = ndimage.gaussian_filter(usable.astype(float), 0.4 / zoom)
         counted = ndimage.zoom(covered, zoom, np.empty(shape), 1, "nearest", grid_mode=True) > 0.4
-        images = _in_band(spectra, band_filter)
+        images = in_band(spectra, band_filter)
         blur = max(fwhm, 0.5 / np.sqrt(width)) * (2 if len(images) <= _FEW_MODES else 1)
         variance = smooth(np.mean(images**2, axis=0), counted, blur)
         flat = (counted / np.sqrt(variance + 1e-30)).astype(np.float32).ravel()
@@ -162,14 +140,8 @@ class RingCovariance:
         radii = polar_grid(shape)[0].ravel()[pixels] / fwhm
         independent = width**2 / float(np.mean(band_filter**4))
         return _Values(
-            _RingBand(band_filter, flat, []), values.astype(float), pixels, radii, independent
+            RingBand(band_filter, flat, []), values.astype(float), pixels, radii, independent
         )
-
-
-def _square_root(factor: Array) -> Array:
-    """Return a square matrix that has the same product with its transpose as ``factor``."""
-    root = np.transpose(np.linalg.qr(factor.T, mode="r"))
-    return np.pad(root, ((0, 0), (0, len(root) - root.shape[1])))
 
 
 def _filters(shape: tuple[int, ...], fwhm: float) -> list[Array]:
@@ -182,7 +154,8 @@ def _filters(shape: tuple[int, ...], fwhm: float) -> list[Array]:
         ramp = np.interp(frequency, _BAND_PEAKS, peak) * np.interp(frequency, _CUTOFF, (1, 0))
         if ramp.any():
             needed = np.max(np.nonzero(ramp), axis=1) + 1
-            rows, columns = np.maximum((_OVERSAMPLING * needed).astype(int), _SMALLEST_GRID)
+            least = np.maximum((_OVERSAMPLING * needed).astype(int), _SMALLEST_GRID)
+            rows, columns = map(fft.next_fast_len, least.tolist())
             filters.append(np.sin(np.pi / 2 * ramp[:rows, :columns]).astype(np.float32))
     return filters
 
@@ -200,18 +173,18 @@ def _field_covariances(parts: list[_Values]) -> list[Array]:
     return priors
 
 
-def _rings(part: _Values, prior: Array) -> list[_Ring]:
-    """Estimate each ring's covariance from its pixels, those beside it, and the field's."""
+def _rings(part: _Values, source: _Values, prior: Array) -> list[Ring]:
+    """Estimate each ring's covariance from the pixels of ``source`` in and beside it."""
     edges, rings, n_modes = [0.0], [], len(prior)
-    while edges[-1] <= part.radii.max():
+    while edges[-1] <= part.radii.max(initial=0):
         edges.append(max(edges[-1] * _RING_GROWTH, edges[-1] + _RING_WIDTH))
     for inner, outer in pairwise(edges):
         own = (part.radii >= inner) & (part.radii < outer)
         if not own.any():
             continue
-        distance = (part.radii - part.radii[own].mean()) / (0.6 * (outer - inner))
-        near = np.abs(distance) < 3
-        weights, values = np.exp(-0.5 * distance[near] ** 2), part.values[:, near]
+        squares = ((source.radii - part.radii[own].mean()) / (0.6 * (outer - inner))) ** 2
+        near = squares - squares.min() < 9
+        weights, values = np.exp(-0.5 * (squares[near] - squares.min())), source.values[:, near]
         measured = (values * weights) @ values.T / weights.sum()
         # The prior takes on the ring's power spectrum in time, as far as that is smooth.
         logarithm = np.log(measured.diagonal() / prior.diagonal() + 1e-30)
@@ -220,31 +193,22 @@ def _rings(part: _Values, prior: Array) -> list[_Ring]:
         count = part.independent * weights.sum() ** 2 / np.sum(weights**2)
         share = _PRIOR_PIXELS * n_modes / (_PRIOR_PIXELS * n_modes + count)
         covariance = (1 - share) * measured + share * prior * np.outer(scales, scales)
-        root = np.linalg.inv(np.linalg.cholesky(covariance)).T.astype(np.float32)
-        rings.append(_Ring(part.pixels[own], root @ root.T, root))
+        root = linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=1)[0].T.astype(np.float32)
+        rings.append(Ring(part.pixels[own], root @ root.T, root))
     return rings
 
 
-@lru_cache(maxsize=64)
-def _cosines(length: int) -> Array:
-    """Return the cosine transform as a matrix, which for small images is quicker than an FFT."""
-    return fft.dct(np.eye(length), norm="ortho", axis=0).astype(np.float32)
+def _sectors_from(sector: int, part: _Values) -> Array:
+    """Return each pixel's distance, in sectors, from the middle of one or of its mirror image."""
+    angles = polar_grid(part.band.filter.shape)[1].ravel()[part.pixels] + 1  # off the pixels' rows
+    return np.abs((angles * _SECTORS / 180 - sector - 0.5) % _SECTORS - _SECTORS / 2)
 
 
-def _to_spectra(images: Array) -> Array:
-    return _cosines(images.shape[1]) @ images @ _cosines(images.shape[2]).T
-
-
-def _from_spectra(spectra: Array) -> Array:
-    return _cosines(spectra.shape[1]).T @ spectra @ _cosines(spectra.shape[2])
-
-
-def _in_band(spectra: Array, band_filter: Array) -> Array:
-    rows, columns = band_filter.shape
-    return _from_spectra(spectra[:, :rows, :columns] * band_filter)
-
-
-def _add_band(total: Array, values: Array, band: _RingBand) -> None:
-    rows, columns = band.filter.shape
-    images = (values * band.flat).reshape(-1, rows, columns)
-    total[:, :rows, :columns] += _to_spectra(images) * band.filter
+def _excess(rings: list[Ring], part: _Values, series: Array) -> float:
+    """Return the variance of fits of some series to the rings' pixels, over that predicted."""
+    measured = predicted = 0.0
+    for ring in rings:
+        weights, own = series.T @ ring.inverse, np.searchsorted(part.pixels, ring.pixels)
+        measured += np.sum((weights @ part.values[:, own]) ** 2)
+        predicted += len(own) * np.sum(weights * series.T)
+    return measured / predicted

@@ -39,6 +39,8 @@ class Prepared:
         As in a `Detection`.
     valid
         For an IFS cube, the (channels, y, x) mask of where each channel has data of its own.
+    disk
+        If a disk was taken out: the (y, x) flux, as a source's, that it had within a PSF's core.
     """
 
     frames: Array
@@ -49,6 +51,7 @@ class Prepared:
     references: Array | None
     star: Array
     valid: Array | None
+    disk: Array | None = None
 
 
 def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:

@@ -1,29 +1,34 @@
 """Prepare a `Dataset`: the steps in a row, and what each method gets from them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..core import checks, unit_slips
 from ..core.notices import notify, prefixed, warning_once
 from ..core.settings import resolve
+from ..core.types import Array
 from . import requirements
 from .aligned import Prepared, align_channels
 from .checked import Checked
 from .dataset import Dataset
 from .memory import Memory, memory_of
-from .observation import Observation
+from .observation import Channel, Observation
 from .psf import prepare_psf
 from .reading import Plan, correct_channels, measure_stars, read_channels
 from .references import match_references
 from .spectral import for_each_channel
 
 
-def _run_steps(plan: Plan, block: int) -> Prepared:
-    """Take the frames through every step. A plain cube has one channel; ADI has no reference."""
+def _own_steps(plan: Plan, block: int) -> dict[int, Channel]:
+    """Take each star's frames through their steps. A plain cube has one channel."""
     raw = read_channels(plan, block)
     measured = measure_stars(raw, plan)
-    corrected = correct_channels(measured, plan)
+    return correct_channels(measured, plan)
+
+
+def _joint_steps(corrected: dict[int, Channel], plan: Plan) -> Prepared:
+    """Bring the stars and the channels together. ADI has no reference."""
     matched = match_references(corrected, plan)
     return align_channels(matched, plan)
 
@@ -32,12 +37,14 @@ def _run_steps(plan: Plan, block: int) -> Prepared:
 class Preparation:
     """A `Dataset` with the settings of one call. Its frames are read when a method asks for them.
 
-    A method can so refuse a job quickly, from the ``plan`` alone.
+    A method can so refuse a job quickly, from the ``plan`` alone. ``channels`` are the frames
+    half-way, where those are kept.
     """
 
     plan: Plan
     memory: Memory
     block: int
+    channels: dict[int, Channel] | None = None
 
     @classmethod
     def of(cls, data: Dataset, settings: Mapping[str, Any], block: int = 1000) -> "Preparation":
@@ -58,9 +65,28 @@ class Preparation:
     def frames(self) -> Prepared:
         """Return the prepared frames, with the two stages' settings. They must not be changed."""
         plan = self.plan
+
+        def run_steps() -> Prepared:
+            return _joint_steps(self.channels or _own_steps(plan, self.block), plan)
+
         with warning_once(self.memory.warned):
-            prepared = self.memory.once(plan.key, lambda: _run_steps(plan, self.block))
+            prepared = self.memory.once((plan.key, plan.for_disk), run_steps)
         return replace(prepared, observation=replace(prepared.observation, settings=plan.settings))
+
+    def keeping_channels(self) -> "Preparation":
+        """Return the same with its frames read, so that several methods can go on from there."""
+        plan = self.plan
+        with warning_once(self.memory.warned):
+            channels = self.memory.once(plan.key, lambda: _own_steps(plan, self.block))
+        return replace(self, channels=channels)
+
+    def less(self, light: Callable[[int, Observation], Array]) -> "Preparation":
+        """Return the same with ``light(channel's number, target)`` taken out of the target."""
+        channels = {}
+        for k, own in (self.channels or _own_steps(self.plan, self.block)).items():
+            frames = own.target.frames - light(k, own.target) * own.target.usable
+            channels[k] = replace(own, target=replace(own.target, frames=frames))
+        return replace(self, channels=channels, memory=Memory(self.memory.warned))
 
     def for_search(self) -> Prepared:
         """Return the frames for the search, if a planet in them can be told from the speckles."""

@@ -65,7 +65,7 @@ class Plan:
     def key(self) -> Hashable:
         """The settings on which the prepared frames depend."""
         search = self.search_settings(self.fwhm, with_references=True)
-        return search.roi, search.binning, search.radii, self.settings.radii, self.for_disk
+        return search.roi, search.binning, search.radii, self.settings.radii
 
     def search_settings(self, fwhm: float, with_references: bool) -> Resolved:
         """Return the settings with the search's default radii."""

@@ -1,0 +1,85 @@
+"""Planets in a disk: fit its light and point sources together, and take out only the disk.
+
+See "Planets in a disk" in docs/disks.md.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from astropy.stats import gaussian_fwhm_to_sigma
+from scipy import ndimage
+
+from ..core.profiles import by_ring
+from ..core.types import Array, Shape
+from ..disk import prior
+from ..disk.projection import Projection, SkyGrid
+from ..disk.reconstruction import reconstruct
+from ..disk.scene import Scene
+from ..noise.interface import Samples
+from ..parallel.execution import Execution
+from ..parallel.threads import one_blas_thread
+from ..sequence.aligned import Prepared
+from ..sequence.observation import Observation
+from ..sequence.preparation import Preparation
+from .paths import Paths
+from .samples import take_samples
+
+# In FWHM: a disk has fainter light beside what was fitted, so it counts at these blurs too.
+_AROUND = (1.0, 2.0)
+
+
+@dataclass(frozen=True)
+class _Disk:
+    """A sky, the star's flux in its units, and whether it was seen by ADI alone."""
+
+    sky: Array
+    star: float
+    grid: SkyGrid
+    adi_only: bool
+
+    def in_frames(self, target: Observation, scaling: float) -> Array:
+        """Return its light in the frames of one channel, if it has the star's colour."""
+        psf = target.template.image
+        projection = Projection(self.grid, target.shape, target.shape, psf, target.parang)
+        light = projection.samples(self.sky).astype(target.frames.dtype, copy=False)
+        return light * float(scaling * psf.sum() / self.star)
+
+    def in_a_core(self, shape: Shape) -> Array:
+        """Return the map of its flux under a Gaussian as wide as the PSF, over the star's."""
+        grid, sigma = self.grid, gaussian_fwhm_to_sigma
+        blurred = [grid.image_of(self.sky * grid.gaussian(own), shape) for own in (sigma, *_AROUND)]
+        area = 2 * np.pi * (sigma * grid.fwhm * grid.step) ** 2
+        flux = np.max(blurred, axis=0).astype(float) * area / self.star
+        return (flux - by_ring(ndimage.minimum, flux) if self.adi_only else flux).clip(0)
+
+
+def scene_of(samples: Samples, paths: Paths) -> Scene:
+    """Return the samples of one channel for a disk's fit, with the sky in those of ``paths``."""
+    return Scene(samples, paths.template.image, np.where(paths.weights > 0, paths.parang, np.nan))
+
+
+def without_disk(
+    preparation: Preparation, execution: Execution, places: Sequence[Sequence[float]] = ()
+) -> Prepared:
+    """Return the frames for the search, less their extended light.
+
+    ``places`` are the (separation in pixels, angle) of known point sources.
+    """
+    preparation, points = preparation.keeping_channels(), tuple((r, a) for r, a in places)
+    plan, whole = preparation.plan, preparation.for_disk()
+    disk = preparation.memory.once((plan.key, points), lambda: _fit(whole, points, execution))
+
+    def light(channel: int, target: Observation) -> Array:
+        return disk.in_frames(target, plan.data.scalings[channel])
+
+    prepared = preparation.less(light).for_search()
+    return replace(prepared, disk=disk.in_a_core(prepared.observation.shape))
+
+
+@one_blas_thread()
+def _fit(prepared: Prepared, points: Sequence[tuple[float, float]], execution: Execution) -> _Disk:
+    samples, paths = take_samples(prepared, execution)
+    found = reconstruct(scene_of(samples, paths), prior.BESIDE_PLANETS, points=points)
+    star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
+    return _Disk(found.sky, float(star), found.atoms.grid, found.scene.adi_only)

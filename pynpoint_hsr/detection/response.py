@@ -1,0 +1,48 @@
+"""How much the statistic rises for the flux of a faint source, and what a disk adds to it."""
+
+import numpy as np
+
+from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
+from ..core.types import Array
+from ..sequence.signal import Source
+from .search import Matched, Search
+
+# This share of a disk's flux may be a clump that passes for a point source, at 1σ.
+_CLUMPINESS = 0.1
+# Where a disk is brighter than the noise, its fit errs by this share of that noise.
+_SHARED_NOISE = 0.7
+
+
+def response_to_flux(
+    search: Search, images: Array, matched: Matched, where: Array
+) -> tuple[Array, Array]:
+    """Return separations in the mask ``where``, and the statistic per flux at each.
+
+    ``matched`` is the search's result for ``images``.
+    """
+    tested = np.unique(polar_grid(search.shape)[0][where])
+    steps = np.arange(tested[0], tested[-1] + 1e-9, search.fwhm)
+    radii = tested[np.minimum(np.searchsorted(tested, steps), len(tested) - 1)]
+    angles = GOLDEN_ANGLE * np.arange(len(radii)) % 360
+    x, y = to_xy(radii, angles, search.shape)
+    fluxes = np.array([search.faint_flux(radius, matched) for radius in radii])
+    signal = search.paths.signal(map(Source, radii, angles, fluxes))
+    with_sources = search.match(images + signal, like=matched.filtered)
+    response = search.statistic_at(with_sources.images, with_sources.variance, x, y)
+    response -= search.statistic_at(matched.images, matched.variance, x, y)
+    known = response > 0
+    return radii[known], response[known] / fluxes[known]
+
+
+def disk_in_statistic(search: Search, matched: Matched, where: Array) -> Array:
+    """Return the flux of a subtracted disk in the statistic's units, or zeros without one."""
+    if search.disk is not None and search.disk.any() and where.any():
+        radii, response = response_to_flux(search, search.images, matched, where)
+        if len(radii):
+            return search.disk * np.interp(polar_grid(search.shape)[0], radii, response)
+    return np.zeros(search.shape)
+
+
+def confusion(disk: Array, noise: Array) -> Array:
+    """Return the error that a subtracted disk adds to a point source's flux, in the same units."""
+    return disk * np.hypot(_CLUMPINESS, _SHARED_NOISE * noise / (np.hypot(disk, noise) + 1e-300))

@@ -1,0 +1,95 @@
+"""The samples as a disk's fit needs them: on a coarse grid, with their noise and their sky."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import polar_grid
+from ..core.masks import smooth
+from ..core.profiles import by_ring
+from ..core.types import Array
+from ..noise.grid import Grid
+from ..noise.interface import Samples
+from ..noise.rings import RingCovariance
+from .likelihood import SkyLikelihood
+from .projection import SAMPLING, Projection, SkyGrid
+
+# In FWHM: at first, what the target has beyond its references is taken for sky down to this blur.
+_FIRST_BLUR = 0.4
+# With fewer samples than this, that excess is measured against the best sum of the references.
+_FEW_SAMPLES = 12
+
+
+class Scene:
+    """The samples of one channel. ``parang`` is NaN for those that do not show the sky."""
+
+    def __init__(self, samples: Samples, psf: Array, parang: Array) -> None:
+        shape, fwhm = samples.usable.shape, samples.fwhm
+        self.coarse = Grid.design(shape, fwhm, SAMPLING, for_fft=True)
+        sky_grid = SkyGrid.design(min(shape) / 2, fwhm, len(psf) / 2)
+        self.projection = Projection(sky_grid, shape, self.coarse.shape, psf, parang)
+        self.adi_only = not np.isnan(parang).any()
+        self._samples = _coarse_samples(samples, self.coarse, np.isnan(parang))
+        self._noise_model = RingCovariance(self._samples)
+        self._unknown = _unknown_differences(self._samples)
+
+    def likelihood(self, residual: Array, held_out: bool = False) -> SkyLikelihood:
+        """Return the likelihood of a sky, if the noise is like ``residual``.
+
+        Only the ``held_out`` one, which takes longer to learn, gives a model's errors.
+        """
+        if held_out:
+            precision = self._noise_model.learn_held_out(residual, self.projection.mixing)
+        else:
+            precision = self._noise_model.learn(residual)
+        return SkyLikelihood(self.projection, precision, self._samples.images, self._unknown)
+
+    def residual(self, sky: Array, multiples: Array) -> Array:
+        """Return the coarse samples less a sky, and less multiples of the unknown differences."""
+        differences = np.tensordot(multiples.astype(np.float32), self._unknown, 1)
+        return self._samples.images - self.projection.samples(sky) - differences
+
+    def first_residual(self) -> Array:
+        """Return the images from which the noise is first learnt.
+
+        If a broad disk were in them, it would pass for a mismatch of the references, and stay that.
+        """
+        samples = self._samples
+        own, usable = samples.stars == 0, samples.usable
+        if self.adi_only:
+            return samples.images
+        others = samples.images[~own]
+        excess = samples.images[own].mean(axis=0) - others.mean(axis=0)
+        if len(own) < _FEW_SAMPLES:
+            departures = others - others.mean(axis=0)
+            shares = np.linalg.lstsq(departures[:, usable].T, excess[usable], rcond=1e-4)[0]
+            excess -= np.tensordot(shares, departures, 1)
+        # What is the same all round the star counts however narrow it is, as for a face-on ring.
+        level = by_ring(ndimage.median, excess, usable, width=0.5)
+        broad = level + smooth(excess - level, usable, _FIRST_BLUR * samples.fwhm)
+        return samples.images - own[:, None, None] * broad.astype(np.float32)
+
+
+def _coarse_samples(samples: Samples, grid: Grid, is_reference: Array) -> Samples:
+    """Return the samples on the coarse grid, less their corners, which the sky does not reach."""
+    shape = samples.usable.shape
+    inside = grid.read(polar_grid(shape)[0]) < min(shape) / 2 + samples.fwhm / 2
+    return replace(
+        grid.describe(samples),
+        images=grid.down(samples.images),
+        level=grid.down(samples.level),
+        usable=inside & (grid.read(samples.usable) > 0.75),
+        stars=is_reference.astype(int),
+    )
+
+
+def _unknown_differences(samples: Samples) -> Array:
+    """Return how the target may differ from its references: in its background and in its flux.
+
+    The references were matched to the target in both, but with the disk still in it.
+    """
+    own = (samples.stars == 0)[:, None, None]
+    patterns = [np.ones(samples.level.shape), samples.level] if samples.stars.any() else []
+    unknown = np.array([own * pattern for pattern in patterns], dtype=np.float32)
+    return unknown.reshape(len(patterns), *samples.images.shape)
