@@ -157,7 +157,7 @@ def _add_results(group: Any) -> None:
     add("--transmission", type=_path, metavar="FILE", help=text)
     text = "Allow for that transmission in the candidates' contrasts and spectra too."
     add("--apply-transmission", action="store_true", help=text)
-    add("--disk", action="store_true", help="Reconstruct extended light too, such as a disk.")
+    add("--disk", action="store_true", help="Image a disk, and search for planets beside it.")
 
 
 def _add_settings(group: Any) -> None:

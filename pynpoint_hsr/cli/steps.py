@@ -80,6 +80,7 @@ class _Steps:
         job = self._job
         keywords = {"threshold": job.threshold, "spectrum": job.spectra, **job.settings}
         keywords["apply_transmission"] = job.apply_transmission
+        keywords["disk"] = job.disk
         keywords["image"] = not self._has_two_stages()
         detection = detect_planets(job.data, execution=self._begin("Detection"), **keywords)
         self.settings["Detection"] = detection.settings
@@ -107,6 +108,7 @@ class _Steps:
             return [], []
         data, place, keywords = self._job.data, self._begin("Photometry"), self._job.settings
         keywords = keywords | {"apply_transmission": self._job.apply_transmission}
+        keywords["disk"] = self._job.disk
         if keywords.get("mode") == "vanilla":
             keywords = keywords | {"mode": "signal_fitting"}
 
@@ -146,6 +148,7 @@ class _Steps:
         given |= {"companions": known, "spectrum": None if job.spectra is None else job.spectra[0]}
         for method in job.methods if job.separations else ():
             own = {"method": method, "execution": self._begin(f"Limits of {METHODS[method]}")}
+            own["disk"] = job.disk and method == "detection"
             curves[method] = compute_contrast_curve(job.data, job.separations, **given, **own)
         return curves
 

@@ -14,8 +14,13 @@ OFF_CENTRE = "The star looks off-centre"
 PHOTOMETRY_CAUTION = "Photometry assumes that"
 COULD_BE_SPECKLES = "Some candidates could be speckles"
 WRONG_SIGN = "Check the sign of the angles"
+SIGN_REMEDY = (
+    "Negate the angles. Or the frames are mirrored, or have x and y swapped: east must be left "
+    "when north is up."
+)
 NO_POINT_SOURCE = "Not every source looks like a planet"
 IN_A_REFERENCE = "A reference shows the same source"
+EXTENDED_LIGHT = "The search sees extended light"
 #: How the notices begin that put the result in doubt. The report shows them above all else.
 DOUBTS = (
     OFF_CENTRE,
@@ -25,6 +30,7 @@ DOUBTS = (
     WRONG_SIGN,
     NO_POINT_SOURCE,
     IN_A_REFERENCE,
+    EXTENDED_LIGHT,
 )
 
 _Value = TypeVar("_Value")

@@ -26,6 +26,7 @@ from .few_frames import warn_of_speckles
 from .image import restored_image
 from .null import null_paths, warn_of_dips, warn_of_null
 from .result import Detection
+from .ridges import warn_of_extended_light
 from .search import Search
 from .sign import warn_of_sign
 from .significance import best_of
@@ -87,8 +88,8 @@ def detect_planets(
     Warns
     -----
     HSRWarning
-        If the null check reaches ``threshold``, negated angles fit better, or a candidate does not
-        look like a point source.
+        If the null check reaches ``threshold``, negated angles fit better, a candidate does not
+        look like a point source, or there is extended light.
 
     Examples
     --------
@@ -127,6 +128,8 @@ def detect_planets(
 
     candidates = [one.candidate for one in vetted if not one.ruling.artefact]
     _warn_of_verdicts(vetted, channels)
+    if not disk:
+        warn_of_extended_light(_shown(statistic, observation), search.fwhm, observation.pixscale)
     warn_if_missed(plain, [c.separation for c in candidates], observation)
     transmission = None
     if table is not None:

@@ -3,7 +3,7 @@
 See "Planets in a disk" in docs/disks.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,15 +15,13 @@ from ..core.types import Array, Shape
 from ..disk import prior
 from ..disk.projection import Projection, SkyGrid
 from ..disk.reconstruction import reconstruct
-from ..disk.scene import Scene
-from ..noise.interface import Samples
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.aligned import Prepared
 from ..sequence.observation import Observation
 from ..sequence.preparation import Preparation
-from .paths import Paths
-from .samples import take_samples
+from .disk_sign import warn_of_disk_sign
+from .samples import scene_of, take_samples
 
 # In FWHM: a disk has fainter light beside what was fitted, so it counts at these blurs too.
 _AROUND = (1.0, 2.0)
@@ -54,13 +52,8 @@ class _Disk:
         return (flux - by_ring(ndimage.minimum, flux) if self.adi_only else flux).clip(0)
 
 
-def scene_of(samples: Samples, paths: Paths) -> Scene:
-    """Return the samples of one channel for a disk's fit, with the sky in those of ``paths``."""
-    return Scene(samples, paths.template.image, np.where(paths.weights > 0, paths.parang, np.nan))
-
-
 def without_disk(
-    preparation: Preparation, execution: Execution, places: Sequence[Sequence[float]] = ()
+    preparation: Preparation, execution: Execution, places: Iterable[Iterable[float]] = ()
 ) -> Prepared:
     """Return the frames for the search, less their extended light.
 
@@ -68,18 +61,20 @@ def without_disk(
     """
     preparation, points = preparation.keeping_channels(), tuple((r, a) for r, a in places)
     plan, whole = preparation.plan, preparation.for_disk()
-    disk = preparation.memory.once((plan.key, points), lambda: _fit(whole, points, execution))
+
+    @one_blas_thread()
+    def fit() -> _Disk:
+        samples, paths = take_samples(whole, execution)
+        if not points:  # A search has found those, and tested the sign.
+            warn_of_disk_sign(samples, paths, plan.data.extra_rot)
+        found = reconstruct(scene_of(samples, paths), prior.BESIDE_PLANETS, points=points)
+        star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
+        return _Disk(found.sky, float(star), found.atoms.grid, found.scene.adi_only)
+
+    disk = preparation.memory.once((plan.key, points), fit)
 
     def light(channel: int, target: Observation) -> Array:
         return disk.in_frames(target, plan.data.scalings[channel])
 
     prepared = preparation.less(light).for_search()
     return replace(prepared, disk=disk.in_a_core(prepared.observation.shape))
-
-
-@one_blas_thread()
-def _fit(prepared: Prepared, points: Sequence[tuple[float, float]], execution: Execution) -> _Disk:
-    samples, paths = take_samples(prepared, execution)
-    found = reconstruct(scene_of(samples, paths), prior.BESIDE_PLANETS, points=points)
-    star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
-    return _Disk(found.sky, float(star), found.atoms.grid, found.scene.adi_only)

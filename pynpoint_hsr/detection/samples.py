@@ -9,6 +9,7 @@ import numpy as np
 from ..core.geometry import motion, polar_grid
 from ..core.quantiles import median
 from ..core.types import Array
+from ..disk.scene import Scene
 from ..noise.interface import Samples, Stacks
 from ..noise.regression import FILTER_REACH
 from ..parallel.execution import Execution, fill_in_blocks
@@ -79,6 +80,11 @@ def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Pat
     seen = prepared.channels, np.ones(n_channels), observation.template
     masks = field, usable, observation.interpolated
     return samples, Paths(parang, smear, (stars == 0) / unit, *seen, *masks)
+
+
+def scene_of(samples: Samples, paths: Paths) -> Scene:
+    """Return the samples of one channel for a disk's fit, with the sky in those of ``paths``."""
+    return Scene(samples, paths.template.image, np.where(paths.weights > 0, paths.parang, np.nan))
 
 
 def without_sources(prepared: Prepared, paths: Paths, sources: Sequence[Source]) -> Prepared:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.geometry import motion, polar_grid
 from ..core.masks import annulus
-from ..core.notices import WRONG_SIGN, notify
+from ..core.notices import SIGN_REMEDY, WRONG_SIGN, notify
 from ..core.types import Array
 from ..sequence.observation import Observation
 from .candidates import Vetted, list_candidates
@@ -71,9 +71,8 @@ def warn_of_sign(
             if best.verdict in ON_THE_SKY and gaps.min() < search.fwhm and best.sigma > proof:
                 notify(
                     f"{WRONG_SIGN}: negated, they give a source of {best.sigma:.1f} sigma at "
-                    f"({best.separation:.3g}, {best.angle:.0f}), which these smear or lose. Negate "
-                    "the angles. Or the frames are mirrored, or have x and y swapped: east must "
-                    "be left when north is up."
+                    f"({best.separation:.3g}, {best.angle:.0f}), which these smear or lose. "
+                    + SIGN_REMEDY
                 )
                 return
 

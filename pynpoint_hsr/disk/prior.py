@@ -24,8 +24,8 @@ class Prior:
     ----------
     threshold, exponential
         The S/N from which an atom enters the image, and the strength of a prior for faint light.
-    rounds
-        How often the noise is learnt.
+    rounds, steps
+        How often the noise is learnt, and the steps of the fit after each time.
     point_threshold
         The S/N from which a point source enters. None if the sky has none of those.
     """
@@ -33,6 +33,7 @@ class Prior:
     threshold: float
     exponential: float
     rounds: int = 6
+    steps: int = 25
     point_threshold: float | None = None
 
     def penalties(
@@ -68,4 +69,4 @@ def for_an_image(adi_only: bool) -> Prior:
 
 
 #: The prior before a search. Its high threshold keeps faint planets out of the extended light.
-BESIDE_PLANETS = Prior(3.0, 0.0, rounds=6, point_threshold=2.5)
+BESIDE_PLANETS = Prior(3.0, 0.0, point_threshold=2.5)

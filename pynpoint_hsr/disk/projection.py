@@ -145,7 +145,7 @@ def _turning_psf(psf: Array, angles: Array) -> tuple[Array, Array]:
     turned = np.array([ndimage.rotate(psf, -own, reshape=False) for own in np.degrees(angles)])
     turned = turned.reshape(len(angles), -1) / turned.sum(axis=(1, 2))[:, None]
     powers, shares = np.linalg.eigh(turned @ turned.T)
-    needed = np.count_nonzero(np.cumsum(powers) > _PSF_ACCURACY**2 * powers.sum())
+    needed = int(np.sum(np.cumsum(powers) > _PSF_ACCURACY**2 * powers.sum()))
     shares = shares[:, -min(needed, _MOST_SHAPES) :]
     return shares.astype(np.float32), (shares.T @ turned).reshape(-1, *psf.shape)
 

@@ -19,8 +19,6 @@ from .prior import Prior
 from .projection import SkyGrid
 from .scene import Scene
 
-# The steps of the fit after each time that the noise is learnt.
-_STEPS = 25
 # In FWHM: in ADI, the sky at this blur counts as noise too when that is learnt.
 _HALO_BLUR = 2.2
 # The atoms' noise is measured on so many draws. None counts as under this share of the best known.
@@ -50,14 +48,17 @@ def reconstruct(
     prior: Prior,
     like: Reconstruction | None = None,
     points: Sequence[tuple[float, float]] = (),
+    noise: Array | None = None,
 ) -> Reconstruction:
     """Reconstruct the sky of a scene.
 
     Light that is found loosens the prior. A null image takes its prior from the sky it is ``like``.
     ``points`` are the (separation, angle) of known point sources, which need pass no threshold.
+    ``noise`` is the residual of an earlier fit, to start from.
     """
     grid = scene.projection.grid
-    atoms, residual = Atoms(grid, prior.point_threshold is not None), scene.first_residual()
+    atoms = Atoms(grid, with_points=prior.point_threshold is not None)
+    residual = scene.first_residual() if noise is None else noise
     fit, rng = Descent(*np.zeros((2, *atoms.shape), dtype=np.float32)), np.random.default_rng(0)
     for _ in range(prior.rounds):
         stop_if_cancelled()
@@ -67,7 +68,7 @@ def reconstruct(
         threshold, ridge = prior.penalties(known, atoms, precision, scene.adi_only)
         for point in points:
             threshold[-1, grid.distance_from(*point) < _KNOWN_WITHIN * grid.fwhm] = 0
-        fit = _improved(fit, likelihood, atoms, precision, threshold, ridge)
+        fit = _improved(fit, likelihood, atoms, precision, threshold, ridge, prior.steps)
         whole, sky = atoms.sky(fit.values), atoms.extended_sky(fit.values)
         certain = whole - _halo(sky, grid) if scene.adi_only else whole
         residual = scene.residual(certain, likelihood.multiples(whole))
@@ -99,6 +100,7 @@ def _improved(
     precision: Array,
     threshold: Array,
     ridge: Array,
+    n_steps: int,
 ) -> Descent:
     """Go on with the fit of the atoms' fluxes. It is made in units of their errors."""
     inside = atoms.grid.radii < atoms.grid.side / 2 - 1
@@ -109,5 +111,5 @@ def _improved(
         return atoms.overlaps(likelihood.curvature(sky)) / precision + ridge * values
 
     start = fit._replace(values=fit.values * precision, velocity=fit.velocity * precision)
-    end = descend(curvature, slope.astype(np.float32), start, _STEPS)
+    end = descend(curvature, slope.astype(np.float32), start, n_steps)
     return end._replace(values=end.values / precision, velocity=end.velocity / precision)

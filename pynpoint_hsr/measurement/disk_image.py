@@ -10,9 +10,9 @@ from ..core.masks import annulus
 from ..core.notices import records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
-from ..detection.disk_free import scene_of
+from ..detection.disk_sign import warn_of_disk_sign
 from ..detection.null import null_paths
-from ..detection.samples import take_samples
+from ..detection.samples import scene_of, take_samples
 from ..disk.maps import error_map, ring_errors, sky_images
 from ..disk.prior import for_an_image
 from ..disk.reconstruction import reconstruct
@@ -56,6 +56,11 @@ def image_disk(
     DiskImage
         The images, their errors, and the likelihood of any model.
 
+    Warns
+    -----
+    HSRWarning
+        If negated angles fit better.
+
     Examples
     --------
     >>> disk = hsr.image_disk(*data, **scales)
@@ -75,6 +80,7 @@ def image_disk(
                 "No position in the region can be imaged: each is too close to the star, moves too "
                 "little or has no data. Widen roi, or use larger frames."
             )
+        warn_of_disk_sign(samples, paths, given.extra_rot)
         scene = scene_of(samples, paths)
         found, null = reconstruct(scene, prior), None
         if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):

@@ -28,7 +28,18 @@ class ModelLikelihood:
 
 
 @dataclass(frozen=True)
-class DiskImage:
+class DiskMaps:
+    """The part of a `DiskImage` that is drawn, and that tags can hold."""
+
+    image: Array
+    error: Array
+    null: Array | None
+    ring_error: Array
+    pixscale: float
+
+
+@dataclass(frozen=True)
+class DiskImage(DiskMaps):
     """The result of `image_disk`. Maps are (y, x), north up, and NaN where there are no data.
 
     They have the frames' size and units.
@@ -59,13 +70,8 @@ class DiskImage:
     (41, 41)
     """
 
-    image: Array
     deconvolved: Array
-    error: Array
-    null: Array | None
-    ring_error: Array
     fwhm: float
-    pixscale: float
     settings: dict[str, Any]
     notices: tuple[str, ...]
     _likelihood: ModelLikelihood = field(repr=False, compare=False)

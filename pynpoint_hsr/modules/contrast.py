@@ -43,6 +43,7 @@ class HSRContrastCurveModule(HSRModule):
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum: ArrayLike | None = None,
+        disk: bool = False,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the contrast curve. An interrupted run goes on where it stopped.
@@ -62,6 +63,8 @@ class HSRContrastCurveModule(HSRModule):
             (arcsec, degrees, mag) of companions to subtract first, or `HSRPhotometryModule`'s tag.
         reference_in_tag : str or list of str
             For RDI: frames of a reference star, or a tag for each of several.
+        disk : bool
+            Whether to fit extended light together with the point sources, and take it out first.
 
         Examples
         --------
@@ -90,6 +93,7 @@ class HSRContrastCurveModule(HSRModule):
             "companions": companions,
             "pca_number": checks.count(pca_number, "pca_number", 0),
             "spectrum": spectrum,
+            "disk": disk,
             **check_settings(settings),
         }
 

@@ -39,6 +39,7 @@ class HSRDetectionModule(HSRModule):
         spectrum: ArrayLike | None = None,
         transmission: Positions | None = None,
         image_out_tag: str | None = None,
+        disk: bool = False,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the module. It uses the settings that `detect_planets` uses.
@@ -66,6 +67,8 @@ class HSRDetectionModule(HSRModule):
             A coronagraph's, as for `Dataset`. The contrasts then allow for it.
         image_out_tag : str
             `Detection.image`, (1, y, x): an HSR image of any kind of data, for the report.
+        disk : bool
+            Whether to fit extended light together with the point sources, and take it out first.
 
         Examples
         --------
@@ -77,7 +80,7 @@ class HSRDetectionModule(HSRModule):
             *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
         )
         self._threshold, self._spectrum = checks.positive(threshold, "threshold"), spectrum
-        self._settings = check_settings(settings)
+        self._settings = check_settings(settings) | {"disk": disk}
         self._sigma = self._output(sigma_out_tag)
         self._statistic = self._output(snr_out_tag)
         self._candidates = self._output(candidates_out_tag)

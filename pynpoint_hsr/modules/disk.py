@@ -5,11 +5,14 @@ from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pynpoint.core.dataio import InputPort
 
 from ..core.checks import Positions, Scalar
 from ..core.settings import Settings, check_settings, takes_settings
 from ..measurement.disk_image import image_disk
+from ..measurement.disk_result import DiskMaps
 from .base import HSRModule
+from .ports import attribute, read_pixscale
 
 
 class HSRDiskModule(HSRModule):
@@ -68,3 +71,13 @@ class HSRDiskModule(HSRModule):
         for port, image in zip(self._outputs, maps, strict=True):
             shown = np.full(disk.image.shape, np.nan) if image is None else image
             self._write(port, shown[None], self._data.images, "disk", attributes)
+
+
+def read_disk(ports: Sequence[InputPort]) -> DiskMaps:
+    """Return the maps from the module's tags of the image, the error and the null image."""
+    for port in ports:
+        if attribute(port, "HSR_RING_ERROR") is None:
+            raise ValueError(f"The tag '{port.tag}' is no output of HSRDiskModule. Give its tags.")
+    image, error, null = (port.get_all()[0] for port in ports)
+    rings, pixscale = attribute(ports[0], "HSR_RING_ERROR"), float(read_pixscale(ports[0]))
+    return DiskMaps(image, error, null if np.isfinite(null).any() else None, rings, pixscale)

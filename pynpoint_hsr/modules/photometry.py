@@ -38,6 +38,7 @@ class HSRPhotometryModule(HSRModule):
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum_out_tag: str | None = None,
         transmission: Positions | None = None,
+        disk: bool = False,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the photometry. ``solver="auto"`` is the fast one here.
@@ -63,6 +64,8 @@ class HSRPhotometryModule(HSRModule):
             wavelength, the flux over the star's, its 1σ error, and its row of the covariance.
         transmission : sequence of (float, float)
             A coronagraph's, as for `Dataset`. The fluxes then allow for it.
+        disk : bool
+            Whether to fit extended light together with the point sources, and take it out first.
 
         Examples
         --------
@@ -80,7 +83,7 @@ class HSRPhotometryModule(HSRModule):
             checks.positions(positions, 1.0, least=0)
         check_photometry_mode(settings)
         self._positions: Any = positions
-        self._keywords = check_settings(settings)
+        self._keywords = check_settings(settings) | {"disk": disk}
         self._keywords["n_injections"] = checks.count(n_injections, "n_injections", 3)
 
     def _process(self) -> None:

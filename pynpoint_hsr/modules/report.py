@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,19 @@ import numpy as np
 from pynpoint.core.dataio import InputPort
 from pynpoint.core.processing import WritingModule
 
+from ..core import checks
 from ..core.types import Array
 from ..io.database import check_psf_scale
 from ..report.findings import Findings, Significance, TableRow, spectrum_remarks, with_photometry
 from ..report.page import write_report
 from ..report.pictures import scores
+from .disk import read_disk
 from .obscon import load_conditions
 from .ports import attribute, read_by_channel, read_format, read_pixscale, stored
 from .vetting import allows_for_transmission, read_peaks
 
 _RECORDED = ("METHOD", "THRESHOLD", "PSF_SCALING", "EXTRA_ROT", "PCA_NUMBER", "TRANSMISSION")
+_DISK = "the tags of (image, error, null image)"
 _LABELS = {"instrument": "INSTRUMENT", "star": "OBJECT", "filter": "FILTER", "epoch (MJD)": "MJD"}
 
 
@@ -46,6 +49,8 @@ class HSRReportModule(WritingModule):
         The table of `HSRPhotometryModule`.
     spectrum_in_tag : str
         Its spectra.
+    disk_in_tags : (str, str, str)
+        The image, the error and the null image of `HSRDiskModule`.
     obscon_in_tag : str
         The output of `ObsConInterpolationModule`.
     contrast_in_tags : dict
@@ -84,6 +89,7 @@ class HSRReportModule(WritingModule):
         overwrite: bool = True,
         output_dir: str | os.PathLike[str] | None = None,
         spectrum_in_tag: str | None = None,
+        disk_in_tags: Sequence[str] | None = None,
     ) -> None:
         if output_dir is not None and not Path(output_dir).is_dir():
             raise ValueError(f"There is no folder {output_dir}. Create it, or give another.")
@@ -109,6 +115,8 @@ class HSRReportModule(WritingModule):
         self._photometry, self._spectra = self._port(phot_in_tag), self._port(spectrum_in_tag)
         self._curves = self._ports(contrast_in_tags, "contrast_in_tags")
         self._conditions = self._port(obscon_in_tag)
+        disk = () if disk_in_tags is None else checks.items(disk_in_tags, "disk_in_tags", 3, _DISK)
+        self._disk = list(map(self._port, disk))
         self._results = list(self._m_input_ports.values())
         if not self._results:
             raise ValueError("There is nothing to report. Give the tags of some results.")
@@ -145,7 +153,7 @@ class HSRReportModule(WritingModule):
     def _read(self) -> Findings:
         for port in self._results:
             read_format(port)
-        images = [self._sigma, *self._estimates.values(), *self._steps.values()]
+        images = [self._sigma, *self._estimates.values(), *self._steps.values(), *self._disk]
         scales = {float(read_pixscale(port)) for port in images if port is not None} or {1.0}
         if max(scales) > 1.0001 * min(scales):
             raise ValueError(f"The images differ in PIXSCALE, {sorted(scales)}. Report each apart.")
@@ -171,6 +179,7 @@ class HSRReportModule(WritingModule):
                 for title, port in self._estimates.items()
             ),
             psf=psf,
+            disk=read_disk(self._disk) if self._disk else None,
             stage2=self._read_steps(),
             conditions=conditions,
             curves={label: _table(port, 4, 5) for label, port in self._curves.items()},

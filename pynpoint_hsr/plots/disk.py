@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..core.geometry import polar_grid
 from ..core.types import Array
-from ..measurement.disk_result import DiskImage
+from ..measurement.disk_result import DiskImage, DiskMaps
 from .style import length_unit, new_figure, show_sky
 
 # The stretch is linear up to this many typical errors, and ends at the second number or higher.
@@ -43,12 +43,12 @@ def plot_disk(disk: DiskImage) -> Figure:
     return figure
 
 
-def disk_maps(disk: DiskImage) -> dict[str, Array]:
+def disk_maps(disk: DiskMaps) -> dict[str, Array]:
     """Return the maps that are shown, by their titles."""
     return {"Disk": disk.image} | ({} if disk.null is None else {"Null image": disk.null})
 
 
-def draw_disk(axes: Axes, disk: DiskImage, title: str) -> None:
+def draw_disk(axes: Axes, disk: DiskMaps, title: str) -> None:
     """Draw one of `disk_maps`, with an asinh stretch that the image sets."""
     error = float(np.nanmedian(disk.error))
     top = max(float(np.nanquantile(disk.image, _TOP_QUANTILE)), _LEAST_TOP * error)
@@ -59,7 +59,7 @@ def draw_disk(axes: Axes, disk: DiskImage, title: str) -> None:
     axes.figure.colorbar(drawn, ax=axes, pad=0.03, label=_LABEL, ticks=ticks, format="%g")
 
 
-def draw_profile(axes: Axes, disk: DiskImage) -> None:
+def draw_profile(axes: Axes, disk: DiskMaps) -> None:
     """Draw each ring's brightest and mean light, and the errors of a clump and a face-on ring."""
     known = np.isfinite(disk.image)
     rings = np.rint(polar_grid(known.shape)[0])[known]

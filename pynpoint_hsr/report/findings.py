@@ -11,7 +11,7 @@ from ..conditions.result import Conditions
 from ..core.geometry import to_xy
 from ..core.types import Array
 from ..detection.result import Candidate
-from ..measurement.disk_result import DiskImage
+from ..measurement.disk_result import DiskMaps
 
 #: The title of `Detection.image` among the estimates.
 SEARCH_IMAGE = "HSR"
@@ -118,7 +118,7 @@ class Findings:
     vetted: Sequence[Peak] = ()
     rejected: Sequence[Peak] = ()
     estimates: Mapping[str, Array] = field(default_factory=dict)
-    disk: DiskImage | None = None
+    disk: DiskMaps | None = None
     psf: Array | None = None
     stage2: Mapping[str, Array] = field(default_factory=dict)
     conditions: Conditions | None = None

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ..core.notices import HSRWarning
 from ..core.types import Array
-from ..measurement.disk_result import DiskImage
+from ..measurement.disk_result import DiskMaps
 from ..plots import plot_conditions, plot_contrast_curves, plot_estimates
 from ..plots.contrast import as_microjansky
 from ..plots.detection import draw_null_check, draw_significance, mark_rejected
@@ -120,7 +120,7 @@ def _estimate(findings: Findings, title: str) -> Picture:
     return _encode(figure, f"Signal estimate: {title}")
 
 
-def _disk(disk: DiskImage) -> list[Picture]:
+def _disk(disk: DiskMaps) -> list[Picture]:
     pictures = []
     for title in disk_maps(disk):
         figure, (axes,) = new_figure()

@@ -11,6 +11,7 @@ from ..core.notices import notify_once
 from ..core.quantiles import median, thinned
 from ..core.types import Array
 from .observation import Channel, Observation
+from .pattern import Alignment, resample_masked
 from .reading import Plan
 from .rescaling import (
     Channels,
@@ -59,7 +60,7 @@ def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
     data, numbers = plan.data, np.array(list(channels))
     bluest = channels[numbers[np.argmin(data.wavelengths[numbers])]]
     if plan.for_disk and len(data.cubes) > 1:
-        bluest = _mean_channel(channels, data.scalings)
+        bluest = _mean_channel(_concentric(channels, bluest.target, plan), data.scalings)
     observation, n_frames = bluest.target, len(bluest.target.frames)
     counts = [n_frames, *(len(star.frames) for star in bluest.references)]
     if len(data.cubes) == 1 or plan.for_disk:
@@ -94,6 +95,35 @@ def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
 def _joined(channel: Channel) -> Array:
     others = [star.frames for star in channel.references if len(star.frames)]
     return np.concatenate([channel.target.frames, *others]) if others else channel.target.frames
+
+
+def _alignments(channels: dict[int, Channel], bluest: Observation, plan: Plan) -> list[Alignment]:
+    """Return the zoom and the offset that bring each channel's speckles onto the bluest's."""
+    targets = [channel.target for channel in channels.values()]
+    # Medians, since a cosmic ray has one place in all channels, unlike a speckle.
+    patterns = [np.where(own.usable, median(thinned(own.frames, 50)), np.nan) for own in targets]
+    widths = np.array([own.fwhm for own in targets])
+    scales = speckle_scales(patterns, plan.data.wavelengths[list(channels)], widths)
+    return channel_alignments(patterns, scales, bluest.shape, bluest.fwhm)
+
+
+def _concentric(
+    channels: dict[int, Channel], bluest: Observation, plan: Plan
+) -> dict[int, Channel]:
+    """Return the channels at their own scales, with the star at the same place in all."""
+
+    def moved(channel: Channel, by: Alignment) -> Channel:
+        target = channel.target
+        every, usable = resample_masked(_joined(channel), target.usable, target.shape, by)
+        counts = [len(target.frames), *(len(star.frames) for star in channel.references)]
+        frames, *others = np.split(every, np.cumsum(counts)[:-1])
+        stars = [replace(s, frames=f) for s, f in zip(channel.references, others, strict=True)]
+        return Channel(replace(target, frames=frames, usable=usable), stars, channel.star)
+
+    shifts = [own._replace(zoom=1.0) for own in _alignments(channels, bluest, plan)]
+    if all(own == Alignment() for own in shifts):
+        return channels
+    return dict(zip(channels, map(moved, channels.values(), shifts), strict=True))
 
 
 def _mean_channel(channels: dict[int, Channel], scalings: Array) -> Channel:
@@ -132,13 +162,9 @@ def _rescaled(
     data, numbers = plan.data, np.array(list(channels))
     targets = [channel.target for channel in channels.values()]
     templates, masks = [own.template for own in targets], [own.usable for own in targets]
-    # Medians, since a cosmic ray has one place in all channels, unlike a speckle.
-    patterns = [np.where(own.usable, median(thinned(own.frames, 50)), np.nan) for own in targets]
-    scales = speckle_scales(
-        patterns, data.wavelengths[numbers], np.array([t.fwhm for t in templates])
-    )
+    alignments = _alignments(channels, bluest, plan)
+    scales = np.array([own.zoom for own in alignments])
     cubes = [_joined(channel) for channel in channels.values()]
-    alignments = channel_alignments(patterns, scales, bluest.shape, bluest.fwhm)
     frames, factors, valid = rescale(cubes, masks, alignments, bluest.shape)
     if not (lit := factors > 0).all():
         text = "A channel was left out. It shows no star."

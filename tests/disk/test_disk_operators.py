@@ -9,7 +9,7 @@ from scipy import ndimage, optimize
 
 from pynpoint_hsr.core.masks import Radii
 from pynpoint_hsr.disk.descent import Descent, descend
-from pynpoint_hsr.disk.projection import SAMPLING, Projection
+from pynpoint_hsr.disk.projection import SAMPLING, Projection, SkyGrid
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Hints, Samples
 from pynpoint_hsr.noise.rings import RingCovariance
@@ -23,11 +23,13 @@ def test_a_sky_gives_the_frames_that_scipy_does_and_has_a_transpose(height, widt
     shape, parang, psf = (
         (height, width),
         np.linspace(-20, 50, count),
-        gaussian((25, 25), 12, 12, fwhm),
+        gaussian((25, 25), 12, 12, fwhm) + 0.3 * gaussian((25, 25), 14, 15, fwhm),
     )
     model = ndimage.gaussian_filter(ring(shape, 11, 50, 30, 1.0) * np.arange(width), 0.7)
     grid = Grid.design(shape, fwhm, SAMPLING)
-    projection = Projection(shape, grid.shape, psf, fwhm, parang)
+    projection = Projection(
+        SkyGrid.design(min(shape) / 2, fwhm, 12), shape, grid.shape, psf, parang
+    )
     ours = projection.samples(projection.grid.sky_of(model))
     expected = grid.down(in_frames(model, parang, psf))
     assert np.linalg.norm(ours - expected) < 0.02 * np.linalg.norm(expected)

@@ -105,8 +105,8 @@ def disk_failure(kind, damage, seed):
     return None if error < 0.6 else f"The image errs by {error:.2f}. {said}"
 
 
-# A galaxy is extended light too. Only the search tests the angles' sign and a second night.
-FOR_DISKS = sorted(set(DAMAGE) - {"galaxy", "same star", "wrong sign", "x and y swapped"})
+# A galaxy is extended light too. Only the search tests for a second night.
+FOR_DISKS = sorted(set(DAMAGE) - {"galaxy", "same star"})
 
 
 @pytest.mark.timeout(0)

@@ -1,0 +1,39 @@
+"""Test the sign of the angles on extended light, which the wrong one smears or erases."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.notices import SIGN_REMEDY, WRONG_SIGN, notify
+from ..disk.prior import BESIDE_PLANETS
+from ..disk.reconstruction import Reconstruction, reconstruct
+from ..noise.interface import Samples
+from .paths import Paths
+from .samples import scene_of
+
+_ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=12)
+# The negated angles' log-likelihood must be higher by this factor and this difference. Without a
+# disk, the two differed by up to half of that.
+_FACTOR, _DIFFERENCE = 1.05, 45.0
+
+
+def warn_of_disk_sign(samples: Samples, paths: Paths, extra_rot: float) -> None:
+    """Warn if a rough fit of the sky is clearly better with the angles negated."""
+    if not np.ptp(paths.parang):
+        return
+    scenes = [scene_of(samples, own) for own in (paths, paths.with_other_sign(extra_rot))]
+    given, negated = (reconstruct(scene, _ROUGH) for scene in scenes)
+    if _gain(negated) <= _gain(given):
+        return
+    # At first any mismatch of the references passes for sky. So both fit again, in the same noise.
+    noise = (given.residual + negated.residual) / 2
+    own, other = (_gain(reconstruct(scene, _ROUGH, noise=noise)) for scene in scenes)
+    if other > _FACTOR * own + _DIFFERENCE:
+        notify(
+            f"{WRONG_SIGN}: negated, they fit the sky's light better, with a log-likelihood of "
+            f"{other:.0f} against {own:.0f}. {SIGN_REMEDY}"
+        )
+
+
+def _gain(found: Reconstruction) -> float:
+    return found.likelihood.log_ratio(found.atoms.sky(found.fluxes))
