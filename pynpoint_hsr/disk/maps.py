@@ -4,15 +4,19 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.geometry import polar_grid
+from ..core.masks import smooth
 from ..core.profiles import by_ring
 from ..core.types import Array
-from .reconstruction import Reconstruction
+from .reconstruction import HALO_BLUR, Reconstruction
 
 # In FWHM: the blur of the least brightness of each ring, and of a null image's scatter.
 _RADIAL_BLUR = 0.4
 # The atom whose error stands for that of the image: a clump of about the PSF's size. Atoms
 # overlap, so on injected disks the image errs by the second number times what one alone would.
 _CLUMP, _OVERLAP = 1, 1.8
+# ADI confuses broad light with the halo. With this share of it as an error, about two thirds of the
+# pixels of rings in real NACO frames were within their errors.
+_HALO_SHARE = 0.8
 # In FWHM: the σ of the face-on ring whose error is given, and its first radius.
 _RING_WIDTH, _FIRST_RING = 0.5, 1.5
 _MOST_RINGS = 12
@@ -35,13 +39,15 @@ def sky_images(found: Reconstruction, covered: Array) -> tuple[Array, Array]:
     return blurred.clip(0), sharp.clip(0)
 
 
-def error_map(found: Reconstruction, null: Array | None, covered: Array) -> Array:
+def error_map(found: Reconstruction, image: Array, null: Array | None, covered: Array) -> Array:
     """Return the blurred image's error: a clump's by the noise model, and the null image's rms."""
     projection, grid = found.likelihood.projection, found.atoms.grid
     peak = grid.back(found.atoms.unit(_CLUMP) * projection.blur)[0, 0] / grid.step**2
     middle, radius = grid.side // 2, polar_grid(covered.shape)[0]
     profile = _OVERLAP * peak / found.precision[_CLUMP, middle, middle:]
     error = np.interp(radius, grid.step * np.arange(len(profile)), profile)
+    if found.scene.adi_only:
+        error = np.hypot(error, _HALO_SHARE * smooth(image, covered, HALO_BLUR * _fwhm(found)))
     if null is None:
         return error
     return np.sqrt(error**2 + by_ring(ndimage.mean, null**2, covered, _RADIAL_BLUR * _fwhm(found)))

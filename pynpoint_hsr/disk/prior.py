@@ -65,7 +65,7 @@ def for_an_image(adi_only: bool) -> Prior:
     Its constants were chosen on twelve rings in real NACO and NIRCam frames and in simulated star
     hopping. ADI can afford a low threshold: what noise adds all round a ring is removed afterwards.
     """
-    return Prior(0.8, 0.0) if adi_only else Prior(2.0, 0.5)
+    return Prior(0.8, 0.3) if adi_only else Prior(2.0, 0.5)
 
 
 #: The prior before a search. Its high threshold keeps faint planets out of the extended light.

@@ -20,7 +20,7 @@ from .projection import SkyGrid
 from .scene import Scene
 
 # In FWHM: in ADI, the sky at this blur counts as noise too when that is learnt.
-_HALO_BLUR = 2.2
+HALO_BLUR = 3.0
 # The atoms' noise is measured on so many draws. None counts as under this share of the best known.
 _DRAWS, _LEAST_PRECISION = 4, 0.01
 # In FWHM: a known point source lies within this distance of where it is said to be.
@@ -81,7 +81,7 @@ def _halo(sky: Array, grid: SkyGrid) -> Array:
     In ADI a broad sky can explain all of the halo's slow drift. The noise would then seem to have
     none, and that sky would seem highly significant.
     """
-    return sky * grid.gaussian(_HALO_BLUR)
+    return sky * grid.gaussian(HALO_BLUR)
 
 
 def _precision(likelihood: SkyLikelihood, atoms: Atoms, rng: np.random.Generator) -> Array:

@@ -102,7 +102,7 @@ def image_disk(
         deconvolved=shown(
             sharp / np.where(transmission < _LEAST_TRANSMISSION, np.nan, transmission)
         ),
-        error=shown(error_map(found, null, covered)),
+        error=shown(error_map(found, image, null, covered)),
         null=None if null is None else shown(null),
         ring_error=rings * (given.pixscale, unit),
         fwhm=round(observation.fwhm, 4),
