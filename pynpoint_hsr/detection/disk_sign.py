@@ -11,7 +11,7 @@ from ..noise.interface import Samples
 from .paths import Paths
 from .samples import scene_of
 
-_ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=12)
+_ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=16)
 # The negated angles' log-likelihood must be higher by this factor and this difference. Without a
 # disk, the two differed by up to half of that.
 _FACTOR, _DIFFERENCE = 1.05, 45.0

@@ -5,6 +5,10 @@ import numpy as np
 from ..core.types import Array
 from ..noise.ring_precision import RingPrecision
 from .projection import Projection
+from .round_noise import RoundNoise
+
+# With no more views than this, the exact curvature is about as quick as the simplified one.
+_FEW_VIEWS = 8
 
 
 class SkyLikelihood:
@@ -31,6 +35,11 @@ class SkyLikelihood:
         self._data = in_views[0] - self._sum_of_unknown(self._multiples)
         #: AᵀC⁻¹x: the slope of the log-likelihood at the empty sky.
         self.slope = projection.sky_from(self._data)
+
+    def simplified(self) -> "SkyLikelihood | RoundNoise":
+        """Return what has about this `curvature` and `slope_of_noise`, and is quickest."""
+        few = len(self.projection.angles) <= _FEW_VIEWS
+        return self if few else RoundNoise(self.projection, self._precision, len(self._unknown) > 0)
 
     def log_ratio(self, sky: Array) -> float:
         """Return the log-likelihood of a sky less that of the empty one."""

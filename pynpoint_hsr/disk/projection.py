@@ -6,7 +6,7 @@ a few angles give every sample by interpolation, so a long sequence costs no mor
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
@@ -25,6 +25,8 @@ _VIEW_STEP = 0.5
 # The PSF is fixed to the detector, so on the sky it turns. At each angle it is a sum of a few
 # shapes: as many as leave out less than the first share of it, and at most the second number.
 _PSF_ACCURACY, _MOST_SHAPES = 0.003, 8
+# A smooth map is averaged along a path in so many steps.
+_PATH_STEPS = 16
 _HALF = np.float32(0.5)
 
 
@@ -50,10 +52,16 @@ class SkyGrid:
         """Those of y and x, in cycles per pixel of this grid. They broadcast to a sky's shape."""
         return fft.fftfreq(self.padded)[:, None], fft.rfftfreq(self.padded)[None]
 
-    @property
+    @cached_property
     def radii(self) -> Array:
         """The separation of each of the grid's pixels, in those."""
         return polar_grid((self.side, self.side))[0]
+
+    @property
+    def spline_blur(self) -> Array:
+        """The factor by which reading an image with a quadratic spline blurs its sky."""
+        down, across = (0.75 + 0.25 * np.cos(2 * np.pi * own) for own in self.frequencies)
+        return down * across
 
     def distance_from(self, separation: float, angle: float) -> Array:
         """Return each pixel's distance, in those, from a place in frame pixels and degrees."""
@@ -106,8 +114,8 @@ class Projection:
         self, grid: SkyGrid, shape: Shape, coarse: Shape, psf: Array, parang: Array
     ) -> None:
         self.grid = grid
-        self._angles, self.mixing = _view_angles(parang, min(shape) / 2 / grid.step / grid.fwhm)
-        self._shares, shapes = _turning_psf(psf, self._angles)
+        self.angles, self.mixing = _view_angles(parang, min(shape) / 2 / grid.step / grid.fwhm)
+        self._shares, shapes = _turning_psf(psf, self.angles)
         psfs = np.array([grid.sky_of(own, origin=0) for own in shapes])
         #: The transfer function of the PSF, as it blurs the derotated frames.
         self.blur = np.tensordot(self._shares.mean(axis=0), psfs, 1)
@@ -115,25 +123,33 @@ class Projection:
         pairs = zip(coarse, sizes / grid.step, strict=True)
         places = ((np.arange(n) - (n - 1) / 2) * size for n, size in pairs)
         self._y, self._x = (own.astype(np.float32) for own in places)
-        # The views are read with a quadratic spline, whose own blur is undone here.
-        down, across = (0.75 + 0.25 * np.cos(2 * np.pi * own) for own in grid.frequencies)
+        #: The samples' width, in pixels of the sky's grid.
+        self.width = shape[1] / grid.step
         gain = np.sqrt(sizes.prod()) / grid.step**2
-        self._transfers = (psfs * gain / (down * across)).astype(np.complex64)
+        self._transfers = (psfs * gain / grid.spline_blur).astype(np.complex64)
 
     def views(self, sky: Array) -> Array:
         """Return the (views, y, x) of a sky."""
         blurred = self.grid.back(sky * self._transfers).astype(np.float32)
-        views = np.zeros((len(self._angles), len(self._y), len(self._x)), dtype=np.float32)
-        _turn(np.tensordot(self._shares, blurred, 1), views, self._y, self._x, self._angles, False)
+        views = np.zeros((len(self.angles), len(self._y), len(self._x)), dtype=np.float32)
+        _turn(np.tensordot(self._shares, blurred, 1), views, self._y, self._x, self.angles, False)
         return views
 
     def sky_from(self, views: Array) -> Array:
         """Return the sky whose product with any image is that of ``views`` with the image's."""
         images = np.zeros((len(views), self.grid.side, self.grid.side), dtype=np.float32)
         views = np.ascontiguousarray(views, dtype=np.float32)
-        _turn(images, views, self._y, self._x, self._angles, True)
+        _turn(images, views, self._y, self._x, self.angles, True)
         images = np.tensordot(self._shares.T, images, 1)
         return np.sum(self.grid.transform(images) * self._transfers.conj(), axis=0)
+
+    def derotated_mean(self, image: Array) -> Array:
+        """Return the mean of a coarse image along each sky pixel's path, with 0 beyond its edge."""
+        angles = np.quantile(self.angles, (np.arange(_PATH_STEPS) + 0.5) / _PATH_STEPS)
+        images = np.zeros((_PATH_STEPS, self.grid.side, self.grid.side), dtype=np.float32)
+        views = np.repeat(image[None], _PATH_STEPS, axis=0).astype(np.float32)
+        _turn(images, views, self._y, self._x, angles, True)
+        return images.mean(axis=0) * (self._y[1] - self._y[0]) * (self._x[1] - self._x[0])
 
     def samples(self, sky: Array) -> Array:
         """Return what a sky adds to the samples."""

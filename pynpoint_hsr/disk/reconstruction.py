@@ -17,10 +17,13 @@ from .descent import Descent, descend
 from .likelihood import SkyLikelihood
 from .prior import Prior
 from .projection import SkyGrid
+from .round_noise import RoundNoise
 from .scene import Scene
 
 # In FWHM: in ADI, the sky at this blur counts as noise too when that is learnt.
 HALO_BLUR = 3.0
+# After so many steps with a simplified likelihood, its slope is corrected by the exact one.
+_STEPS_PER_CORRECTION = 8
 # The atoms' noise is measured on so many draws. None counts as under this share of the best known.
 _DRAWS, _LEAST_PRECISION = 4, 0.01
 # In FWHM: a known point source lies within this distance of where it is said to be.
@@ -63,12 +66,20 @@ def reconstruct(
     for _ in range(prior.rounds):
         stop_if_cancelled()
         likelihood = scene.likelihood(residual)
-        precision = _precision(likelihood, atoms, rng)
+        quick = likelihood.simplified()
+        precision = _precision(quick, atoms, rng)
         known = like.fluxes if like else fit.values
         threshold, ridge = prior.penalties(known, atoms, precision, scene.adi_only)
         for point in points:
             threshold[-1, grid.distance_from(*point) < _KNOWN_WITHIN * grid.fwhm] = 0
-        fit = _improved(fit, likelihood, atoms, precision, threshold, ridge, prior.steps)
+        objective = _Objective(atoms, precision, threshold, ridge)
+        if quick is likelihood:
+            fit = objective.improved(fit, likelihood, likelihood.slope, prior.steps)
+        else:
+            for _ in range(prior.steps // _STEPS_PER_CORRECTION):
+                now = atoms.sky(fit.values)
+                slope = likelihood.slope - likelihood.curvature(now) + quick.curvature(now)
+                fit = objective.improved(fit, quick, slope, _STEPS_PER_CORRECTION)
         whole, sky = atoms.sky(fit.values), atoms.extended_sky(fit.values)
         certain = whole - _halo(sky, grid) if scene.adi_only else whole
         residual = scene.residual(certain, likelihood.multiples(whole))
@@ -84,7 +95,9 @@ def _halo(sky: Array, grid: SkyGrid) -> Array:
     return sky * grid.gaussian(HALO_BLUR)
 
 
-def _precision(likelihood: SkyLikelihood, atoms: Atoms, rng: np.random.Generator) -> Array:
+def _precision(
+    likelihood: SkyLikelihood | RoundNoise, atoms: Atoms, rng: np.random.Generator
+) -> Array:
     """Return one over each atom's error, as its mean round a ring."""
     draws = [atoms.overlaps(likelihood.slope_of_noise(rng)) for _ in range(_DRAWS)]
     variances = np.mean(np.square(draws), axis=0)
@@ -93,23 +106,27 @@ def _precision(likelihood: SkyLikelihood, atoms: Atoms, rng: np.random.Generator
     return np.maximum(maps, least).astype(np.float32)
 
 
-def _improved(
-    fit: Descent,
-    likelihood: SkyLikelihood,
-    atoms: Atoms,
-    precision: Array,
-    threshold: Array,
-    ridge: Array,
-    n_steps: int,
-) -> Descent:
-    """Go on with the fit of the atoms' fluxes. It is made in units of their errors."""
-    inside = atoms.grid.radii < atoms.grid.side / 2 - 1
-    slope = np.where(inside, atoms.overlaps(likelihood.slope) / precision - threshold, -np.inf)
+@dataclass(frozen=True)
+class _Objective:
+    """The atoms, one over their errors, and their linear and quadratic penalties."""
 
-    def curvature(values: Array) -> Array:
-        sky = atoms.sky(values / precision)
-        return atoms.overlaps(likelihood.curvature(sky)) / precision + ridge * values
+    atoms: Atoms
+    precision: Array
+    threshold: Array
+    ridge: Array
 
-    start = fit._replace(values=fit.values * precision, velocity=fit.velocity * precision)
-    end = descend(curvature, slope.astype(np.float32), start, n_steps)
-    return end._replace(values=end.values / precision, velocity=end.velocity / precision)
+    def improved(
+        self, fit: Descent, likelihood: SkyLikelihood | RoundNoise, sky_slope: Array, n_steps: int
+    ) -> Descent:
+        """Go on with the fit of the atoms' fluxes. It is made in units of their errors."""
+        atoms, precision = self.atoms, self.precision
+        inside = atoms.grid.radii < atoms.grid.side / 2 - 1
+        slope = np.where(inside, atoms.overlaps(sky_slope) / precision - self.threshold, -np.inf)
+
+        def curvature(values: Array) -> Array:
+            sky = atoms.sky(values / precision)
+            return atoms.overlaps(likelihood.curvature(sky)) / precision + self.ridge * values
+
+        start = fit._replace(values=fit.values * precision, velocity=fit.velocity * precision)
+        end = descend(curvature, slope.astype(np.float32), start, n_steps)
+        return end._replace(values=end.values / precision, velocity=end.velocity / precision)
