@@ -1,16 +1,20 @@
-"""Disks: the errors of the image, the coverage of the likelihood, AU Mic, and the time taken."""
+"""Disks: the errors of the image, the coverage of the likelihood, AU Mic, and the time taken.
+
+The part "vip" needs: pip install ".[benchmark]".
+"""
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import joblib
 import nights
 import numpy as np
+import peers
 from harness import chosen_parts, parts_parser
 from nights import Night
 from scipy import ndimage, optimize
@@ -37,22 +41,39 @@ def imaged(night: Night, **keywords: Any) -> DiskImage:
         return night.call(image_disk, execution=ONE_CORE, **keywords)
 
 
-def trial(kind: str, seed: int) -> np.ndarray:
-    """Return a ring's image error, the share of it within 1σ, and the fit's errors over their σ."""
+@dataclass(frozen=True)
+class Ringed:
+    """A night without and with a ring, its (radius, inclination, angle) and flux, and its image."""
+
+    empty: Night
+    night: Night
+    geometry: tuple[float, float, float]
+    flux: float
+    truth: np.ndarray
+
+
+def ringed(kind: str, seed: int, brighter: float = 0.0) -> Ringed:
+    """Return a night of a kind with a random ring, so many magnitudes brighter than usual."""
     make, magnitude = NIGHTS[kind]
     night, rng = make(100 + seed), np.random.default_rng(seed)
     # JWST's model PSF lies a little off its array's centre, which would shift the ring.
     night, shape = replace(night, psf=prepare_psf(night.psf).image), night.cube.shape[1:]
     geometry = rng.uniform(0.25, 0.35) * shape[0], rng.uniform(35, 72), rng.uniform(0, 180)
     unit = as_seen(ring(shape, *geometry, 1.0), night.parang, night.psf)
-    flux = night.psf.max() * 10 ** (-0.4 * magnitude) / unit.max()
+    flux = night.psf.max() * 10 ** (-0.4 * (magnitude - brighter)) / unit.max()
     light = in_frames(ring(shape, *geometry, flux), night.parang, night.psf)
-    disk, truth = imaged(replace(night, cube=night.cube + light)), unit * flux
+    return Ringed(night, replace(night, cube=night.cube + light), geometry, flux, unit * flux)
+
+
+def trial(kind: str, seed: int) -> np.ndarray:
+    """Return a ring's image error, the share of it within 1σ, and the fit's errors over their σ."""
+    scene = ringed(kind, seed)
+    disk, truth, shape = imaged(scene.night), scene.truth, scene.truth.shape
 
     def cost(p: np.ndarray) -> float:
-        return -disk.log_likelihood(ring(shape, *p[:3], p[3] * flux))
+        return -disk.log_likelihood(ring(shape, *p[:3], p[3] * scene.flux))
 
-    true = np.array([*geometry, 1.0])
+    true = np.array([*scene.geometry, 1.0])
     steps = np.diag([0.3, 1.0, 1.0, 0.03])
     options = {"initial_simplex": true + np.vstack([np.zeros(4), steps]), "fatol": 0.01}
     best = optimize.minimize(cost, true, method="Nelder-Mead", options=options | {"xatol": 0.01}).x
@@ -82,6 +103,30 @@ def rings() -> None:
             flush=True,
         )
     print(f"  within 1σ: {np.mean(np.abs(rows)[:, 2:] < 1, axis=0).round(2)}")
+
+
+def against_vip() -> None:
+    """The image's error and time, beside VIP's iterative PCA at its best for each ring."""
+    for kind in NIGHTS:
+        rows = []
+        for seed in range(3):
+            scene, start = ringed(kind, seed), time.perf_counter()
+            disk, seconds = imaged(scene.night, null_check=False), time.perf_counter() - start
+            theirs = [
+                (
+                    misfit(
+                        ndimage.gaussian_filter(image, blur * disk.fwhm), scene.truth, disk.fwhm
+                    ),
+                    t,
+                )
+                for image, t in peers.iterative_pca(scene.night)
+                for blur in (0.0, 0.25)
+            ]
+            error, their_seconds = min(theirs)
+            ours = misfit(disk.image, scene.truth, disk.fwhm)
+            rows.append([ours, error, seconds / their_seconds])
+        ours, theirs, times = np.transpose(rows).round(2)
+        print(f"  {kind}: ours {ours}, VIP {theirs}; {times} times its best run's time", flush=True)
 
 
 def empty() -> None:
@@ -133,7 +178,7 @@ def speed() -> None:
         )
 
 
-PARTS = {"rings": rings, "empty": empty, "au_mic": au_mic, "speed": speed}
+PARTS = {"rings": rings, "empty": empty, "au_mic": au_mic, "speed": speed, "vip": against_vip}
 
 
 def main() -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -141,6 +142,30 @@ def _paco(night: Night, radii: Sequence[int]) -> list[np.ndarray]:
 
     with contextlib.redirect_stdout(io.StringIO()):
         return [FastPACO(night.cube, night.parang, night.psf, fwhm=r).run()[0] for r in radii]
+
+
+def iterative_pca(night: Night) -> Iterator[tuple[np.ndarray, float]]:
+    """Yield the image after each step of VIP's iterative PCA, and the seconds until then.
+
+    The number of components rises to 10 from each of three starts, with five steps for each.
+    """
+    from vip_hci.greedy import ipca
+
+    references = _libraries(night).get("references")
+    options = {"mode": "Christiaens24", "nit": 5, "thr_mode": "abs", "collapse": "mean"}
+    options |= {"mask_center_px": 0.7 * night.fwhm, "imlib": "opencv", "verbose": False}
+    for strategy in ["ADI"] if references is None else ["RDI", "ARDI"]:
+        library = 0 if references is None else len(references)
+        most = min(10, library + (strategy != "RDI") * (len(night.cube) - 1))
+        for first in range(1, min(most, 4)):
+            given = {"cube_ref": references, "strategy": strategy, "ncomp_start": first}
+            start = time.perf_counter()
+            with contextlib.redirect_stdout(io.StringIO()):
+                images = ipca(
+                    night.cube, night.parang, ncomp=most, full_output=True, **given, **options
+                )[1]
+            step = (time.perf_counter() - start) / len(images)
+            yield from ((image, step * k) for k, image in enumerate(images, 1))
 
 
 PYNPOINT_PCA = Method("PynPoint's PCA", lambda night: _numbers(len(night.cube))[1:-1], _pynpoint)

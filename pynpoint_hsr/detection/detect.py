@@ -29,9 +29,9 @@ from .result import Detection
 from .ridges import warn_of_extended_light
 from .search import Search
 from .sign import warn_of_sign
-from .significance import best_of
+from .significance import GUARD, best_of
 from .sources import SignificanceMaps, measure_significance, require_tests
-from .verdicts import warn_of_doubts
+from .verdicts import POINT_SOURCE, warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
 # In σ: the null check's peaks are vetted from here on, whatever the threshold.
@@ -129,7 +129,8 @@ def detect_planets(
     candidates = [one.candidate for one in vetted if not one.ruling.artefact]
     _warn_of_verdicts(vetted, channels)
     if not disk:
-        warn_of_extended_light(_shown(statistic, observation), search.fwhm, observation.pixscale)
+        rest = _without_planets(statistic, found, vetted, search.fwhm)
+        warn_of_extended_light(_shown(rest, observation), search.fwhm, observation.pixscale)
     warn_if_missed(plain, [c.separation for c in candidates], observation)
     transmission = None
     if table is not None:
@@ -173,6 +174,18 @@ def _warn_of_verdicts(vetted: Sequence[Vetted], channels: Array) -> None:
         place = f"({candidate.separation:.3g}, {candidate.angle:.0f})"
         names.append(f"{candidate.sigma:.1f} sigma at {place}" if ruling.artefact else f"#{number}")
     warn_of_doubts(names, [v.ruling for v in vetted], [v.evidence for v in vetted], channels)
+
+
+def _without_planets(
+    statistic: Array, found: Sequence[SignificanceMaps], vetted: Sequence[Vetted], fwhm: float
+) -> Array:
+    """Return the statistic less the sources that look like planets."""
+    for one in vetted:
+        if one.ruling.verdict == POINT_SOURCE:
+            own = found[one.candidate.spectrum]
+            core = np.hypot(*(np.indices(statistic.shape).T - one.place).T) < GUARD * fwhm
+            statistic = np.where(core, own.background * own.noise, statistic)
+    return statistic
 
 
 def _for_each_spectrum(searches: Sequence[Search]) -> list[SignificanceMaps]:

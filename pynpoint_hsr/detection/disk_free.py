@@ -44,12 +44,14 @@ class _Disk:
         return light * float(scaling * psf.sum() / self.star)
 
     def in_a_core(self, shape: Shape) -> Array:
-        """Return the map of its flux under a Gaussian as wide as the PSF, over the star's."""
+        """Return maps of its flux in a PSF's core over the star's: at each place, and round it."""
         grid, sigma = self.grid, gaussian_fwhm_to_sigma
         blurred = [grid.image_of(self.sky * grid.gaussian(own), shape) for own in (sigma, *_AROUND)]
         area = 2 * np.pi * (sigma * grid.fwhm * grid.step) ** 2
-        flux = np.max(blurred, axis=0).astype(float) * area / self.star
-        return (flux - by_ring(ndimage.minimum, flux) if self.adi_only else flux).clip(0)
+        maps = np.array([blurred[0], np.max(blurred, axis=0)], dtype=float) * area / self.star
+        if self.adi_only:  # What is the same all round a ring was neither seen nor subtracted.
+            maps -= [by_ring(ndimage.minimum, own) for own in maps]
+        return maps.clip(0)
 
 
 def without_disk(

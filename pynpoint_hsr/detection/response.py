@@ -9,7 +9,7 @@ from .search import Matched, Search
 
 # This share of a disk's flux may be a clump that passes for a point source, at 1σ.
 _CLUMPINESS = 0.1
-# Where a disk is brighter than the noise, its fit errs by this share of that noise.
+# Near a disk that is brighter than the noise, its fit errs by this share of that noise.
 _SHARED_NOISE = 0.7
 
 
@@ -34,15 +34,20 @@ def response_to_flux(
     return radii[known], response[known] / fluxes[known]
 
 
-def disk_in_statistic(search: Search, matched: Matched, where: Array) -> Array:
-    """Return the flux of a subtracted disk in the statistic's units, or zeros without one."""
+def noise_of_disk(
+    search: Search, images: Array, matched: Matched, where: Array, noise: Array
+) -> Array:
+    """Return what a subtracted disk adds to the ``noise`` of the statistic: zeros without one."""
     if search.disk is not None and search.disk.any() and where.any():
-        radii, response = response_to_flux(search, search.images, matched, where)
+        radii, response = response_to_flux(search, images, matched, where)
         if len(radii):
-            return search.disk * np.interp(polar_grid(search.shape)[0], radii, response)
+            per_flux = np.interp(polar_grid(search.shape)[0], radii, response)
+            return confusion(search.disk * per_flux, np.nan_to_num(noise))
     return np.zeros(search.shape)
 
 
 def confusion(disk: Array, noise: Array) -> Array:
-    """Return the error that a subtracted disk adds to a point source's flux, in the same units."""
-    return disk * np.hypot(_CLUMPINESS, _SHARED_NOISE * noise / (np.hypot(disk, noise) + 1e-300))
+    """Return the error that a disk, given as in `Prepared`, adds to a flux of a certain noise."""
+    under, around = disk
+    shared = _SHARED_NOISE * noise * around / (np.hypot(around, noise) + 1e-300)
+    return np.hypot(_CLUMPINESS * under, shared)

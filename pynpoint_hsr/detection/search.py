@@ -89,7 +89,7 @@ class Search:
             return self
         samples, execution = self.samples.cropped(window), locally(self.execution)
         model = learn_noise(samples, execution)
-        disk = None if self.disk is None else self.disk[window]
+        disk = None if self.disk is None else self.disk[:, *window]
         return Search(samples, images, model, self.paths.cropped(window), execution, disk)
 
     @property

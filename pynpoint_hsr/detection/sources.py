@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..noise.interface import Focus
 from ..sequence.signal import Source
 from .dominant import PlainFit
 from .fitting import fit_sources, on_separate_rings, place_of
-from .response import confusion, disk_in_statistic
+from .response import noise_of_disk
 from .search import Matched, Search
 from .significance import GUARD, gaussian_sigma, leftover_noise, peaks, ring_noise, robust_noise
 from .spectrum_fit import with_own_spectrum
@@ -42,6 +43,8 @@ class SignificanceMaps:
         The statistic of ``images`` over ``noise``.
     images, matched
         The search's images less the ``sources``, before and after the filter.
+    disk_factor
+        How many times higher ``noise`` is for a disk that was subtracted.
     """
 
     statistic: Array
@@ -52,6 +55,7 @@ class SignificanceMaps:
     sources: tuple[Source, ...]
     images: Array
     matched: Matched
+    disk_factor: Array
 
 
 def measure_significance(
@@ -66,14 +70,12 @@ def measure_significance(
     matched = first or search.match(images, label=label)
     raw = cleaned = search.statistic(matched.images, matched.variance, where)
     sources: list[Source] = []
-    residues: list[
-        float
-    ] = []  # What brighter sources or a disk may have left at each source's place.
+    residues: list[float] = []  # What brighter sources may have left at each source's place.
+    left_over = np.zeros(search.shape)
     tried = np.zeros(search.shape, dtype=bool)
     counted = np.ones(search.shape, dtype=bool)
     noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
-    disk = disk_in_statistic(search, matched, where)
-    left_over = confusion(disk, np.nan_to_num(noise))
+    of_disk = noise_of_disk(search, images, matched, where, noise)
 
     for number in range(2, _MOST_ROUNDS + 2):
         least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
@@ -81,7 +83,7 @@ def measure_significance(
         if dominant := PlainFit(search.paths, images).strongest(where & allowed):
             new = [dominant]
         else:
-            places = _outstanding(search, cleaned / np.hypot(least, left_over), allowed)
+            places = _outstanding(search, cleaned / _total(least, left_over, of_disk), allowed)
             if places and search.paths.template.lobes:
                 places.insert(0, _core_of(places[0], search, images, matched, cleaned * allowed))
             new = [source_at(search, *place) for place in places]
@@ -114,9 +116,9 @@ def measure_significance(
         counted = ~_near(search, sources, GUARD)
         noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
         left_over = leftover_noise(cleaned, response, noise, ~counted, search.fwhm)
-        left_over = np.hypot(left_over, confusion(disk, np.nan_to_num(noise)))
+        of_disk = noise_of_disk(search, images, matched, where, noise)
 
-    background = cleaned / np.hypot(noise, left_over)
+    background = cleaned / _total(noise, left_over, of_disk)
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
     for group in on_separate_rings(sources, search):
         own = [sources[k] for k in group]
@@ -135,11 +137,19 @@ def measure_significance(
             peak = (least if least[middle] > alone[middle] else alone)[core]
             statistic[core] = np.fmax(statistic[core], peak)
             # One noise for the whole core, or the peak would move outward, where rings are longer.
-            ratio = peak / np.hypot(noise[middle], residues[k])
+            ratio = peak / _total(noise[middle], residues[k], of_disk[middle])
             sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
-    noise = np.hypot(noise, left_over)
+    noise, without_disk = _total(noise, left_over, of_disk), np.hypot(noise, left_over)
     return SignificanceMaps(
-        statistic, sigma, background, noise, dof, tuple(sources), images, matched
+        statistic,
+        sigma,
+        background,
+        noise,
+        dof,
+        tuple(sources),
+        images,
+        matched,
+        noise / without_disk,
     )
 
 
@@ -156,6 +166,10 @@ def source_at(search: Search, row: float, column: float) -> Source:
     """Return a source without flux at a pixel."""
     separation, angle = to_polar(column, row, search.shape)
     return Source(float(separation), float(angle), 0.0)
+
+
+def _total(noise: Any, left_over: Any, of_disk: Any) -> Any:
+    return np.hypot(np.hypot(noise, left_over), of_disk)
 
 
 def _outstanding(search: Search, ratio: Array, allowed: Array) -> list[tuple[int, int]]:

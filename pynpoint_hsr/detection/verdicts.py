@@ -197,11 +197,15 @@ def _reason(ruling: Ruling, evidence: Evidence, names: Sequence[str], channels: 
     if ruling.verdict == LOBE:
         return f"may be a lobe of {names[ruling.parent]} that the PSF given lacks"
     if ruling.verdict == EXTENDED:
-        return f"is extended, {width}, like a galaxy or a disk, and is brighter than its contrast"
+        return (
+            f"is extended, {width}, like a galaxy or a disk (see disk=True), and is brighter than "
+            "its contrast"
+        )
     if ruling.verdict == UNLIKE:
         return (
             f"does not match the PSF given, whose fit leaves {evidence.residual:.1f} times the "
-            "noise, so it may be a lobe, a clump or a pair, or the PSF is not the instrument's"
+            "noise, so it may be a lobe, a pair or a clump of a disk (see disk=True), or the PSF "
+            "is not the instrument's"
         )
     if ruling.verdict == HOLE:
         return f"is a hole in the references, as {shown(evidence.target, 'the target alone has')}"

@@ -58,7 +58,8 @@ def fit_companions(
 def _on_a_disk(fitted: Fitted, disk: Array) -> Fitted:
     """Return the errors with what the disk under each source may add to its flux."""
     separation, angle, flux = np.array([source[:3] for source in fitted.sources]).T
-    under = ndimage.map_coordinates(disk, to_xy(separation, angle, disk.shape)[::-1], order=1)
+    x, y = to_xy(separation, angle, disk[0].shape)
+    under = np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in disk])
     error, flux = fitted.error.copy(), np.where(flux > 0, flux, np.nan)
     added = confusion(under, error[:, 2] * flux)
     error[:, 2] = np.hypot(error[:, 2], added / flux)

@@ -64,10 +64,11 @@ class SearchTrials:
         focus = Focus(search.paths.distance(planet))
         matched = search.match(images, focus=focus, like=blind.matched.filtered)
         ratio = search.statistic_at(matched.images, matched.variance, x, y) / noise
-        linear = _read(blind.background, x, y) + _TYPICAL_SNR * flux / self.typical_flux(separation)
+        rise = _TYPICAL_SNR * flux / self.typical_flux(separation)
+        background, disk_factor = _read(blind.background, x, y), _read(blind.disk_factor, x, y)
         # The typical flux is too rough to overrule a planet near the detection limit.
-        if linear[0] > 3 * _TYPICAL_SNR:
-            ratio = np.maximum(ratio, LEAST_LINEARITY * linear)
+        if background[0] + rise > 3 * _TYPICAL_SNR:
+            ratio = np.maximum(ratio, LEAST_LINEARITY * (background + rise / disk_factor))
         return float(gaussian_sigma(ratio, dof)[0])
 
     @one_blas_thread()

@@ -41,7 +41,8 @@ class Prepared:
     valid
         For an IFS cube, the (channels, y, x) mask of where each channel has data of its own.
     disk
-        If a disk was taken out: the (y, x) flux, as a source's, that it had within a PSF's core.
+        If a disk was taken out: (2, y, x) of its flux within a PSF's core, as a source's, at each
+        position and round it.
     """
 
     frames: Array

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import center
+from ..core.geometry import center, motion
 from ..core.notices import notify
 from ..core.quantiles import thinned
 from ..core.types import Array
@@ -92,11 +92,14 @@ def warn_if_missed(separation: float | None, found: list[float], observation: Ob
     """Warn if no candidate's separation, in arcsec, is that of a plain companion, in pixels."""
     scale = observation.pixscale
     if separation and all(abs(own / scale - separation) > observation.fwhm for own in found):
+        # Over so short an arc, a slight drift of the star looks the same.
+        short = separation * motion(observation.parang) < observation.fwhm
+        star = " Or that spot is the star itself: check that it lies at the centre." * short
         notify(
             f"A bright companion is no candidate: at a separation of {separation * scale:.3g} it "
             "outshines the speckles and turns with the sky, but the search cannot part it from the "
             "star. Measure it in single frames. To look for planets, take it out with a negative "
-            "planet first."
+            f"planet first.{star}"
         )
 
 

@@ -58,13 +58,15 @@ def remove_sources(frames: Array, others: Sequence[Array], observation: Observat
     own = _runs(frames, _RUNS)
     fits = [_excess(run.mean(axis=0, dtype=float), library, pattern, observation) for run in own]
     most = np.min([_ring_maximum(fit.blurred, 1) for fit in fits], axis=0) / _STEADY
+    # In the star's core, a ring round the target would pass for light of this star.
+    apart = polar_grid(usable.shape)[0] > fwhm
     for k, run in enumerate([*own, frames] if len(frames) > 1 else own):
         if k == len(own):  # The mean of all frames shows fainter sources.
             fits.append(_excess(frames.mean(axis=0, dtype=float), library, pattern, observation))
         excess, blurred, sigma = fits[k]
         lobes = _SIDE_LOBE * _ring_maximum(-sigma, round(2 * fwhm))
         steady = (_ring_maximum(blurred, 1) <= most) | (sigma > _NO_SPECKLE)
-        found = _grown(steady & (sigma > np.maximum(least, lobes)), sigma)
+        found = _grown(apart & steady & (sigma > np.maximum(least, lobes)), sigma)
         if found.any():
             edge = np.clip(1.5 - ndimage.distance_transform_edt(~found) / (_MARGIN * fwhm), 0, 1)
             run -= (excess * edge).astype(run.dtype)

@@ -6,11 +6,21 @@ from functools import cache
 import numpy as np
 import pytest
 from astropy.io import fits
+from damage import shift
 from disks import misfit, ring, ring_for, with_disk
 from kinds import KINDS, empty_night
 from scipy import ndimage
 
-from pynpoint_hsr import Dataset, HSRDiskModule, detect_planets, image_disk, plots
+from pynpoint_hsr import (
+    Dataset,
+    HSRDiskModule,
+    HSRReportModule,
+    detect_planets,
+    image_disk,
+    plots,
+    read_dataset,
+)
+from pynpoint_hsr.core.geometry import polar_grid
 
 from pipelines import run, store
 from scenes import ONE_CORE, slow_except
@@ -65,6 +75,36 @@ def test_the_likelihood_peaks_at_the_true_ring(kind):
     best = disk.log_likelihood(model)
     for step in np.diag([0.5, 3, 4, 0.25 * model.sum()]):
         assert best > max(disk.log_likelihood(ring(model.shape, *true + s)) for s in (step, -step))
+
+
+@pytest.mark.slow
+def test_the_likelihoods_errors_are_those_of_its_fluxes():
+    misses = []
+    for seed in range(8):
+        night = empty_night("references", seed)
+        model = ring_for(night, 5.5, angle=20 * seed)
+        disk = imaged(with_disk(night, model)[0])
+        once, twice = disk.log_likelihood(model), disk.log_likelihood(2 * model)
+        information = 2 * once - twice
+        misses.append((once / information - 0.5) * np.sqrt(information))
+    assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.8
+
+
+@pytest.mark.parametrize("kind", slow_except(KINDS, "short", "few"))
+def test_angles_of_the_wrong_sign_are_named(kind):
+    night = empty_night(kind)
+    night, _ = with_disk(night, ring_for(night, 5.0, inclination=70))
+    (notice,) = imaged(night | {"parang": -night["parang"]}).notices
+    assert notice.startswith("Check the sign of the angles")
+
+
+def test_channels_that_lie_apart_are_aligned_before_their_mean():
+    night = empty_night("channels")
+    night, truth = with_disk(night, ring_for(night, 5.5))
+    cube = [shift(own, 0, dx) for own, dx in zip(night["cube"], (2, -2, -2, 2), strict=True)]
+    disk = imaged(night | {"cube": np.array(cube)})
+    assert "moves between channels" in disk.notices[0]
+    assert misfit(disk.image, truth, disk.fwhm) < 0.45
 
 
 def test_a_models_mistakes_are_named():
@@ -122,7 +162,7 @@ def test_a_dataset_gives_the_same_search_after_its_disk():
     np.testing.assert_array_equal(after.sigma, alone.sigma)
 
 
-def test_the_tags_hold_what_the_function_returns(pipeline):
+def test_the_tags_hold_what_the_function_returns(pipeline, tmp_path):
     night = empty_night("few")
     night, _ = with_disk(night, ring_for(night, 5.5))
     store(pipeline, "science", night["cube"], night["parang"])
@@ -139,6 +179,12 @@ def test_the_tags_hold_what_the_function_returns(pipeline):
     image, null = (axes.images[0] for axes in plots.plot_disk(disk).axes[:2])
     assert image.get_clim() == null.get_clim()
 
+    tags = {"disk_in_tags": ("image", "error", "null"), "output_dir": tmp_path}
+    run(pipeline, HSRReportModule("report", **tags))
+    assert 'id="disk"' in (tmp_path / "report.html").read_text("utf-8")
+    with pytest.raises(ValueError, match="no output of HSRDiskModule"):
+        run(pipeline, HSRReportModule("wrong", disk_in_tags=("science", "error", "null")))
+
 
 def test_au_mic_lies_at_128_degrees(data_dir):
     stars = ("au_mic", "hip_17695", "g_7-34", "2m_j0944")
@@ -150,3 +196,16 @@ def test_au_mic_lies_at_128_degrees(data_dir):
     places = 60 + radii * np.cos(np.radians(angles)), 60 - radii * np.sin(np.radians(angles))
     along = ndimage.map_coordinates(np.nan_to_num(disk.image), places).sum(axis=0)
     assert angles[along.argmax()] == pytest.approx(128, abs=1)
+
+
+@pytest.mark.slow
+def test_hd_106906s_disk_shows_beside_its_planet(data_dir):
+    data = read_dataset(data_dir / "instruments" / "miri", psf=data_dir / "jwst/psf/f1140c.fits")
+    disk = image_disk(data, roi=(0, 8))
+    radius, angle = polar_grid(disk.image.shape)
+    ring = np.abs(radius * disk.pixscale - 0.9) < 0.1
+    for side in (ring & (angle < 180), ring & (angle > 180)):
+        assert angle[side][disk.image[side].argmax()] % 180 == pytest.approx(104, abs=10)
+        assert (disk.image / disk.error)[side].max() > 5
+    planet = (np.abs(radius * disk.pixscale - 7.11) < 0.1) & (np.abs(angle - 307.5) < 1)
+    assert (disk.image / disk.error)[planet].max() > 10

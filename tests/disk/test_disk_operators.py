@@ -5,16 +5,20 @@ import pytest
 from disks import in_frames, ring
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kinds import empty_night
 from scipy import ndimage, optimize
 
+from pynpoint_hsr import Dataset
 from pynpoint_hsr.core.masks import Radii
+from pynpoint_hsr.detection.samples import scene_of, take_samples
 from pynpoint_hsr.disk.descent import Descent, descend
 from pynpoint_hsr.disk.projection import SAMPLING, Projection, SkyGrid
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Hints, Samples
 from pynpoint_hsr.noise.rings import RingCovariance
+from pynpoint_hsr.sequence.preparation import Preparation
 
-from scenes import gaussian
+from scenes import ONE_CORE, gaussian
 
 
 @settings(max_examples=10)
@@ -70,3 +74,17 @@ def test_the_information_is_that_of_the_closed_form_for_noise_that_is_correlated
     assert information == pytest.approx(np.vdot(signal, filtered.signal), rel=1e-3)
     draws = [np.vdot(view, restricted.filtered_noise(rng)) for _ in range(300)]
     assert np.var(draws) == pytest.approx(information, rel=0.25)
+
+
+def test_the_simplified_curvature_is_near_the_exact_one():
+    prepared = Preparation.of(Dataset(**empty_night("short")), {}).for_disk()
+    scene = scene_of(*take_samples(prepared, ONE_CORE))
+    exact, grid = scene.likelihood(scene.first_residual()), scene.projection.grid
+    quick, rng = exact.simplified(), np.random.default_rng(0)
+    assert quick is not exact
+    for place in ((8, 20), (12, 140), (16, 250)):
+        image = np.exp(-(grid.distance_from(*place) ** 2) / 2).astype(np.float32)
+        information = exact.information(grid.transform(image))
+        curvature = np.vdot(image, grid.back(quick.curvature(grid.transform(image))))
+        draws = [np.vdot(image, grid.back(quick.slope_of_noise(rng))) for _ in range(100)]
+        assert (curvature, np.var(draws)) == pytest.approx((information,) * 2, rel=0.4)

@@ -49,17 +49,25 @@ def miss(separation, angle, contrast, planet):
     return max(math.dist(*places) / 0.4, abs(contrast - planet[2]) / 0.15)
 
 
-def failure(kind, damage, seed):
+def night_for(kind, seed, disk):
+    """Return the night of a kind. Its ring's tips lie at right angles to the planet."""
+    night = night_of(kind, seed % 4)
+    if disk:
+        night = with_disk(night, ring_for(night, 6.0, inclination=65, angle=150))[0]
+    return night | {"disk": disk}
+
+
+def failure(kind, damage, seed, disk=False):
     """Return what is wrong with the search and the photometry of a damaged night, or None."""
     planet = KINDS[kind][1]
-    arguments, names = damaged(night_of(kind, seed % 4), planet, damage, seed)
+    arguments, names = damaged(night_for(kind, seed, disk), planet, damage, seed)
     excuses = [DAMAGE[name].excuse for name in names if DAMAGE[name].excuse]
     if sum("PSF" in name for name in names) > 1:
         excuses.append(PSF_DOUBT)  # Damage that can be mended alone may be too much together.
     found, said = outcome(detect_planets, **arguments)
     if remedy := re.search(r"shift all frames by (\S+) in x and (\S+) in y", said):
         # The frames are centred on their mean place, so do as the message says.
-        moved = night_of(kind, seed % 4)
+        moved = night_for(kind, seed, disk)
         moved["cube"] = shift(moved["cube"], float(remedy[2]), float(remedy[1]))
         arguments, _ = damaged(moved, planet, damage, seed)
         found, said = outcome(detect_planets, **arguments)
@@ -120,6 +128,17 @@ def test_the_right_disk_or_a_message(kind, damage, seed):
     assert disk_failure(kind, damage, seed) is None
 
 
+@pytest.mark.timeout(0)
+@settings(max_examples=int(os.environ.get("PYNPOINT_HSR_CASES", 2)))
+@given(
+    st.sampled_from(list(KINDS)),
+    st.sets(st.sampled_from(FOR_DISKS), min_size=1, max_size=3),
+    st.integers(0, 10**6),
+)
+def test_the_right_planet_beside_a_ring_or_a_message(kind, damage, seed):
+    assert failure(kind, damage, seed, disk=True) is None
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "damage", "seed"),
@@ -141,6 +160,7 @@ def test_the_right_disk_or_a_message(kind, damage, seed):
         ("few", ["hot cluster", "dithered", "own frames, realigned"], 919844),
         ("lobed", ["galaxy", "own frames, realigned", "dead patch"], 653405),
         ("few", ["drift", "dead patch"], 73031),
+        ("lobed", ["hot pixels", "off-centre", "drift"], 139461),
         ("references", ["own frames, with their bad pixels", "hot cluster"], 94411),
         ("few", ["own frames, realigned", "moving PSF", "cut PSF"], 492417),
         ("few", ["own frames, realigned", "drift"], 884713),

@@ -70,3 +70,10 @@ def test_spectral_cube(tutorial, capsys):
     assert np.all(np.abs(ratio - truth) < 4 * error)
     assert error.max() < 0.15 * truth.max()
     assert "that with methane" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_disk_ring(tutorial):
+    median, error, truth = tutorial("disk_ring", "--steps", "200").T
+    assert np.all(np.abs(median - truth) < 3.5 * error)
+    assert np.all(error < 0.05 * truth)
