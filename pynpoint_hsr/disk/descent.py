@@ -11,6 +11,8 @@ from ..core.types import Array
 _GROWTH, _SAFETY = 1.03, 0.75
 # A descent that goes on from an earlier one starts with the momentum of at most so many steps.
 _MOST_MEMORY = 20.0
+# A step as short as this ends the descent. The values are of order 1.
+_SETTLED = 1e-8
 
 
 class Descent(NamedTuple):
@@ -31,9 +33,9 @@ def descend(
     for _ in range(n_steps):
         new = np.maximum(ahead + step * (slope - bent_ahead), 0)
         bent_new, move = curvature(new), new - ahead
-        if not move.any():
+        if (squares := float(np.vdot(move, move))) < _SETTLED**2:
             return Descent(new, move, step, age)
-        steepness = float(np.vdot(move, bent_new - bent_ahead) / np.vdot(move, move))
+        steepness = float(np.vdot(move, bent_new - bent_ahead)) / squares
         if steepness * step > 1:
             step = _SAFETY / steepness
             continue

@@ -54,6 +54,11 @@ def test_the_descent_ends_where_scipys_nnls_does():
     np.testing.assert_allclose(end.values, optimize.nnls(design, data)[0], atol=1e-5)
 
 
+def test_a_descent_whose_steps_underflow_stays_finite():
+    start = Descent(np.full(3, 1e-25, np.float32), np.zeros(3, np.float32))
+    assert descend(lambda u: u, np.zeros(3, np.float32), start, 5).values == pytest.approx(0)
+
+
 def test_the_information_is_that_of_the_closed_form_for_noise_that_is_correlated_in_time():
     rng, count, shape = np.random.default_rng(0), 8, (200, 200)
     covariance = 0.7 ** np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
