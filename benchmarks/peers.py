@@ -154,6 +154,7 @@ def iterative_pca(night: Night) -> Iterator[tuple[np.ndarray, float]]:
     references = _libraries(night).get("references")
     options = {"mode": "Christiaens24", "nit": 5, "thr_mode": "abs", "collapse": "mean"}
     options |= {"mask_center_px": 0.7 * night.fwhm, "imlib": "opencv", "verbose": False}
+    options |= {"cube": night.cube, "angle_list": night.parang}
     for strategy in ["ADI"] if references is None else ["RDI", "ARDI"]:
         library = 0 if references is None else len(references)
         most = min(10, library + (strategy != "RDI") * (len(night.cube) - 1))
@@ -161,9 +162,7 @@ def iterative_pca(night: Night) -> Iterator[tuple[np.ndarray, float]]:
             given = {"cube_ref": references, "strategy": strategy, "ncomp_start": first}
             start = time.perf_counter()
             with contextlib.redirect_stdout(io.StringIO()):
-                images = ipca(
-                    night.cube, night.parang, ncomp=most, full_output=True, **given, **options
-                )[1]
+                images = ipca(ncomp=most, full_output=True, **given, **options)[1]
             step = (time.perf_counter() - start) / len(images)
             yield from ((image, step * k) for k, image in enumerate(images, 1))
 

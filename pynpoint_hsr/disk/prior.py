@@ -14,6 +14,8 @@ _OF_ROUND_ATOMS = (1.8, 1.2, 1.1)
 # An atom is expected to be as bright as the light round it, plus the first share of the disk's
 # typical brightness. The second is the strength of that Gaussian prior.
 _FAINT_LIGHT, _GAUSSIAN = 0.1, 3.0
+# As an S/N: where next to no light has been found, the prior must not become infinitely strong.
+_LEAST_EXPECTED = 0.02
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Prior:
             snr_per_light = atoms.areas * precision
             typical = np.average(light[0], weights=(light[0] * snr_per_light[0]).astype(float) ** 2)
             expected = (light + _FAINT_LIGHT * typical) * snr_per_light
+            expected = np.maximum(expected, _LEAST_EXPECTED)
             threshold, ridge = threshold + self.exponential / expected, _GAUSSIAN / expected**2
         threshold[: len(ROUND)] *= np.reshape(_OF_ROUND_ATOMS, (-1, 1, 1))
         if self.point_threshold is not None:

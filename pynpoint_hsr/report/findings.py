@@ -144,6 +144,11 @@ class Findings:
         return [source for source in self.sources if source.detected]
 
     @property
+    def without_disk(self) -> bool:
+        """Whether a disk was taken out of the frames."""
+        return any(own.get("disk") for own in self.settings.values())
+
+    @property
     def peaks(self) -> list[tuple[str, Peak]]:
         """The vetted candidates and then the rejected peaks, each with its label."""
         candidates = [(f"#{k}", peak) for k, peak in enumerate(self.vetted, 1)]

@@ -332,6 +332,7 @@ def test_a_disk_is_written_and_shown_on_request():
         written = fits.getdata(f"out/disk{'' if name == 'image' else f'_{name}'}.fits")
         np.testing.assert_allclose(written, getattr(disk, name), 1e-3, 1e-3)
     assert "Extended light: null image" in page()
+    assert "taken out before the search" in page()
     assert command("--overwrite") == 0
     assert "Extended light" not in page()
     assert not os.path.exists("out/disk.fits")
