@@ -13,6 +13,7 @@ from scipy import ndimage
 from ..core.profiles import by_ring
 from ..core.types import Array, Shape
 from ..disk import prior
+from ..disk.maps import significant_sky
 from ..disk.projection import Projection, SkyGrid
 from ..disk.reconstruction import reconstruct
 from ..parallel.execution import Execution
@@ -71,7 +72,7 @@ def without_disk(
             warn_of_disk_sign(samples, paths, plan.data.extra_rot)
         found = reconstruct(scene_of(samples, paths), prior.BESIDE_PLANETS, points=points)
         star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
-        return _Disk(found.sky, float(star), found.atoms.grid, found.scene.adi_only)
+        return _Disk(significant_sky(found), float(star), found.atoms.grid, found.scene.adi_only)
 
     disk = preparation.memory.once((plan.key, points), fit)
 

@@ -24,7 +24,8 @@ class Atoms:
             along = across * np.cos(turn) + down * np.sin(turn)
             aside = down * np.cos(turn) - across * np.sin(turn)
             widths.append((_LENGTH * along) ** 2 + (_WIDTH * aside) ** 2)
-        self._extended = slice(len(widths))
+        #: The atoms that are no point sources.
+        self.extended = slice(len(widths))
         widths += [0 * widths[0]] * with_points
         self._transfers = np.exp(-2 * (np.pi * grid.fwhm) ** 2 * np.array(widths, dtype=np.float32))
         self._transfers = self._transfers.astype(np.float32)
@@ -38,7 +39,7 @@ class Atoms:
 
     def extended_sky(self, fluxes: Array) -> Array:
         """Return the sum of all but the point sources."""
-        own = self._extended
+        own = self.extended
         return np.sum(self.grid.transform(fluxes[own]) * self._transfers[own], axis=0)
 
     def unit(self, number: int) -> Array:

@@ -20,6 +20,9 @@ _HALO_SHARE = 0.8
 # In FWHM: the σ of the face-on ring whose error is given, and its first radius.
 _RING_WIDTH, _FIRST_RING = 0.5, 1.5
 _MOST_RINGS = 12
+# Light is one patch across gaps of twice so many FWHM. A patch is significant from the second
+# number as its S/N: a planet that bright is no longer mistaken for extended light.
+_JOINED, _LEAST_PATCH = 1.5, 8.0
 
 
 def sky_images(found: Reconstruction, covered: Array) -> tuple[Array, Array]:
@@ -37,6 +40,19 @@ def sky_images(found: Reconstruction, covered: Array) -> tuple[Array, Array]:
         pedestal = by_ring(ndimage.minimum, blurred, covered, _RADIAL_BLUR * _fwhm(found))
         blurred, sharp = blurred - pedestal, sharp - pedestal
     return blurred.clip(0), sharp.clip(0)
+
+
+def significant_sky(found: Reconstruction) -> Array:
+    """Return the sky without its lone, faint patches, which may be noise or faint planets."""
+    atoms, grid = found.atoms, found.atoms.grid
+    lit, sky = found.fluxes[atoms.extended].any(axis=0), np.zeros_like(found.sky)
+    if lit.any():
+        patches, count = ndimage.label(ndimage.distance_transform_edt(~lit) < _JOINED * grid.fwhm)
+        for number in range(1, count + 1):
+            own = atoms.extended_sky(found.fluxes * (patches == number))
+            if found.likelihood.information(own) > _LEAST_PATCH**2:
+                sky += own
+    return sky
 
 
 def error_map(found: Reconstruction, image: Array, null: Array | None, covered: Array) -> Array:
