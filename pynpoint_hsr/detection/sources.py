@@ -75,7 +75,6 @@ def measure_significance(
     tried = np.zeros(search.shape, dtype=bool)
     counted = np.ones(search.shape, dtype=bool)
     noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
-    of_disk = noise_of_disk(search, images, matched, where, noise)
 
     for number in range(2, _MOST_ROUNDS + 2):
         least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
@@ -83,7 +82,8 @@ def measure_significance(
         if dominant := PlainFit(search.paths, images).strongest(where & allowed):
             new = [dominant]
         else:
-            places = _outstanding(search, cleaned / _total(least, left_over, of_disk), allowed)
+            # A disk's noise does not count here: a bright source's statistic may not reach it.
+            places = _outstanding(search, cleaned / np.hypot(least, left_over), allowed)
             if places and search.paths.template.lobes:
                 places.insert(0, _core_of(places[0], search, images, matched, cleaned * allowed))
             new = [source_at(search, *place) for place in places]
@@ -116,8 +116,8 @@ def measure_significance(
         counted = ~_near(search, sources, GUARD)
         noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
         left_over = leftover_noise(cleaned, response, noise, ~counted, search.fwhm)
-        of_disk = noise_of_disk(search, images, matched, where, noise)
 
+    of_disk = noise_of_disk(search, images, matched, where, noise)
     background = cleaned / _total(noise, left_over, of_disk)
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
     for group in on_separate_rings(sources, search):

@@ -72,4 +72,5 @@ def for_an_image(adi_only: bool) -> Prior:
 
 
 #: The prior before a search. Its high threshold keeps faint planets out of the extended light.
-BESIDE_PLANETS = Prior(3.0, 0.0, point_threshold=2.5)
+#: A planet on a disk takes many steps to get its light back from that.
+BESIDE_PLANETS = Prior(3.0, 0.0, rounds=7, steps=40, point_threshold=2.5)

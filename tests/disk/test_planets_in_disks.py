@@ -37,7 +37,7 @@ def ringed(kind, magnitude=5.0):
     return with_disk(night, ring_for(night, magnitude, inclination=65, angle=150))[0]
 
 
-@pytest.mark.parametrize("kind", slow_except(KINDS, "short", "few"))
+@pytest.mark.parametrize("kind", slow_except(KINDS, "short"))
 def test_a_ring_gives_no_candidate_and_hides_no_planet(kind):
     planet = KINDS[kind][1]
     found = search(with_source(ringed(kind), *planet), disk=True)
@@ -47,11 +47,17 @@ def test_a_ring_gives_no_candidate_and_hides_no_planet(kind):
     assert (only.verdict, found.notices, found.settings["disk"]) == ("point source", (), True)
 
 
-@pytest.mark.parametrize("kind", slow_except(KINDS, "references"))
+@pytest.mark.parametrize("kind", slow_except(KINDS, "few"))
 def test_without_a_disk_the_option_costs_little(kind):
     (plain,), (fitted,) = (search(night_of(kind), disk=own).candidates for own in (False, True))
     assert fitted.sigma > 0.9 * plain.sigma
     assert fitted.contrast == pytest.approx(plain.contrast, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_very_bright_planet_is_not_lost_in_a_bright_rings_noise():
+    (only,) = search(with_source(ringed("short", 3.0), 10, 60, 3.0), disk=True).candidates
+    assert only.contrast == pytest.approx(3.0, abs=0.2)
 
 
 def test_a_planet_on_the_ring_gets_its_flux_and_the_disks_error():
@@ -119,6 +125,7 @@ def test_two_planets_in_a_row_are_no_extended_light():
     assert not any("extended" in text for text in found.notices)
 
 
+@pytest.mark.slow
 def test_au_mics_disk_is_named_and_gives_no_candidate(data_dir):
     stars = ("au_mic", "hip_17695", "g_7-34", "2m_j0944")
     cube, *others = (fits.getdata(data_dir / "jwst" / f"{star}.fits") for star in stars)

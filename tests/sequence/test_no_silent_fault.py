@@ -139,6 +139,7 @@ def test_the_right_planet_beside_a_ring_or_a_message(kind, damage, seed):
     assert failure(kind, damage, seed, disk=True) is None
 
 
+@pytest.mark.slow
 def test_a_disks_fit_that_finds_next_to_no_light_stays_finite():
     assert failure("short", ["x and y swapped", "dithered", "cosmic rays"], 323591, True) is None
 
