@@ -1,6 +1,7 @@
 """How much the statistic rises for the flux of a faint source, and what a disk adds to it."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
 from ..core.types import Array
@@ -44,6 +45,18 @@ def noise_of_disk(
             per_flux = np.interp(polar_grid(search.shape)[0], radii, response)
             return confusion(search.disk * per_flux, np.nan_to_num(noise))
     return np.zeros(search.shape)
+
+
+def beside_disk(search: Search, source: Source, snr: float) -> float:
+    """Return the factor by which a subtracted disk lowers the S/N that a source has without it.
+
+    It goes by the source's flux, since the statistic of a bright one stops growing.
+    """
+    if search.disk is None or not (source.flux > 0 and snr > 0):
+        return 1.0
+    x, y = to_xy([source.separation], [source.angle], search.shape)
+    disk = np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in search.disk])
+    return float(np.hypot(1, confusion(disk * snr / source.flux, np.ones(1))[0]))
 
 
 def confusion(disk: Array, noise: Array) -> Array:

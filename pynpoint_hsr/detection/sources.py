@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..noise.interface import Focus
 from ..sequence.signal import Source
 from .dominant import PlainFit
 from .fitting import fit_sources, on_separate_rings, place_of
-from .response import noise_of_disk
+from .response import beside_disk, noise_of_disk
 from .search import Matched, Search
 from .significance import GUARD, gaussian_sigma, leftover_noise, peaks, ring_noise, robust_noise
 from .spectrum_fit import with_own_spectrum
@@ -117,8 +116,9 @@ def measure_significance(
         noise, dof = ring_noise(cleaned, counted, search.fwhm, search.noise_maps(matched, where))
         left_over = leftover_noise(cleaned, response, noise, ~counted, search.fwhm)
 
-    of_disk = noise_of_disk(search, images, matched, where, noise)
-    background = cleaned / _total(noise, left_over, of_disk)
+    plain_noise = np.hypot(noise, left_over)
+    whole_noise = np.hypot(plain_noise, noise_of_disk(search, images, matched, where, noise))
+    background = cleaned / whole_noise
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
     for group in on_separate_rings(sources, search):
         own = [sources[k] for k in group]
@@ -137,20 +137,11 @@ def measure_significance(
             peak = (least if least[middle] > alone[middle] else alone)[core]
             statistic[core] = np.fmax(statistic[core], peak)
             # One noise for the whole core, or the peak would move outward, where rings are longer.
-            ratio = peak / _total(noise[middle], residues[k], of_disk[middle])
+            ratio = peak / np.hypot(noise[middle], residues[k])
+            ratio /= beside_disk(search, sources[k], ratio.max())
             sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
-    noise, without_disk = _total(noise, left_over, of_disk), np.hypot(noise, left_over)
-    return SignificanceMaps(
-        statistic,
-        sigma,
-        background,
-        noise,
-        dof,
-        tuple(sources),
-        images,
-        matched,
-        noise / without_disk,
-    )
+    known = tuple(sources), images, matched, whole_noise / plain_noise
+    return SignificanceMaps(statistic, sigma, background, whole_noise, dof, *known)
 
 
 def require_tests(sigma: Array) -> None:
@@ -166,10 +157,6 @@ def source_at(search: Search, row: float, column: float) -> Source:
     """Return a source without flux at a pixel."""
     separation, angle = to_polar(column, row, search.shape)
     return Source(float(separation), float(angle), 0.0)
-
-
-def _total(noise: Any, left_over: Any, of_disk: Any) -> Any:
-    return np.hypot(np.hypot(noise, left_over), of_disk)
 
 
 def _outstanding(search: Search, ratio: Array, allowed: Array) -> list[tuple[int, int]]:

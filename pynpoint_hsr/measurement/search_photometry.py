@@ -52,14 +52,16 @@ def fit_companions(
     fitted = fitted or Fitted(
         found, *calibrate(_recover, empty, found, fwhm, n_injections, execution)
     )
-    return fitted if search.disk is None else _on_a_disk(fitted, search.disk)
+    return fitted if search.disk is None else _on_a_disk(fitted, search.disk, fwhm)
 
 
-def _on_a_disk(fitted: Fitted, disk: Array) -> Fitted:
+def _on_a_disk(fitted: Fitted, disk: Array, fwhm: float) -> Fitted:
     """Return the errors with what the disk under each source may add to its flux."""
     separation, angle, flux = np.array([source[:3] for source in fitted.sources]).T
     x, y = to_xy(separation, angle, disk[0].shape)
-    under = np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in disk])
+    # A source whose place is given also takes light from the disk beside it.
+    beside = [ndimage.maximum_filter(own, 2 * round(fwhm) + 1) for own in disk]
+    under = np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in beside])
     error, flux = fitted.error.copy(), np.where(flux > 0, flux, np.nan)
     added = confusion(under, error[:, 2] * flux)
     error[:, 2] = np.hypot(error[:, 2], added / flux)

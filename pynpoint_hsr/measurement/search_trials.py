@@ -10,6 +10,7 @@ from scipy import ndimage
 from ..core.geometry import to_xy
 from ..core.types import Array
 from ..detection.image import flux_at_noise
+from ..detection.response import beside_disk
 from ..detection.search import Search
 from ..detection.significance import gaussian_sigma
 from ..detection.sources import (
@@ -57,18 +58,19 @@ class SearchTrials:
         """
         search, blind, planet = self._search, self._blind, [Source(separation, angle, flux)]
         x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
-        noise, dof = (_read(image, x, y) for image in (blind.noise, blind.dof))
+        plain = blind.noise / blind.disk_factor, blind.dof, blind.background * blind.disk_factor
+        noise, dof, background = (_read(image, x, y) for image in plain)
         if np.isnan(noise[0]):
             return np.nan
         images = search.images + search.paths.signal(planet)
         focus = Focus(search.paths.distance(planet))
         matched = search.match(images, focus=focus, like=blind.matched.filtered)
         ratio = search.statistic_at(matched.images, matched.variance, x, y) / noise
-        rise = _TYPICAL_SNR * flux / self.typical_flux(separation)
-        background, disk_factor = _read(blind.background, x, y), _read(blind.disk_factor, x, y)
+        linear = background + _TYPICAL_SNR * flux / self.typical_flux(separation)
         # The typical flux is too rough to overrule a planet near the detection limit.
-        if background[0] + rise > 3 * _TYPICAL_SNR:
-            ratio = np.maximum(ratio, LEAST_LINEARITY * (background + rise / disk_factor))
+        if linear[0] > 3 * _TYPICAL_SNR:
+            ratio = np.maximum(ratio, LEAST_LINEARITY * linear)
+        ratio /= beside_disk(search, planet[0], ratio[0])
         return float(gaussian_sigma(ratio, dof)[0])
 
     @one_blas_thread()
