@@ -102,8 +102,9 @@ def limit_trial(kind: str, seed: int) -> list[float]:
 
 def limits() -> None:
     """Planets at the contrast curve's 5σ limit: a FWHM from the ridge, and on the ring's tip."""
+    seeds = range(4, 8)
     for kind in NIGHTS:
-        rows = np.array(joblib.Parallel(2)(joblib.delayed(limit_trial)(kind, k) for k in range(4)))
+        rows = np.array(joblib.Parallel(2)(joblib.delayed(limit_trial)(kind, k) for k in seeds))
         print(f"  {kind}: σ {rows[:, :2].T.round(1).tolist()}; the limits lose", end=" ")
         print(f"{rows[:, 2:].mean(axis=0).round(2)} mag to the ring", flush=True)
 

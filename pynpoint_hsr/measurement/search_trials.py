@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..core.geometry import to_xy
 from ..core.types import Array
 from ..detection.image import flux_at_noise
-from ..detection.response import beside_disk
+from ..detection.response import taken_by_disk
 from ..detection.search import Search
 from ..detection.significance import gaussian_sigma
 from ..detection.sources import (
@@ -70,7 +70,7 @@ class SearchTrials:
         # The typical flux is too rough to overrule a planet near the detection limit.
         if linear[0] > 3 * _TYPICAL_SNR:
             ratio = np.maximum(ratio, LEAST_LINEARITY * linear)
-        ratio /= beside_disk(search, planet[0], ratio[0])
+        ratio /= taken_by_disk(search, planet[0], ratio[0])
         return float(gaussian_sigma(ratio, dof)[0])
 
     @one_blas_thread()

@@ -56,8 +56,8 @@ def test_without_a_disk_the_option_costs_little(kind):
 
 @pytest.mark.slow
 def test_a_very_bright_planet_is_not_lost_in_a_bright_rings_noise():
-    (only,) = search(with_source(ringed("short", 3.0), 10, 60, 3.0), disk=True).candidates
-    assert only.contrast == pytest.approx(3.0, abs=0.2)
+    (only,) = search(with_source(ringed("short", 4.0), 10, 60, 4.0), disk=True).candidates
+    assert only.contrast == pytest.approx(4.0, abs=0.2)
 
 
 def test_a_planet_on_the_ring_gets_its_flux_and_the_disks_error():
