@@ -84,7 +84,8 @@ class RoundNoise:
         # Each radius takes the mean of the band's pixels near it, whichever ring they are of.
         totals = np.zeros((2, len(radii), len(gains)))
         rows = np.minimum(place.astype(int), len(radii) - 1)
-        np.add.at(totals, (slice(None), rows, numbers), np.array([scale, np.ones(len(scale))]))
+        np.add.at(totals[0], (rows, numbers), scale)
+        np.add.at(totals[1], (rows, numbers), 1)
         blur = 0.5 * projection.width / len(band.filter[0])
         totals = ndimage.gaussian_filter1d(totals, blur, axis=1, truncate=8) + 1e-30
         shares = totals[0] / totals[1].sum(axis=1, keepdims=True)

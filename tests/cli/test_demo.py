@@ -18,6 +18,7 @@ from pynpoint_hsr.cli.job import read_job
 from scenes import fit_source
 
 
+@pytest.mark.slow
 def test_the_demo_replaces_only_its_own_files(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(urllib.request, "urlopen", lambda *_, **__: pytest.fail("went online"))
     theirs = ("PynPoint_database.hdf5", "PynPoint_config.ini", "hsr.fits")

@@ -98,6 +98,7 @@ def test_a_spectral_cube_has_an_hsr_image_with_the_planets_peak(sphere):
     assert 'alt="Signal estimate: HSR"' in (out / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_miri_without_the_stars_flux_gives_microjansky_and_no_contrast(data_dir, tmp_path, capsys):
     flags = ["--psf", data_dir / "jwst" / "psf" / "f1140c.fits", "--roi", "6", "7.5", "--cpu", "1"]
     flags += ["--contrast-curve", "6.5", "6.6", "1", "--contrast-methods", "detection"]
