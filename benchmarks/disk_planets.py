@@ -21,6 +21,8 @@ from pynpoint_hsr import (
 from pynpoint_hsr.core.geometry import to_polar, to_xy
 
 SCENES_PER_KIND = 8
+# Lower seeds served to build the fit.
+FIRST_SEED = 40
 
 
 def quietly(function: Callable[..., Any], night: Night, *arguments: Any, **keywords: Any) -> Any:
@@ -72,7 +74,9 @@ def trial(kind: str, seed: int) -> list[float]:
 def planets() -> None:
     """Rings, half of them 1.5 mag brighter, without a planet and with one a FWHM from the ridge."""
     for kind in NIGHTS:
-        jobs = (joblib.delayed(trial)(kind, seed) for seed in range(SCENES_PER_KIND))
+        jobs = (
+            joblib.delayed(trial)(kind, seed) for seed in FIRST_SEED + np.arange(SCENES_PER_KIND)
+        )
         plain, warned, false, found, others, *errors = np.transpose(joblib.Parallel(2)(jobs))
         print(
             f"  {kind}: candidates in {np.sum(plain > 0)} scenes ({np.sum(warned[plain > 0]):.0f} "
@@ -102,7 +106,7 @@ def limit_trial(kind: str, seed: int) -> list[float]:
 
 def limits() -> None:
     """Planets at the contrast curve's 5σ limit: a FWHM from the ridge, and on the ring's tip."""
-    seeds = range(4, 8)
+    seeds = FIRST_SEED + np.arange(4)
     for kind in NIGHTS:
         rows = np.array(joblib.Parallel(2)(joblib.delayed(limit_trial)(kind, k) for k in seeds))
         print(f"  {kind}: σ {rows[:, :2].T.round(1).tolist()}; the limits lose", end=" ")
@@ -122,7 +126,7 @@ def cost() -> None:
     makers = {kind: make for kind, (make, _) in NIGHTS.items()}
     makers["simulated ADI"] = lambda k: nights.simulated(k, **nights.KINDS["short"])
     for kind, make in makers.items():
-        jobs = (joblib.delayed(cost_trial)(make(200 + k), k) for k in range(9))
+        jobs = (joblib.delayed(cost_trial)(make(200 + k), k) for k in FIRST_SEED + np.arange(9))
         plain, with_disk = np.transpose(joblib.Parallel(2)(jobs))
         loss = 2.5 * np.log10(plain / with_disk)
         print(f"  {kind}: {loss.mean():+.3f} mag, at most {loss.max():+.2f}", flush=True)

@@ -21,7 +21,7 @@ from ..sequence.preparation import Preparation
 from ..sequence.spectral import check_spectra
 from ..sequence.transmission import table_to_apply, transmission_of_sources
 from .candidates import Vetted, list_candidates, warn_of_hidden_sources
-from .disk_free import without_disk
+from .disk_free import frames_to_search
 from .few_frames import warn_of_speckles
 from .image import restored_image
 from .null import null_paths, warn_of_dips, warn_of_null
@@ -101,7 +101,7 @@ def detect_planets(
     unit_slips.check_threshold(limit)
     preparation = Preparation.of(data, settings, execution.block)
     table = table_to_apply(preparation.plan.data.transmission, apply_transmission)
-    prepared = without_disk(preparation, execution) if disk else preparation.for_search()
+    prepared = frames_to_search(preparation, disk, execution)
     rotation = preparation.plan.data.extra_rot
     spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
     with one_blas_thread():
@@ -183,9 +183,14 @@ def _without_planets(
     for one in vetted:
         if one.ruling.verdict == POINT_SOURCE:
             own = found[one.candidate.spectrum]
-            core = np.hypot(*(np.indices(statistic.shape).T - one.place).T) < GUARD * fwhm
-            statistic = np.where(core, own.background * own.noise, statistic)
+            core = _round(one, statistic, GUARD * fwhm)
+            statistic = np.where(core, own.cleaned, statistic)
     return statistic
+
+
+def _round(peak: Vetted, image: Array, radius: float) -> Array:
+    """Return the mask of an image's pixels within a radius of a peak."""
+    return np.hypot(*(np.indices(image.shape).T - peak.place).T) < radius
 
 
 def _for_each_spectrum(searches: Sequence[Search]) -> list[SignificanceMaps]:
@@ -227,7 +232,7 @@ def _null_check(
     sigma, best = _combined(maps)
     for peak in list_candidates(observation, nulls, maps, sigma, best, _VETTED_FROM):
         if peak.ruling.artefact:
-            sigma[np.hypot(*(np.indices(sigma.shape).T - peak.place).T) < nulls[0].fwhm] = np.nan
+            sigma[_round(peak, sigma, nulls[0].fwhm)] = np.nan
     return sigma
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
 
+from ..core.notices import withholding
 from ..core.profiles import by_ring
 from ..core.types import Array, Shape
 from ..disk import prior
@@ -26,6 +27,8 @@ from .samples import scene_of, take_samples
 
 # In FWHM: a disk has fainter light beside what was fitted, so it counts at these blurs too.
 _AROUND = (1.0, 2.0)
+
+Places = Iterable[Iterable[float]]
 
 
 @dataclass(frozen=True)
@@ -55,29 +58,44 @@ class _Disk:
         return maps.clip(0)
 
 
-def without_disk(
-    preparation: Preparation, execution: Execution, places: Iterable[Iterable[float]] = ()
+def frames_to_search(
+    preparation: Preparation, disk: bool, execution: Execution, places: Places = ()
 ) -> Prepared:
-    """Return the frames for the search, less their extended light.
+    """Return the frames for the search: with ``disk``, less their extended light.
 
     ``places`` are the (separation in pixels, angle) of known point sources.
     """
+    if not disk:
+        return preparation.for_search()
     preparation, points = preparation.keeping_channels(), tuple((r, a) for r, a in places)
-    plan, whole = preparation.plan, preparation.for_disk()
+    fitted = preparation.memory.once(
+        (preparation.plan.key, points), lambda: _fit(preparation, execution, points, test_sign=True)
+    )
+    return _less(preparation, fitted)
 
-    @one_blas_thread()
-    def fit() -> _Disk:
-        samples, paths = take_samples(whole, execution)
-        if not points:  # A search has found those, and tested the sign.
-            warn_of_disk_sign(samples, paths, plan.data.extra_rot)
-        found = reconstruct(scene_of(samples, paths), prior.BESIDE_PLANETS, points=points)
-        star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
-        return _Disk(significant_sky(found), float(star), found.atoms.grid, found.scene.adi_only)
 
-    disk = preparation.memory.once((plan.key, points), fit)
+def without_disk(preparation: Preparation, execution: Execution, places: Places) -> Prepared:
+    """Return the same with a disk, for frames whose angles' sign was already tested."""
+    return _less(preparation, _fit(preparation, execution, places, test_sign=False))
 
-    def light(channel: int, target: Observation) -> Array:
-        return disk.in_frames(target, plan.data.scalings[channel])
 
-    prepared = preparation.less(light).for_search()
+@one_blas_thread()
+def _fit(preparation: Preparation, execution: Execution, places: Places, test_sign: bool) -> _Disk:
+    # The disk may look like a fault of the references. Real ones are named once it is gone.
+    with withholding():
+        samples, paths = take_samples(preparation.for_disk(), execution)
+    scene = scene_of(samples, paths)
+    if test_sign:
+        warn_of_disk_sign(scene, samples, paths, preparation.plan.data.extra_rot)
+    found = reconstruct(scene, prior.BESIDE_PLANETS, points=[(r, a) for r, a in places])
+    star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
+    return _Disk(significant_sky(found), float(star), found.atoms.grid, scene.adi_only)
+
+
+def _less(preparation: Preparation, disk: _Disk) -> Prepared:
+    def subtract(channel: int, target: Observation) -> Observation:
+        light = disk.in_frames(target, preparation.plan.data.scalings[channel])
+        return replace(target, frames=target.frames - light * target.usable)
+
+    prepared = preparation.changed(subtract).for_search()
     return replace(prepared, disk=disk.in_a_core(prepared.observation.shape))

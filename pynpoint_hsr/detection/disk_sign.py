@@ -7,6 +7,7 @@ import numpy as np
 from ..core.notices import SIGN_REMEDY, WRONG_SIGN, notify
 from ..disk.prior import BESIDE_PLANETS
 from ..disk.reconstruction import Reconstruction, reconstruct
+from ..disk.scene import Scene
 from ..noise.interface import Samples
 from .paths import Paths
 from .samples import scene_of
@@ -17,17 +18,17 @@ _ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=16)
 _FACTOR, _DIFFERENCE = 1.05, 45.0
 
 
-def warn_of_disk_sign(samples: Samples, paths: Paths, extra_rot: float) -> None:
-    """Warn if a rough fit of the sky is clearly better with the angles negated."""
+def warn_of_disk_sign(scene: Scene, samples: Samples, paths: Paths, extra_rot: float) -> None:
+    """Warn if a rough fit of the sky in the samples' ``scene`` is better with negated angles."""
     if not np.ptp(paths.parang):
         return
-    scenes = [scene_of(samples, own) for own in (paths, paths.with_other_sign(extra_rot))]
-    given, negated = (reconstruct(scene, _ROUGH) for scene in scenes)
+    scenes = scene, scene_of(samples, paths.with_other_sign(extra_rot))
+    given, negated = (reconstruct(own, _ROUGH) for own in scenes)
     if _gain(negated) <= _gain(given):
         return
     # At first any mismatch of the references passes for sky. So both fit again, in the same noise.
     noise = (given.residual + negated.residual) / 2
-    own, other = (_gain(reconstruct(scene, _ROUGH, noise=noise)) for scene in scenes)
+    own, other = (_gain(reconstruct(one, _ROUGH, noise=noise)) for one in scenes)
     if other > _FACTOR * own + _DIFFERENCE:
         notify(
             f"{WRONG_SIGN}: negated, they fit the sky's light better, with a log-likelihood of "

@@ -17,8 +17,7 @@ def flux_at_noise(search: Search, found: SignificanceMaps) -> tuple[Array, Array
     distance = polar_grid(search.shape)[0]
     tested = np.isfinite(found.noise)
     radii, response = response_to_flux(search, found.images, found.matched, tested)
-    plain = found.noise / found.disk_factor
-    noise = [np.nanmedian(plain[np.abs(distance - radius) < 1]) for radius in radii]
+    noise = [np.nanmedian(found.plain_noise[np.abs(distance - radius) < 1]) for radius in radii]
     return radii, np.log(noise / response)
 
 
@@ -36,7 +35,7 @@ def restored_image(
     peak = np.mean([template.peak * scaling for template, scaling in psfs])
     noise = np.exp(np.interp(polar_grid(search.shape)[0], radii, log_flux))
     template, first = psfs[len(psfs) // 2][0], np.zeros(1, dtype=int)
-    image = (found.background * found.disk_factor * noise * peak)[None]
+    image = (found.cleaned / found.plain_noise * noise * peak)[None]
     for separation, angle, flux, _ in found.sources:
         height = np.array([flux * peak / template.peak])
         stamp_planet(image, template, np.zeros(1), separation, angle, height, first)

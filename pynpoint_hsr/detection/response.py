@@ -1,5 +1,7 @@
 """How much the statistic rises for the flux of a faint source, and what a disk changes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -12,9 +14,6 @@ from .search import Matched, Search
 _CLUMPINESS = 0.1
 # Near a disk that is brighter than the noise, its fit errs by this share of that noise.
 _SHARED_NOISE = 0.7
-# Where the disk round a planet has the first number as its S/N, the fit parts the two only once the
-# planet is the second number of times as bright as it need be elsewhere. Fake planets gave both.
-_NEAR_A_DISK, _TO_STAND_OUT = 0.4, 2.0
 
 
 def response_to_flux(
@@ -57,26 +56,15 @@ def beside_disk(search: Search, source: Source, snr: float) -> float:
     """
     if search.disk is None or not (source.flux > 0 and snr > 0):
         return 1.0
-    return float(np.hypot(1, confusion(_disk_snr(search, source, snr), np.ones(1))[0]))
+    disk = disk_at(search.disk, [source]) * snr / source.flux
+    return float(np.hypot(1, confusion(disk, np.ones(1))[0]))
 
 
-def taken_by_disk(search: Search, source: Source, snr: float) -> float:
-    """Return the same for a fake planet that is added only after the disk was fitted.
-
-    Near a disk, that fit would have taken most of a faint planet's light.
-    """
-    if search.disk is None or not (source.flux > 0 and snr > 0):
-        return 1.0
-    around = _disk_snr(search, source, snr)[1, 0]
-    least = float(np.interp(around, (0, _NEAR_A_DISK), (1, _TO_STAND_OUT)))
-    return max(beside_disk(search, source, snr), least)
-
-
-def _disk_snr(search: Search, source: Source, snr: float) -> Array:
-    assert search.disk is not None
-    x, y = to_xy([source.separation], [source.angle], search.shape)
-    disk = np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in search.disk])
-    return disk * snr / source.flux
+def disk_at(disk: Array, sources: Sequence[Source]) -> Array:
+    """Return the (2, sources) values of a disk that is given as in `Prepared`."""
+    separation, angle = np.array([source[:2] for source in sources]).T
+    x, y = to_xy(separation, angle, disk[0].shape)
+    return np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in disk])
 
 
 def confusion(disk: Array, noise: Array) -> Array:

@@ -42,8 +42,8 @@ class SignificanceMaps:
         The statistic of ``images`` over ``noise``.
     images, matched
         The search's images less the ``sources``, before and after the filter.
-    disk_factor
-        How many times higher ``noise`` is for a disk that was subtracted.
+    plain_noise
+        ``noise`` without what a subtracted disk adds to it.
     """
 
     statistic: Array
@@ -54,7 +54,12 @@ class SignificanceMaps:
     sources: tuple[Source, ...]
     images: Array
     matched: Matched
-    disk_factor: Array
+    plain_noise: Array
+
+    @property
+    def cleaned(self) -> Array:
+        """The statistic of ``images``."""
+        return self.background * self.noise
 
 
 def measure_significance(
@@ -140,7 +145,7 @@ def measure_significance(
             ratio = peak / np.hypot(noise[middle], residues[k])
             ratio /= beside_disk(search, sources[k], ratio.max())
             sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
-    known = tuple(sources), images, matched, whole_noise / plain_noise
+    known = tuple(sources), images, matched, plain_noise
     return SignificanceMaps(statistic, sigma, background, whole_noise, dof, *known)
 
 

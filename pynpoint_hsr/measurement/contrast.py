@@ -12,7 +12,7 @@ from ..core.checks import Count, Positions, Scalar
 from ..core.notices import notify, records_notices
 from ..core.settings import Settings, choice, takes_settings
 from ..core.types import Array
-from ..detection.disk_free import without_disk
+from ..detection.disk_free import frames_to_search
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -25,6 +25,7 @@ from ..sequence.transmission import transmission_at
 from .baseline import Baseline
 from .contrast_options import check_separations, magnitude_grid, separation_steps, steps
 from .crossing import grid_crossing, search_crossing
+from .disk_trials import DiskTrials
 from .trials import PCATrials, SearchTrials, Trials, TwoStageTrials
 
 Method = Literal["detection", "two_stage", "pca"]
@@ -206,13 +207,14 @@ def _trials(
     """Return a method's trials, its settings, and the multiple of the PSF that is 0 mag in them."""
     scale, copies = preparation.plan.data.pixscale, 3.0 * (1 + execution.cpus)
     if method == "detection":
-        places = [source[:2] for source in known]
-        prepared = (
-            without_disk(preparation, execution, places) if disk else preparation.for_search()
-        )
+        preparation = preparation.keeping_channels() if disk else preparation
+        prepared = frames_to_search(preparation, disk, execution, [one[:2] for one in known])
         require_memory(copies * prepared.frames[:, :_MOST_SAMPLES].nbytes, "A contrast curve")
         own = check_spectra(spectrum, prepared.channels.given)[0]
-        record = prepared.observation.settings.record(scale) | ({"disk": True} if disk else {})
+        record = prepared.observation.settings.record(scale)
+        if disk:
+            trials = DiskTrials(preparation, prepared, execution, known, spectrum)
+            return trials, record | {"disk": True}, 1.0
         return SearchTrials(prepared, execution, known, own), record, 1.0
     scaling = float(preparation.plan.data.scalings[0])
     baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())

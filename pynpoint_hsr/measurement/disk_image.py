@@ -80,8 +80,8 @@ def image_disk(
                 "No position in the region can be imaged: each is too close to the star, moves too "
                 "little or has no data. Widen roi, or use larger frames."
             )
-        warn_of_disk_sign(samples, paths, given.extra_rot)
         scene = scene_of(samples, paths)
+        warn_of_disk_sign(scene, samples, paths, given.extra_rot)
         found, null = reconstruct(scene, prior), None
         if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):
             light = scene.coarse.up(scene.projection.samples(found.sky))

@@ -12,7 +12,7 @@ from ..core.geometry import to_xy
 from ..core.notices import notify, records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
-from ..detection.disk_free import without_disk
+from ..detection.disk_free import frames_to_search
 from ..parallel.execution import SERIAL, Execution, Result
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -145,9 +145,7 @@ def measure_photometry(
     estimate, spectral = None, {}
     with one_blas_thread():
         if by_search:
-            prepared = (
-                without_disk(preparation, execution, places) if disk else preparation.for_search()
-            )
+            prepared = frames_to_search(preparation, disk, execution, places)
             observation, scaling = prepared.observation, 1.0
         else:
             observation, scaling = preparation.for_stages(), checked.scalings[0]

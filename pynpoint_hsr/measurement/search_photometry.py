@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import polar_grid, to_xy
+from ..core.geometry import polar_grid
 from ..core.types import Array
 from ..detection.evidence import Part, examine
 from ..detection.fitting import fit_sources
-from ..detection.response import confusion
+from ..detection.response import confusion, disk_at
 from ..detection.search import Search
 from ..detection.spectrum_fit import SpectrumEquations, with_own_spectrum
 from ..detection.verdicts import judge, warn_of_doubts
@@ -57,12 +57,11 @@ def fit_companions(
 
 def _on_a_disk(fitted: Fitted, disk: Array, fwhm: float) -> Fitted:
     """Return the errors with what the disk under each source may add to its flux."""
-    separation, angle, flux = np.array([source[:3] for source in fitted.sources]).T
-    x, y = to_xy(separation, angle, disk[0].shape)
+    flux = np.array([source.flux for source in fitted.sources])
     # A source whose place is given also takes light from the disk beside it.
-    beside = [ndimage.maximum_filter(own, 2 * round(fwhm) + 1) for own in disk]
-    under = np.array([ndimage.map_coordinates(own, (y, x), order=1) for own in beside])
-    error, flux = fitted.error.copy(), np.where(flux > 0, flux, np.nan)
+    beside = ndimage.maximum_filter(disk, (1, *[2 * round(fwhm) + 1] * 2))
+    under, error = disk_at(beside, fitted.sources), fitted.error.copy()
+    flux = np.where(flux > 0, flux, np.nan)
     added = confusion(under, error[:, 2] * flux)
     error[:, 2] = np.hypot(error[:, 2], added / flux)
     covariance = None if fitted.covariance is None else (fitted.covariance.T + added**2).T

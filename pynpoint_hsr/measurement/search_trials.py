@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -10,15 +9,15 @@ from scipy import ndimage
 from ..core.geometry import to_xy
 from ..core.types import Array
 from ..detection.image import flux_at_noise
-from ..detection.response import taken_by_disk
 from ..detection.search import Search
 from ..detection.significance import gaussian_sigma
 from ..detection.sources import (
     LEAST_LINEARITY,
+    SignificanceMaps,
     measure_significance,
     require_tests,
 )
-from ..noise.interface import Focus
+from ..noise.interface import Filtered, Focus
 from ..parallel.execution import SERIAL, Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.aligned import Prepared
@@ -38,10 +37,8 @@ class SearchTrials:
     def __init__(
         self, prepared: Prepared, execution: Execution, added: Sequence[Source], spectrum: Array
     ) -> None:
-        search = Search.begin(prepared, execution).with_spectrum(spectrum)
-        if added:
-            search = replace(search, images=search.images + search.paths.signal(added))
-        self._blind = blind = measure_significance(search, label="Blind search")
+        search, blind = whole_search(prepared, execution, added, spectrum)
+        self._blind = blind
         require_tests(blind.sigma)
         self._search = replace(search, images=blind.images, execution=SERIAL)
         self._radii, self._log_flux = flux_at_noise(search, blind)
@@ -58,8 +55,8 @@ class SearchTrials:
         """
         search, blind, planet = self._search, self._blind, [Source(separation, angle, flux)]
         x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
-        plain = blind.noise / blind.disk_factor, blind.dof, blind.background * blind.disk_factor
-        noise, dof, background = (_read(image, x, y) for image in plain)
+        maps = blind.plain_noise, blind.dof, blind.background
+        noise, dof, background = (_read(image, x, y) for image in maps)
         if np.isnan(noise[0]):
             return np.nan
         images = search.images + search.paths.signal(planet)
@@ -70,7 +67,6 @@ class SearchTrials:
         # The typical flux is too rough to overrule a planet near the detection limit.
         if linear[0] > 3 * _TYPICAL_SNR:
             ratio = np.maximum(ratio, LEAST_LINEARITY * linear)
-        ratio /= taken_by_disk(search, planet[0], ratio[0])
         return float(gaussian_sigma(ratio, dof)[0])
 
     @one_blas_thread()
@@ -79,23 +75,36 @@ class SearchTrials:
         sigma = self.sigma(separation, angle, flux)
         if np.isnan(sigma):
             return sigma, np.nan
-        search, planet = self._search, [Source(separation, angle, flux)]
-        x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
-        signal, focus = search.paths.signal(planet), Focus(search.paths.distance(planet), True)
+        planet, search = Source(separation, angle, flux), self._search
+        added = replace(search, images=search.images + search.paths.signal([planet]))
+        like = self._blind.matched.filtered
+        return sigma, fitted_share(added, planet, like) - fitted_share(search, planet, like)
 
-        def fitted(images: Array) -> float:
-            share = 0.0
-            for _ in range(2):  # The filter is not quite linear.
-                hints: dict[str, Any] = {"focus": focus, "like": self._blind.matched.filtered}
-                matched = search.match(images - np.float32(share) * signal, signal, **hints)
-                found, whole = (
-                    search.statistic_at(part, matched.variance, x, y)[0]
-                    for part in (matched.images, matched.signal)
-                )
-                share += found / whole
-            return float(share)
 
-        return sigma, fitted(search.images + signal) - fitted(search.images)
+def whole_search(
+    prepared: Prepared, execution: Execution, added: Sequence[Source], spectrum: Array
+) -> tuple[Search, SignificanceMaps]:
+    """Search the frames with sources added, and return that search and its maps."""
+    search = Search.begin(prepared, execution).with_spectrum(spectrum)
+    if added:
+        search = replace(search, images=search.images + search.paths.signal(added))
+    return search, measure_significance(search, label="Blind search")
+
+
+def fitted_share(search: Search, planet: Source, like: Filtered) -> float:
+    """Return the flux that is fitted at a planet's place, over its own."""
+    x, y = (np.atleast_1d(value) for value in to_xy(*planet[:2], search.shape))
+    signal, focus = search.paths.signal([planet]), Focus(search.paths.distance([planet]), True)
+    share = 0.0
+    for _ in range(2):  # The filter is not quite linear.
+        rest = search.images - np.float32(share) * signal
+        matched = search.match(rest, signal, focus=focus, like=like)
+        found, whole = (
+            search.statistic_at(part, matched.variance, x, y)[0]
+            for part in (matched.images, matched.signal)
+        )
+        share += found / whole
+    return float(share)
 
 
 def _read(image: Array, x: Array, y: Array) -> Array:

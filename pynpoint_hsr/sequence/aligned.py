@@ -10,6 +10,7 @@ from ..core.masks import Radii
 from ..core.notices import notify_once
 from ..core.quantiles import median, thinned
 from ..core.types import Array
+from .bright_sky import bright_sky_sign
 from .observation import Channel, Observation
 from .pattern import Alignment, resample_masked
 from .reading import Plan
@@ -101,10 +102,14 @@ def _joined(channel: Channel) -> Array:
 def _alignments(channels: dict[int, Channel], bluest: Observation, plan: Plan) -> list[Alignment]:
     """Return the zoom and the offset that bring each channel's speckles onto the bluest's."""
     targets = [channel.target for channel in channels.values()]
+    wavelengths = plan.data.wavelengths[list(channels)]
+    if bright_sky_sign(bluest.frames, bluest.parang, bluest.fwhm):
+        # A disk has one size in all channels, and one this bright hides that of the speckles.
+        return [Alignment(zoom=own) for own in wavelengths / wavelengths.min()]
     # Medians, since a cosmic ray has one place in all channels, unlike a speckle.
     patterns = [np.where(own.usable, median(thinned(own.frames, 50)), np.nan) for own in targets]
     widths = np.array([own.fwhm for own in targets])
-    scales = speckle_scales(patterns, plan.data.wavelengths[list(channels)], widths)
+    scales = speckle_scales(patterns, wavelengths, widths)
     return channel_alignments(patterns, scales, bluest.shape, bluest.fwhm)
 
 

@@ -1,6 +1,8 @@
 """Check what a `Dataset` holds, and turn it into plain numbers. No frame is read."""
 
 from collections.abc import Mapping
+from copy import copy
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,6 +74,15 @@ class Checked:
             _error(data.pixscale_error, "pixscale_error", u.arcsec),
             _error(data.north_error, "north_error", u.deg),
         )
+
+    def without_frames(self) -> "Checked":
+        """Return a copy that knows only the cubes' shapes, and holds no open file."""
+        light = copy(self)
+        light.cubes = [SimpleNamespace(shape=cube.shape) for cube in self.cubes]
+        light.references = [
+            [SimpleNamespace(shape=c.shape) for c in own] for own in self.references
+        ]
+        return light
 
 
 def _reference_cubes(reference: Any, n_channels: int | None = None) -> list[Any]:

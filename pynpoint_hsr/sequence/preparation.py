@@ -7,7 +7,6 @@ from typing import Any
 from ..core import checks, unit_slips
 from ..core.notices import notify, prefixed, warning_once
 from ..core.settings import resolve
-from ..core.types import Array
 from . import requirements
 from .aligned import Prepared, align_channels
 from .checked import Checked
@@ -75,17 +74,22 @@ class Preparation:
 
     def keeping_channels(self) -> "Preparation":
         """Return the same with its frames read, so that several methods can go on from there."""
+        if self.channels:
+            return self
         plan = self.plan
         with warning_once(self.memory.warned):
             channels = self.memory.once(plan.key, lambda: _own_steps(plan, self.block))
         return replace(self, channels=channels)
 
-    def less(self, light: Callable[[int, Observation], Array]) -> "Preparation":
-        """Return the same with ``light(channel's number, target)`` taken out of the target."""
-        channels = {}
-        for k, own in (self.channels or _own_steps(self.plan, self.block)).items():
-            frames = own.target.frames - light(k, own.target) * own.target.usable
-            channels[k] = replace(own, target=replace(own.target, frames=frames))
+    def for_workers(self) -> "Preparation":
+        """Return the same with its frames read, and without what cannot be sent to a cluster."""
+        plan = replace(self.plan, data=self.plan.data.without_frames())
+        return replace(self.keeping_channels(), plan=plan, memory=Memory())
+
+    def changed(self, change: Callable[[int, Observation], Observation]) -> "Preparation":
+        """Return the same with ``change(channel's number, target)`` in place of each target."""
+        before = self.channels or _own_steps(self.plan, self.block)
+        channels = {k: replace(own, target=change(k, own.target)) for k, own in before.items()}
         return replace(self, channels=channels, memory=Memory(self.memory.warned))
 
     def for_search(self) -> Prepared:

@@ -4,18 +4,20 @@ The search assumes that the star has one centre and one flux. Where the frames c
 otherwise they are shifted and scaled to fit. All others are left exactly as they are.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import central_window
+from ..core.geometry import central_window, polar_grid
 from ..core.masks import nearest_filled
 from ..core.notices import listing, notify
-from ..core.quantiles import MAD_TO_SIGMA
+from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from .bad_pixels import without_hits
+from .bright_sky import bright_sky_sign, derotated
 from .companion import without_companion
 from .frames import RawFrames
 from .pattern import detail, whole_shifts
@@ -82,6 +84,11 @@ class StarTrack:
     measured: bool = True
 
     @property
+    def corrects(self) -> bool:
+        """Whether any frame is to be shifted or scaled."""
+        return self.moves or bool(np.any(self.scales != 1))
+
+    @property
     def too_faint(self) -> Array:
         """The mask of the frames that are not worth keeping."""
         return self.scales < _FAINTEST
@@ -95,7 +102,7 @@ def track_channels(cubes: list[tuple[RawFrames, float]], parang: Array | None) -
     track = cache(lambda k: _track_star(*cubes[k], parang))
     tried = np.unique(np.linspace(0, len(cubes) - 1, _CHANNELS_TRIED).round().astype(int))
     every = np.arange(len(cubes))
-    if not any(own.moves or np.any(own.scales != 1) for own in map(track, tried.tolist())):
+    if not any(own.corrects for own in map(track, tried.tolist())):
         return [track(int(tried[np.abs(tried - k).argmin()])) for k in every]
     tracks = list(map(track, every.tolist()))
     moves = bool(np.mean([own.moves for own in tracks]) >= 0.5)
@@ -104,24 +111,62 @@ def track_channels(cubes: list[tuple[RawFrames, float]], parang: Array | None) -
 
 
 def _track_star(raw: RawFrames, fwhm: float, parang: Array | None) -> StarTrack:
+    """Measure the star by its speckles, or by a disk that outshines them."""
     shown = np.flatnonzero(~raw.damage.blank)
     window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
-    usable, n_frames = raw.damage.usable[window], len(raw.damage.blank)
-    shifts, fluxes, scales = np.zeros((n_frames, 2)), np.ones(n_frames), np.ones(n_frames)
+    usable = raw.damage.usable[window]
     some = without_hits(raw.some(PATTERN_FRAMES)[:, *window])
+
+    def blocks() -> Iterator[Array]:
+        return (block[:, *window] for block in raw.blocks(shown))
+
+    angles = None if parang is None else parang[shown]
+    track = _track_pattern(some, blocks, len(shown), usable, fwhm, angles)
+    if angles is not None and track.corrects:
+        some, seen = nearest_filled(some, usable), thinned(np.arange(len(shown)), len(some))
+        if sign := bright_sky_sign(some, angles[seen], fwhm, track.shifts[seen]):
+            every = np.concatenate([nearest_filled(block, usable) for block in blocks()])
+            track = _track_sky(every, sign * (angles - angles.mean()), fwhm)
+    count = len(raw.damage.blank)
+    shifts, fluxes, scales = np.zeros((count, 2)), np.ones(count), np.ones(count)
+    shifts[shown], fluxes[shown], scales[shown] = track.shifts, track.fluxes, track.scales
+    return replace(track, shifts=shifts, fluxes=fluxes, scales=scales)
+
+
+def _track_sky(frames: Array, angles: Array, fwhm: float) -> StarTrack:
+    """Measure finite frames against the pattern that they share once they are derotated."""
+    sky = derotated(frames, angles)
+    inside = polar_grid(sky.shape[1:])[0] < min(sky.shape[1:]) / 2
+    some = without_hits(thinned(sky, PATTERN_FRAMES))
+    track = _track_pattern(some, lambda: iter([sky]), len(sky), inside, fwhm, None)
+    turned = track.shifts @ (1, 1j) * np.exp(1j * np.radians(angles))
+    return replace(track, shifts=np.column_stack([turned.real, turned.imag]))
+
+
+def _track_pattern(
+    some: Array,
+    blocks: Callable[[], Iterator[Array]],
+    count: int,
+    usable: Array,
+    fwhm: float,
+    parang: Array | None,
+) -> StarTrack:
+    """Measure the ``count`` frames in ``blocks()`` against the pattern of ``some`` of them."""
     if not _show_a_star(some, usable, fwhm):
-        return StarTrack(shifts, fluxes, scales, moves=False, measured=False)
+        return StarTrack(
+            np.zeros((count, 2)), np.ones(count), np.ones(count), False, measured=False
+        )
 
     def measure(tracker: Tracker, exactly: bool) -> Fits:
         fit = tracker.exact if exactly else tracker.linear
-        if len(some) == len(shown):
+        if len(some) == count:
             return fit(some)
-        parts = [fit(block[:, *window]) for block in raw.blocks(shown)]
+        parts = [fit(block) for block in blocks()]
         return Fits(*map(np.concatenate, zip(*parts, strict=True)))
 
     tracker = Tracker.of(some, usable, fwhm)
     fits = measure(tracker, False)
-    few = parang is not None and len(shown) <= _FEW_FRAMES
+    few = parang is not None and count <= _FEW_FRAMES
     # Large shifts escape the linear fit, but make the fine structure look faint beside the halo.
     lost = np.mean(fits.fluxes.max(axis=1) < 0.4 * fits.halo) > 0.02
     moves, helps = False, few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
@@ -141,12 +186,11 @@ def _track_star(raw: RawFrames, fwhm: float, parang: Array | None) -> StarTrack:
             tracker = Tracker.of(aligned / _scales(own)[1][:, None, None], usable, fwhm)
         fits = measure(tracker, True)
         if parang is not None:
-            rest = without_companion(fits, parang[shown], nearest_filled(some, usable), fwhm)
+            rest = without_companion(fits, parang, nearest_filled(some, usable), fwhm)
             if rest is not None:
                 fits, helps = rest, False
         moves = _common_shift(fits, fwhm) > (0 if helps else _LEAST_JITTER * fwhm)
-    shifts[shown], (fluxes[shown], scales[shown]) = _shifts(fits, fwhm), _scales(fits)
-    return StarTrack(shifts, fluxes, scales, moves)
+    return StarTrack(_shifts(fits, fwhm), *_scales(fits), moves)
 
 
 def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:

@@ -1,0 +1,88 @@
+"""Fake planets near a disk, whose fit may take their light."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.geometry import to_xy
+from ..core.notices import withholding
+from ..detection.disk_free import without_disk
+from ..detection.response import disk_at
+from ..detection.search import Search
+from ..detection.sources import SignificanceMaps
+from ..parallel.execution import SERIAL, Execution
+from ..parallel.threads import one_blas_thread
+from ..sequence.aligned import Prepared
+from ..sequence.observation import Observation
+from ..sequence.preparation import Preparation
+from ..sequence.signal import Source
+from ..sequence.spectral import check_spectra
+from .search_trials import SearchTrials, fitted_share, whole_search
+
+# A planet is near a disk if the light round it is this share of a flux that gives some 5σ.
+_NEAR = 0.01
+
+
+class DiskTrials(SearchTrials):
+    """Near the disk, each planet goes into the frames, and the fit and the search start afresh.
+
+    ``preparation`` keeps its channels, and ``prepared`` are its frames less the disk.
+    """
+
+    def __init__(
+        self,
+        preparation: Preparation,
+        prepared: Prepared,
+        execution: Execution,
+        added: Sequence[Source],
+        spectrum: Any,
+    ) -> None:
+        self._spectrum = check_spectra(spectrum, prepared.channels.given)[0]
+        super().__init__(prepared, execution, added, self._spectrum)
+        self._preparation, self._added = preparation.for_workers(), added
+        self._contrasts = np.zeros(len(prepared.channels.given))
+        self._contrasts[prepared.channels.given] = self._spectrum
+
+    @one_blas_thread()
+    def sigma(self, separation: float, angle: float, flux: float) -> float:
+        """Return the σ at the place of a planet of ``flux`` times the PSF; NaN without a test."""
+        planet = Source(separation, angle, flux)
+        if not self._near_disk(planet):
+            return super().sigma(separation, angle, flux)
+        return _sigma_of(planet, self._search_with(planet)[1])
+
+    @one_blas_thread()
+    def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
+        """Return `sigma`, and the share of ``flux`` by which the flux fitted there rises."""
+        planet = Source(separation, angle, flux)
+        if not self._near_disk(planet):
+            return super().recover(separation, angle, flux)
+        search, found = self._search_with(planet)
+        if np.isnan(sigma := _sigma_of(planet, found)):
+            return sigma, np.nan
+        before = fitted_share(self._search, planet, self._blind.matched.filtered)
+        return sigma, fitted_share(search, planet, found.matched.filtered) - before
+
+    def _near_disk(self, planet: Source) -> bool:
+        assert self._search.disk is not None
+        around = disk_at(self._search.disk, [planet])[1, 0]
+        return bool(around > _NEAR * self.typical_flux(planet.separation))
+
+    def _search_with(self, planet: Source) -> tuple[Search, SignificanceMaps]:
+        factors = self._contrasts * self._preparation.plan.data.scalings
+
+        def inject(channel: int, target: Observation) -> Observation:
+            return target.with_sources([planet], factors[channel])
+
+        with withholding():  # The search without the planet has given the same notices.
+            places = [source[:2] for source in self._added]
+            prepared = without_disk(self._preparation.changed(inject), SERIAL, places)
+            return whole_search(prepared, SERIAL, self._added, self._spectrum)
+
+
+def _sigma_of(planet: Source, found: SignificanceMaps) -> float:
+    """Return the highest σ of the four pixels round a planet, as a candidate would have it."""
+    x, y = (int(value) for value in to_xy(*planet[:2], found.sigma.shape))
+    pixels = found.sigma[max(y, 0) : y + 2, max(x, 0) : x + 2]
+    return float(np.fmax.reduce(pixels, axis=None, initial=np.nan))
