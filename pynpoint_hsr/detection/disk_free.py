@@ -20,6 +20,7 @@ from ..disk.reconstruction import reconstruct
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.aligned import Prepared
+from ..sequence.memory import Memory
 from ..sequence.observation import Observation
 from ..sequence.preparation import Preparation
 from .disk_sign import warn_of_disk_sign
@@ -83,7 +84,7 @@ def without_disk(preparation: Preparation, execution: Execution, places: Places)
 def _fit(preparation: Preparation, execution: Execution, places: Places, test_sign: bool) -> _Disk:
     # The disk may look like a fault of the references. Real ones are named once it is gone.
     with withholding():
-        samples, paths = take_samples(preparation.for_disk(), execution)
+        samples, paths = take_samples(replace(preparation, memory=Memory()).for_disk(), execution)
     scene = scene_of(samples, paths)
     if test_sign:
         warn_of_disk_sign(scene, samples, paths, preparation.plan.data.extra_rot)
