@@ -7,6 +7,9 @@ from .core.settings import Settings as Settings
 from .detection.detect import detect_planets as detect_planets
 from .detection.result import Candidate as Candidate
 from .detection.result import Detection as Detection
+from .epochs.combine import combine_epochs as combine_epochs
+from .epochs.result import Combination as Combination
+from .epochs.result import CombinedCandidate as CombinedCandidate
 from .io.angle_files import read_angles as read_angles
 from .measurement.contrast import ContrastCurve as ContrastCurve
 from .measurement.contrast import compute_contrast_curve as compute_contrast_curve

@@ -12,7 +12,8 @@ PACKAGE = Path(__file__).parents[1] / "pynpoint_hsr"
 LAYERS = [
     *("core", "parallel", "io", "sequence", "conditions", "readers", "assembly"),
     *("simulation", "ridge", "two_stage"),
-    *("noise", "disk", "detection", "measurement", "plots", "report", "modules", "cli"),
+    *("noise", "disk", "detection", "measurement", "epochs"),
+    *("plots", "report", "modules", "cli"),
 ]
 NUMERICS = {
     "core": "geometry knots masks order quantiles student types",
@@ -24,6 +25,7 @@ NUMERICS = {
     "noise": "bands blend compression grid interface light modes patches tiles",
     "disk": "atoms descent projection",
     "detection": "screening significance trajectories",
+    "epochs": "kepler stack",
     "measurement": "crossing pca source_fit spectral_errors",
 }
 BARE = ["core.compiling"] + [

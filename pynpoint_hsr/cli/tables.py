@@ -45,7 +45,7 @@ def astrometry_note(job: Job) -> str:
     """Return what the errors of ``astrometry.csv`` hold, or why there is no such file."""
     if job.data.epoch is None:
         return "There is no astrometry.csv, since the epoch is not known. Give --epoch."
-    if missing := missing_terms(job.checked):
+    if missing := missing_terms(job.checked.errors):
         return (
             f"The errors in astrometry.csv leave out: {', '.join(missing)}. "
             f"Add {', '.join(missing.values())}."
@@ -90,13 +90,13 @@ def _write_astrometry(folder: Path, job: Job, sources: Sequence[TableRow]) -> No
     for number, source in enumerate(sources, 1):
         if source.measured:
             own = source.separation, source.separation_error, source.angle_error
-            separation_error, angle_error = total_errors(*own, job.checked)
+            separation_error, angle_error = total_errors(*own, job.checked.errors, job.pixscale)
             separation = 1e3 * source.separation, 1e3 * separation_error
             place = *separation, source.angle, angle_error, math.nan, "seppa"
             rows.append([f"{job.data.epoch:.5f}", number, *place])
     titles = ["epoch", "object", "quant1", "quant1_err", "quant2", "quant2_err"]
     more = {name: text for name, text in labels(job.data).items() if name != "epoch"}
-    more["errors_leave_out"] = "; ".join(missing_terms(job.checked)) or "nothing"
+    more["errors_leave_out"] = "; ".join(missing_terms(job.checked.errors)) or "nothing"
     _write_csv(folder / "astrometry.csv", [*titles, "quant12_corr", "quant_type"], rows, more)
 
 

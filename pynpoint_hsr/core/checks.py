@@ -43,6 +43,14 @@ def positive(value: Any, name: str, unit: u.UnitBase = u.dimensionless_unscaled)
     return result
 
 
+def error(value: Any, name: str, unit: u.UnitBase) -> float | None:
+    """Return a 1σ error, or None if it is not known."""
+    result = None if value is None else number(value, name, unit)
+    if result is not None and result < 0:
+        raise ValueError(f"{name} is {result:g}. Give a 1σ error, which is not negative.")
+    return result
+
+
 def positives(value: Any, name: str) -> float | Array:
     """Return a float above zero, or an array of them."""
     if is_sequence(value):

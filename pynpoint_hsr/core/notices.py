@@ -21,6 +21,8 @@ SIGN_REMEDY = (
 NO_POINT_SOURCE = "Not every source looks like a planet"
 IN_A_REFERENCE = "A reference shows the same source"
 EXTENDED_LIGHT = "The search sees extended light"
+DIFFERENT_STARS = "The epochs name different stars"
+MISSING_SOURCE = "A source is missing in some epochs"
 #: How the notices begin that put the result in doubt. The report shows them above all else.
 DOUBTS = (
     OFF_CENTRE,
@@ -31,6 +33,8 @@ DOUBTS = (
     NO_POINT_SOURCE,
     IN_A_REFERENCE,
     EXTENDED_LIGHT,
+    DIFFERENT_STARS,
+    MISSING_SOURCE,
 )
 
 _Value = TypeVar("_Value")

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import checks, unit_slips
 from ..core.checks import Scalar
 from ..core.masks import annulus
-from ..core.notices import records_notices
+from ..core.notices import records_notices, withholding
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
 from ..parallel.execution import Execution
@@ -19,11 +19,11 @@ from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.observation import Observation
 from ..sequence.preparation import Preparation
 from ..sequence.spectral import check_spectra
-from ..sequence.transmission import table_to_apply, transmission_of_sources
+from ..sequence.transmission import table_to_apply, transmission_map, transmission_of_sources
 from .candidates import Vetted, list_candidates, warn_of_hidden_sources
 from .disk_free import frames_to_search
 from .few_frames import warn_of_speckles
-from .image import restored_image
+from .image import flux_maps
 from .null import null_paths, warn_of_dips, warn_of_null
 from .result import Detection
 from .ridges import warn_of_extended_light
@@ -74,7 +74,7 @@ def detect_planets(
     apply_transmission : bool
         Whether the contrasts allow for the coronagraph. ``transmission=`` in this call implies it.
     image : bool
-        Whether to make `Detection.image` too, which takes one more pass.
+        Whether to make `Detection.image` too.
     disk : bool
         Whether to fit extended light together with the point sources, and take it out first.
     execution : Execution
@@ -112,6 +112,7 @@ def detect_planets(
         star, channels = prepared.star, np.flatnonzero(prepared.channels.given)
         plan = preparation.plan
         psfs = [(template, plan.data.scalings[k]) for k, template in plan.templates.items()]
+        labels, mask = plan.data.labels, plan.data.transmission
         del preparation, prepared
         searches = [search.with_spectrum(own) for own in spectra]
         found = _for_each_spectrum(searches)
@@ -121,7 +122,10 @@ def detect_planets(
         warn_of_sign(observation, searches, found, vetted, rotation)
         warn_of_hidden_sources(observation, searches[0], found[0], vetted)
         statistic = np.take_along_axis(np.array([own.statistic for own in found]), best[None], 0)[0]
-        sky = restored_image(searches[0], found[0], psfs) if image else None
+        each = [
+            flux_maps(*own, psfs[len(psfs) // 2][0]) for own in zip(searches, found, strict=True)
+        ]
+        fluxes = np.take_along_axis(np.array(each), best[None, None], 0)[0]
         null_sigma = None
         if null_check:
             null_sigma = _null_check(observation, searches, found, rotation)
@@ -147,6 +151,8 @@ def detect_planets(
         lowest = np.min([own.sigma for own in found], axis=0)
         reach = search.paths.template.lobes + 4 * search.fwhm
         warn_of_dips(_shown(lowest, observation), observation.pixscale, candidates, reach)
+    peak = np.mean([template.peak * scaling for template, scaling in psfs])
+    flux, flux_error = _before_the_mask(fluxes, mask, vetted, observation)
     record = observation.settings.record(observation.pixscale)
     return Detection(
         statistic=_shown(statistic, observation),
@@ -163,7 +169,10 @@ def detect_planets(
         rejected=tuple(one.candidate for one in vetted if one.ruling.artefact),
         star=star,
         transmission=transmission,
-        image=None if sky is None else _shown(sky, observation),
+        image=_shown(fluxes[0] * peak, observation) if image else None,
+        flux=flux,
+        flux_error=flux_error,
+        labels=labels,
     )
 
 
@@ -174,6 +183,18 @@ def _warn_of_verdicts(vetted: Sequence[Vetted], channels: Array) -> None:
         place = f"({candidate.separation:.3g}, {candidate.angle:.0f})"
         names.append(f"{candidate.sigma:.1f} sigma at {place}" if ruling.artefact else f"#{number}")
     warn_of_doubts(names, [v.ruling for v in vetted], [v.evidence for v in vetted], channels)
+
+
+def _before_the_mask(
+    fluxes: Array, table: Array | None, vetted: Sequence[Vetted], observation: Observation
+) -> list[Array]:
+    """Return maps of flux as they are shown: over the transmission, and without the artefacts."""
+    with withholding():  # The table's unit is checked where the user asks to apply it.
+        shares = transmission_map(table, observation.shape, observation.pixscale)
+    for one in vetted:
+        if one.ruling.artefact:
+            shares[_round(one, shares, GUARD * observation.fwhm)] = 0
+    return [_shown(own / np.where(shares > 0, shares, np.nan), observation) for own in fluxes]
 
 
 def _without_planets(

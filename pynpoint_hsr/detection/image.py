@@ -1,8 +1,7 @@
 """The search's statistic as a flux: what a point source at each position would have."""
 
-from collections.abc import Sequence
-
 import numpy as np
+from scipy import special
 
 from ..core.geometry import polar_grid
 from ..core.types import Array
@@ -10,6 +9,9 @@ from ..sequence.signal import Template, stamp_planet
 from .response import response_to_flux
 from .search import Search
 from .sources import SignificanceMaps
+
+# A source of so many times its error has that many σ. That is usual for one of several epochs.
+_ERROR_HOLDS_AT = 3.0
 
 
 def flux_at_noise(search: Search, found: SignificanceMaps) -> tuple[Array, Array]:
@@ -21,22 +23,25 @@ def flux_at_noise(search: Search, found: SignificanceMaps) -> tuple[Array, Array
     return radii, np.log(noise / response)
 
 
-def restored_image(
-    search: Search, found: SignificanceMaps, psfs: Sequence[tuple[Template, float]]
-) -> Array:
-    """Return the derotated sky in the frames' units, for any kind of data.
+def flux_maps(search: Search, found: SignificanceMaps, template: Template) -> Array:
+    """Return (2, y, x): the flux of a point source at each position, and its error.
 
     As in radio astronomy's CLEAN, the fitted sources are drawn with the PSF, on top of what the
-    search leaves without them. ``psfs`` has each channel's PSF and its scaling.
+    search leaves without them.
     """
-    radii, log_flux = flux_at_noise(search, found)
+    radii, response = response_to_flux(
+        search, found.images, found.matched, np.isfinite(found.noise)
+    )
     if not len(radii):
-        return np.full(search.shape, np.nan)
-    peak = np.mean([template.peak * scaling for template, scaling in psfs])
-    noise = np.exp(np.interp(polar_grid(search.shape)[0], radii, log_flux))
-    template, first = psfs[len(psfs) // 2][0], np.zeros(1, dtype=int)
-    image = (found.cleaned / found.plain_noise * noise * peak)[None]
-    for separation, angle, flux, _ in found.sources:
-        height = np.array([flux * peak / template.peak])
-        stamp_planet(image, template, np.zeros(1), separation, angle, height, first)
-    return image[0]
+        return np.full((2, *search.shape), np.nan)
+    per_flux = np.exp(np.interp(polar_grid(search.shape)[0], radii, np.log(response)))
+    flux, first = (found.cleaned / per_flux)[None], np.zeros(1, dtype=int)
+    for separation, angle, own, _ in found.sources:
+        height = np.array([own / template.peak])
+        stamp_planet(flux, template, np.zeros(1), separation, angle, height, first)
+    # Near the star the noise itself is poorly known, which widens the error as Student's t does.
+    inverses = np.linspace(1e-6, 0.5, 26)
+    widening = special.stdtrit(1 / inverses, special.ndtr(_ERROR_HOLDS_AT)) / _ERROR_HOLDS_AT
+    return np.array(
+        [flux[0], found.noise / per_flux * np.interp(1 / found.dof, inverses, widening)]
+    )

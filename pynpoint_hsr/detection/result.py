@@ -88,6 +88,12 @@ class Detection:
     image : ndarray or None
         On request, the sky in the frames' units: the fitted sources, drawn with the PSF, on top of
         the peak that a point source would have at every other position.
+    flux, flux_error : ndarray
+        The flux over the star's that a point source at each position would have, and its 1σ error,
+        for `combine_epochs`. They allow for the coronagraph's transmission, if that is known.
+    labels : dict
+        What the `Dataset` knows of its ``epoch``, ``star``, ``instrument``, ``filter``,
+        ``ab_magnitudes`` and the three errors of its calibration.
 
     Examples
     --------
@@ -110,6 +116,9 @@ class Detection:
     star: Array | None = None
     transmission: Array | None = None
     image: Array | None = None
+    flux: Array | None = None
+    flux_error: Array | None = None
+    labels: dict[str, Any] = field(default_factory=dict)
 
     @property
     def table(self) -> Array:

@@ -41,6 +41,8 @@ class Checked:
         Whether x runs the other way there.
     errors
         Of the centre in pixels, of the pixel scale in arcsec and of north in degrees, or None.
+    labels
+        As in a `Detection`.
     """
 
     def __init__(self, data: "Dataset") -> None:
@@ -70,10 +72,16 @@ class Checked:
         self.transmission = check_transmission(data.transmission)
         self.epoch = None if data.epoch is None else _mjd(data.epoch)
         self.errors = (
-            _error(data.center_error, "center_error", u.pixel),
-            _error(data.pixscale_error, "pixscale_error", u.arcsec),
-            _error(data.north_error, "north_error", u.deg),
+            checks.error(data.center_error, "center_error", u.pixel),
+            checks.error(data.pixscale_error, "pixscale_error", u.arcsec),
+            checks.error(data.north_error, "north_error", u.deg),
         )
+        known = {"epoch": self.epoch, "star": data.star, "instrument": data.instrument}
+        known |= {"filter": data.filter, "ab_magnitudes": data.ab_magnitudes or None}
+        known |= dict(
+            zip(("center_error", "pixscale_error", "north_error"), self.errors, strict=True)
+        )
+        self.labels = {name: value for name, value in known.items() if value is not None}
 
     def without_frames(self) -> "Checked":
         """Return a copy that knows only the cubes' shapes, and holds no open file."""
@@ -139,13 +147,6 @@ def _conditions(conditions: Any, n_frames: int) -> dict[str, Array]:
                 f"The condition '{name}' has missing values. Fill them in, or leave it out."
             )
     return columns
-
-
-def _error(value: Any, name: str, unit: u.UnitBase) -> float | None:
-    error = None if value is None else checks.number(value, name, unit)
-    if error is not None and error < 0:
-        raise ValueError(f"{name} is {error:g}. Give a 1σ error, which is not negative.")
-    return error
 
 
 def _mjd(epoch: Any) -> float:

@@ -1,0 +1,1 @@
+"""Several epochs: the search along orbits, and companions told from background stars."""
