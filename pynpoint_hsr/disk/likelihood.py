@@ -38,8 +38,10 @@ class SkyLikelihood:
 
     def simplified(self) -> "SkyLikelihood | RoundNoise":
         """Return what has about this `curvature` and `slope_of_noise`, and is quickest."""
-        few = len(self.projection.angles) <= _FEW_VIEWS
-        return self if few else RoundNoise(self.projection, self._precision, len(self._unknown) > 0)
+        if len(self.projection.angles) <= _FEW_VIEWS:
+            return self
+        with_references = not self.projection.mixing.any(axis=1).all()
+        return RoundNoise(self.projection, self._precision, any_background=with_references)
 
     def log_ratio(self, sky: Array) -> float:
         """Return the log-likelihood of a sky less that of the empty one."""

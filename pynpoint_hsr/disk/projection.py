@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 from scipy.interpolate import CubicSpline
 
 from ..core.compiling import compiled
-from ..core.geometry import polar_grid, to_xy
+from ..core.geometry import polar_grid
 from ..core.types import Array, Shape
 
 #: Pixels per FWHM of the sky's grid, and of the samples'. A PSF has no finer structure.
@@ -62,11 +62,6 @@ class SkyGrid:
         """The factor by which reading an image with a quadratic spline blurs its sky."""
         down, across = (0.75 + 0.25 * np.cos(2 * np.pi * own) for own in self.frequencies)
         return down * across
-
-    def distance_from(self, separation: float, angle: float) -> Array:
-        """Return each pixel's distance, in those, from a place in frame pixels and degrees."""
-        x, y = to_xy(separation / self.step, angle, (self.side, self.side))
-        return np.hypot(np.arange(self.side) - x, np.arange(self.side)[:, None] - y)
 
     def gaussian(self, sigma: float) -> Array:
         """Return the factor that blurs a sky by a Gaussian, whose σ is in FWHM."""

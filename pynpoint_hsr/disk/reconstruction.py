@@ -14,6 +14,7 @@ from ..core.types import Array
 from ..parallel.execution import stop_if_cancelled
 from .atoms import Atoms
 from .descent import Descent, descend
+from .known_points import KnownPoints
 from .likelihood import SkyLikelihood
 from .prior import Prior
 from .projection import SkyGrid
@@ -26,8 +27,6 @@ HALO_BLUR = 3.0
 _STEPS_PER_CORRECTION = 8
 # The atoms' noise is measured on so many draws. None counts as under this share of the best known.
 _DRAWS, _LEAST_PRECISION = 4, 0.01
-# In FWHM: a known point source lies within this distance of where it is said to be.
-_KNOWN_WITHIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -56,22 +55,22 @@ def reconstruct(
     """Reconstruct the sky of a scene.
 
     Light that is found loosens the prior. A null image takes its prior from the sky it is ``like``.
-    ``points`` are the (separation, angle) of known point sources, which need pass no threshold.
+    ``points`` are the (separation, angle) of known point sources, which are fitted exactly.
     ``noise`` is the residual of an earlier fit, to start from.
     """
     grid = scene.projection.grid
     atoms = Atoms(grid, with_points=prior.point_threshold is not None)
     residual = scene.first_residual() if noise is None else noise
     fit, rng = Descent(*np.zeros((2, *atoms.shape), dtype=np.float32)), np.random.default_rng(0)
+    sources = KnownPoints.of(grid, points)
     for _ in range(prior.rounds):
         stop_if_cancelled()
-        likelihood = scene.likelihood(residual)
+        with_sources = scene.with_unknown(sources.in_samples(scene.projection))
+        likelihood = with_sources.likelihood(residual)
         quick = likelihood.simplified()
         precision = _precision(quick, atoms, rng)
         known = like.fluxes if like else fit.values
         threshold, ridge = prior.penalties(known, atoms, precision, scene.adi_only)
-        for point in points:
-            threshold[-1, grid.distance_from(*point) < _KNOWN_WITHIN * grid.fwhm] = 0
         objective = _Objective(atoms, precision, threshold, ridge)
         if quick is likelihood:
             fit = objective.improved(fit, likelihood, likelihood.slope, prior.steps)
@@ -82,7 +81,8 @@ def reconstruct(
                 fit = objective.improved(fit, quick, slope, _STEPS_PER_CORRECTION)
         whole, sky = atoms.sky(fit.values), atoms.extended_sky(fit.values)
         certain = whole - _halo(sky, grid) if scene.adi_only else whole
-        residual = scene.residual(certain, likelihood.multiples(whole))
+        multiples = likelihood.multiples(whole)
+        residual, sources = with_sources.residual(certain, multiples), sources.moved(multiples)
     return Reconstruction(scene, sky, residual, likelihood, atoms, fit.values, precision)
 
 

@@ -1,5 +1,7 @@
 """The samples as a disk's fit needs them: on a coarse grid, with their noise and their sky."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +35,13 @@ class Scene:
         self._samples = _coarse_samples(samples, self.coarse, np.isnan(parang))
         self._noise_model = RingCovariance(self._samples)
         self._unknown = _unknown_differences(self._samples)
+
+    def with_unknown(self, more: Sequence[Array]) -> "Scene":
+        """Return the scene if its samples may also hold any multiple of each of some others."""
+        scene = copy(self)
+        if more:
+            scene._unknown = np.array([*self._unknown, *more])
+        return scene
 
     def likelihood(self, residual: Array, held_out: bool = False) -> SkyLikelihood:
         """Return the likelihood of a sky, if the noise is like ``residual``.

@@ -7,9 +7,11 @@ import pytest
 from astropy.io import fits
 from disks import ring_for, with_disk
 from kinds import KINDS, empty_night, night_of, with_source
+from scipy import ndimage
 
 from pynpoint_hsr import (
     Dataset,
+    Execution,
     HSRContrastCurveModule,
     HSRDetectionModule,
     HSRPhotometryModule,
@@ -18,7 +20,9 @@ from pynpoint_hsr import (
     measure_photometry,
     read_dataset,
 )
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.detection.ridges import ridge_heights
+from pynpoint_hsr.sequence.preparation import Preparation
 
 from pipelines import run, store
 from scenes import ONE_CORE, gaussian, slow_except
@@ -55,9 +59,41 @@ def test_without_a_disk_the_option_costs_little(kind):
 
 
 @pytest.mark.slow
-def test_a_very_bright_planet_is_not_lost_in_a_bright_rings_noise():
-    (only,) = search(with_source(ringed("short", 4.0), 10, 60, 4.0), disk=True).candidates
-    assert only.contrast == pytest.approx(4.0, abs=0.2)
+@pytest.mark.parametrize("magnitude", [3.0, 4.0])
+def test_a_very_bright_planet_is_not_lost_in_a_bright_rings_noise(magnitude):
+    found = search(with_source(ringed("short", magnitude), 12, 60, magnitude), disk=True)
+    assert [c.contrast for c in found.candidates] == pytest.approx([magnitude], abs=0.2)
+    assert found.notices == ()
+
+
+@pytest.mark.parametrize("jitter", [0.0, 0.8])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_disk_that_outshines_the_speckles_shows_how_the_star_moves(jitter, sign):
+    night = ringed("short", 1.5)
+    shifts = jitter * np.random.default_rng(0).normal(size=(len(night["cube"]), 2))
+    cube = np.array(
+        [ndimage.shift(f, by, mode="nearest") for f, by in zip(night["cube"], shifts, strict=True)]
+    )
+    data = Dataset(**night | {"cube": cube, "parang": sign * night["parang"]})
+    with recording() as notices:
+        star = Preparation.of(data, {}).frames().star
+    assert (star[:, 1::-1] - shifts).std(axis=0) == pytest.approx([0, 0], abs=0.15)
+    assert [text[:14] for text in notices] == ["The star moves"] * bool(jitter)
+
+
+def test_a_bright_disk_does_not_pass_for_the_size_of_the_speckles():
+    night = with_source(ringed("channels", 3.0), 15, 60, 3.0)
+    with recording() as notices:
+        zooms = Preparation.of(Dataset(**night), {}).frames().channels.zooms
+    assert zooms == pytest.approx(1 / np.array(night["wavelengths"]), abs=0.005)
+    assert notices == []
+
+
+@pytest.mark.parametrize("kind", slow_except(["few", "references", "short"], "few"))
+def test_photometry_beside_a_ring_takes_none_of_its_light(kind):
+    night = with_source(ringed(kind), 15.5, 155, 5.0)
+    given = {"positions": [(16.2, 157)], "n_injections": 3, "execution": ONE_CORE}
+    assert measure_photometry(**night, **given, disk=True).contrast[0] == pytest.approx(5, abs=0.1)
 
 
 def test_a_planet_on_the_ring_gets_its_flux_and_the_disks_error():
@@ -71,13 +107,30 @@ def test_a_planet_on_the_ring_gets_its_flux_and_the_disks_error():
 
 
 @pytest.mark.slow
-def test_limits_are_shallower_on_the_ring_and_a_planet_just_above_them_is_found():
-    given = {"separation": (13, 14, 1), "angle": (60, 151, 90), "execution": ONE_CORE}
-    beside, on_ring = compute_contrast_curve(**ringed("references"), **given, disk=True).limits[0]
+def test_limits_are_shallower_on_the_ring_and_a_planet_just_above_them_is_found(tmp_path):
+    given = {"separation": (13, 14, 1), "angle": (60, 151, 90), "disk": True}
+    # A checkpoint needs the trials to pickle, as a cluster does.
+    place = Execution(cpus=1, checkpoint=tmp_path)
+    curve = compute_contrast_curve(**ringed("references"), **given, execution=place)
+    beside, on_ring = curve.limits[0]
     assert on_ring < beside - 0.3
+    assert curve.notices == ()
     for angle, limit in ((60, beside), (150, on_ring)):
-        night = with_source(ringed("references"), 13, angle, limit - 0.6)
-        assert [round(c.angle / 10) for c in search(night, disk=True).candidates] == [angle / 10]
+        for brighter, expected in ((0.2, [angle / 10]), (-0.2, [])):
+            found = search(
+                with_source(ringed("references"), 13, angle, limit - brighter), disk=True
+            )
+            assert [round(c.angle / 10) for c in found.candidates] == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["few", "channels"])
+def test_the_throughput_on_a_ring_shows_what_its_fit_takes(kind):
+    given = {"separation": (13, 14, 1), "angle": (150, 151, 1), "magnitudes": [4.0, 9.0]}
+    curve = compute_contrast_curve(**ringed(kind), **given, disk=True, execution=ONE_CORE)
+    bright, faint = curve.throughput[:, 0]
+    assert bright == pytest.approx(1, abs=0.2)
+    assert faint < 0.7
 
 
 def test_what_fits_no_disk_says_so():
