@@ -21,6 +21,7 @@ from .modules.contrast import HSRContrastCurveModule as HSRContrastCurveModule
 from .modules.detection import HSRDetectionModule as HSRDetectionModule
 from .modules.diagnostics import HSRDiagnosticsModule as HSRDiagnosticsModule
 from .modules.disk import HSRDiskModule as HSRDiskModule
+from .modules.epochs import HSREpochsModule as HSREpochsModule
 from .modules.fpf import FPFModule as FPFModule
 from .modules.obscon import ObsConInterpolationModule as ObsConInterpolationModule
 from .modules.obscon import load_conditions as load_conditions

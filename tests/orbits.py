@@ -1,6 +1,9 @@
 """Maps of Gaussian noise as epochs, and orbits by their elements, apart from the package's own."""
 
 import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord, get_body_barycentric
+from astropy.time import Time
 from scipy import ndimage, optimize
 
 from pynpoint_hsr import Detection
@@ -19,6 +22,18 @@ def on_orbit(elements, years, mass, distance):
     cos, sin = np.cos(periastron), np.sin(periastron)
     first, second = cos + 1j * sin * np.cos(i), -sin + 1j * cos * np.cos(i)
     return a / distance * np.exp(1j * node) * (along * first + across * second)
+
+
+def behind_the_star(dates, parallax, coordinates, proper_motion):
+    """Return where astropy sees, from the star, the distant point that it passes at the mean MJD."""
+    east, north = np.array(proper_motion) * u.mas / u.yr
+    point, times = SkyCoord(*coordinates, unit="deg"), Time(dates, format="mjd", scale="tdb")
+    moving = {"pm_ra_cosdec": east, "pm_dec": north, "distance": 1e3 / parallax * u.pc}
+    star = SkyCoord(*coordinates, unit="deg", **moving, obstime=times.mean())
+    path = star.apply_space_motion(times).cartesian.without_differentials()
+    seen = SkyCoord(path - get_body_barycentric("earth", times))
+    to_east, to_north = SkyCoord(seen.ra, seen.dec).spherical_offsets_to(point)
+    return to_north.arcsec + 1j * to_east.arcsec
 
 
 def gaussian_epoch(seed, sources=(), size=61, pixscale=0.027, fwhm=4.0, error=1e-4, **labels):

@@ -38,6 +38,10 @@ def _run(words: list[str]) -> int:
             from .demo import run_demo
 
             run_demo(arguments.output)
+        elif arguments.command == "combine":
+            from .combine import run_combine
+
+            run_combine(arguments, words)
         else:
             from .reduce import run_reduce
 

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args, get_origin, get_type_hints
@@ -22,17 +23,18 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Return the parser of both commands."""
+    """Return the parser of all commands."""
     parser = _Parser(
         prog=PROGRAM,
         description="Find and measure exoplanets by half-sibling regression.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {package_version()}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,reduce}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,reduce,combine}")
     for name, summary, add_flags in (
         ("demo", "Run PCA and HSR in a PynPoint pipeline, on simulated data.", _add_output),
         ("reduce", "Search a sequence, measure what is found, and write a report.", _add_reduce),
+        ("combine", "Search several epochs along orbits, and tell how sources move.", _add_combine),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_flags(command)
@@ -93,6 +95,39 @@ def _add_reduce(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("execution").add_argument
     add("--cpu", type=_count, metavar="N", help="Cores to use. Default: all.")
     add("--cluster", metavar="ADDRESS", help="A dask scheduler to work on.")
+
+
+def _add_combine(parser: argparse.ArgumentParser) -> None:
+    def add(name: str, metavar: Any, text: str, kind: Any = _number, **more: Any) -> None:
+        parser.add_argument(name, metavar=metavar, help=text, type=kind, **more)
+
+    # So that a declination such as -51:03:59 is no flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add("results", "RESULTS", "The folders that reduce wrote, one per epoch.", _path, nargs="+")
+    add("--mass", "SOLAR", "The star's. Nights within two weeks need none.", _positive)
+    add("--mass-error", "SOLAR", "Its 1-sigma error.", default=0.0)
+    add("--parallax", "MAS", "The star's.", _positive)
+    add("--coordinates", ("RA", "DEC"), "In degrees, or as 05:47:17 -51:03:59.", str, nargs=2)
+    text = "In mas per year, as Gaia lists it. With --coordinates, background stars are told."
+    add("--proper-motion", ("RA", "DEC"), text, nargs=2)
+    add("--epochs", "DATE", "MJDs, years or dates. Default: the results'.", str, nargs="+")
+    text = "A source has one flux in results that share a name. Default: their filters."
+    add("--filters", "NAME", text, str, nargs="+")
+    text = "The 1-sigma error of the star's centre, for all or for each. Default: the results'."
+    add("--center-error", "PIXELS", text, nargs="+")
+    add("--north-error", "DEG", "That of true north.", nargs="+")
+    text = "For the whole search, below which a track is a candidate. Default: 0.01."
+    add("--false-alarm", "CHANCE", text, _positive, default=0.01)
+    add("--roi", ("INNER", "OUTER"), "In arcsec. Default: where the epochs overlap.", nargs=2)
+    add(
+        "--output",
+        "DIR",
+        "The folder for the results. Default: combined.",
+        _path,
+        default="combined",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="Replace earlier results there.")
+    add("--cpu", "N", "Cores to use. Default: all.", _count)
 
 
 def _add_inputs(group: Any) -> None:

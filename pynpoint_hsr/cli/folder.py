@@ -47,6 +47,14 @@ def existing(folder: Path, names: Iterable[str]) -> list[str]:
     return taken
 
 
+def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Refuse a folder that holds earlier results, unless they are to be replaced."""
+    if (taken := existing(folder, names)) and not overwrite:
+        raise ValueError(
+            f"{folder} already holds {', '.join(taken)}. Give another --output, or add --overwrite."
+        )
+
+
 @contextmanager
 def output_folder(path: Path) -> Iterator[OutputFolder]:
     """Create and lock the folder. A run that fails leaves nothing in it but its checkpoints."""

@@ -1,19 +1,24 @@
 """``pynpoint-hsr reduce``: from files to images, tables and a report."""
 
 import argparse
+import json
 import re
 import shlex
 import sys
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..assembly.photometric import NO_STAR_FLUX
 from ..core.fluxes import flux_error, microjansky
 from ..core.notices import DOUBTS, PHOTOMETRY_CAUTION, notify
 from ..core.version import package_version
 from ..detection.verdicts import POINT_SOURCE
+from ..epochs.epoch import Epoch
+from ..epochs.stored import DESCRIPTION, FLUX_FILE, RECORD, stored_form
 from ..io.fits_out import write_image
 from ..parallel.execution import Execution
 from ..plots.stage2 import step_maps
@@ -22,7 +27,7 @@ from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
 from .console import PROGRAM, plain, say, tidy_warnings
-from .folder import existing, output_folder
+from .folder import existing, output_folder, require_free
 from .job import Job, input_files, read_job
 from .labels import standard_cards
 from .steps import Reduction, run_steps
@@ -32,6 +37,7 @@ from .tables import SPECIES_FILES, astrometry_note, write_tables
 RESULTS = (
     "significance.fits",
     "null_check.fits",
+    FLUX_FILE,
     "hsr.fits",
     "pca.fits",
     "disk.fits",
@@ -91,10 +97,7 @@ def _check_output(arguments: argparse.Namespace) -> None:
             (folder / n).exists() and path.samefile(folder / n) for n in taken
         ):
             raise ValueError(f"A result would replace the input {path}. Give another --output.")
-    if taken and not arguments.overwrite:
-        raise ValueError(
-            f"{folder} already holds {', '.join(taken)}. Give another --output, or add --overwrite."
-        )
+    require_free(folder, RESULTS, arguments.overwrite)
 
 
 def _record(arguments: argparse.Namespace, job: Job, reduction: Reduction) -> dict[str, Any]:
@@ -179,7 +182,13 @@ def _write_images(folder: Path, job: Job, reduction: Reduction, record: dict[str
     estimate = reduction.stage2.estimate if reduction.stage2 else found.image
     search = found.settings | {"null_peak": found.null_peak}
     pca = {name: found.settings[name] for name in ("roi", "binning")}
+    measured = [
+        (s.separation, s.angle, s.separation_error, s.angle_error) for s in reduction.sources
+    ]
+    epoch = replace(Epoch.of(found, "The search"), sources=np.reshape(measured, (-1, 4)))
+    planes, of_epoch = stored_form(epoch)
     images = [
+        (Path(FLUX_FILE).stem, planes, search | {RECORD: json.dumps(of_epoch)}, DESCRIPTION),
         ("significance", found.sigma, search, "Significance in Gaussian sigma"),
         ("null_check", found.null_sigma, search, "Significance of the null check"),
         ("hsr", estimate, two_stage or found.settings, "HSR signal estimate, in input units"),

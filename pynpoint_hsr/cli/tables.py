@@ -1,8 +1,7 @@
 """The tables that ``reduce`` writes, for people and for the programs that come next."""
 
-import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple, fields, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from ..core.geometry import to_xy
 from ..detection.verdicts import FIGURES, VERDICTS
 from ..io.fits_out import write_spectra
 from ..io.star_spectrum import in_microns
+from ..io.tables_out import ASTROMETRY_TITLES, astrometry_row, write_csv
 from ..measurement.astrometry import missing_terms, total_errors
 from ..report.findings import TableRow
 from .job import Job
@@ -24,9 +24,6 @@ from .steps import MAX_MEASURED, Reduction
 SPECIES_FILES = tuple(
     f"{kind}_{k}.txt" for k in range(1, MAX_MEASURED + 1) for kind in ("spectrum", "covariance")
 )
-# A spreadsheet takes a cell that begins so for a formula.
-_FORMULA = ("=", "+", "-", "@")
-_Rows = Iterable[Sequence[Any]]
 
 
 def write_tables(folder: Path, job: Job, reduction: Reduction) -> None:
@@ -71,7 +68,7 @@ def _write_candidates(folder: Path, job: Job, reduction: Reduction) -> None:
     titles = [*(f.name for f in fields(TableRow)), "x", "y"]
     titles += ["spectrum"] * (job.spectra is not None) + ["verdict"]
     titles += ["flux_ujy", "flux_error_ujy"] * job.data.ab_magnitudes
-    _write_csv(folder / "candidates.csv", titles, rows, _columns(job))
+    write_csv(folder / "candidates.csv", titles, rows, _columns(job))
 
 
 def _write_verdicts(folder: Path, job: Job, reduction: Reduction) -> None:
@@ -81,23 +78,20 @@ def _write_verdicts(folder: Path, job: Job, reduction: Reduction) -> None:
         [k, c.separation, c.angle, c.sigma, c.verdict, *c.evidence.values()] for k, c in numbered
     ]
     titles = ["candidate", "separation", "angle", "sigma", "verdict", *FIGURES]
-    _write_csv(folder / "verdicts.csv", titles, rows, _columns(job))
+    write_csv(folder / "verdicts.csv", titles, rows, _columns(job))
 
 
 def _write_astrometry(folder: Path, job: Job, sources: Sequence[TableRow]) -> None:
-    """Write orbitize!'s own layout. backtracks reads its first eight columns by their places."""
     rows = []
     for number, source in enumerate(sources, 1):
         if source.measured:
             own = source.separation, source.separation_error, source.angle_error
-            separation_error, angle_error = total_errors(*own, job.checked.errors, job.pixscale)
-            separation = 1e3 * source.separation, 1e3 * separation_error
-            place = *separation, source.angle, angle_error, math.nan, "seppa"
-            rows.append([f"{job.data.epoch:.5f}", number, *place])
-    titles = ["epoch", "object", "quant1", "quant1_err", "quant2", "quant2_err"]
+            errors = total_errors(*own, job.checked.errors, job.pixscale)
+            place = source.separation, source.angle
+            rows.append(astrometry_row(job.data.epoch, number, *place, errors))
     more = {name: text for name, text in labels(job.data).items() if name != "epoch"}
     more["errors_leave_out"] = "; ".join(missing_terms(job.checked.errors)) or "nothing"
-    _write_csv(folder / "astrometry.csv", [*titles, "quant12_corr", "quant_type"], rows, more)
+    write_csv(folder / "astrometry.csv", ASTROMETRY_TITLES, rows, more)
 
 
 def _write_spectra(folder: Path, job: Job, spectra: Sequence[Any]) -> None:
@@ -107,7 +101,7 @@ def _write_spectra(folder: Path, job: Job, spectra: Sequence[Any]) -> None:
     titles = ["candidate", "wavelength", "flux_ratio", "error", *covariances]
     rows = [[k, *row] for k, table in enumerate(spectra, 1) for row in table]
     more = ({"wavelength_unit": unit} if unit and job.labelled else {}) | _columns(job)
-    _write_csv(folder / "spectra.csv", titles, rows, more)
+    write_csv(folder / "spectra.csv", titles, rows, more)
     if job.star_spectrum is None:
         return
     microns = in_microns(job.data.wavelengths)
@@ -133,7 +127,7 @@ def _write_curves(folder: Path, job: Job, reduction: Reduction) -> None:
             [name, r, math.nan, variance, fpf, math.nan, microjansky(mean), microjansky(worst)]
             for name, r, mean, variance, fpf, worst in rows
         ]
-    _write_csv(folder / "contrast_curves.csv", titles, rows, _columns(job))
+    write_csv(folder / "contrast_curves.csv", titles, rows, _columns(job))
 
 
 def _columns(job: Job) -> dict[str, Any]:
@@ -142,18 +136,3 @@ def _columns(job: Job) -> dict[str, Any]:
     if "epoch" in known:
         known["epoch"] = f"{known['epoch']:.5f}"
     return {name: value for name, value in known.items() if job.labelled or name == "epoch"}
-
-
-def _write_csv(path: Path, titles: Sequence[str], rows: _Rows, more: Mapping[str, Any]) -> None:
-    """Write the rows, each followed by the values of ``more``."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*titles, *more])
-        writer.writerows(map(_cell, (*row, *more.values())) for row in rows)
-
-
-def _cell(value: Any) -> str:
-    if not isinstance(value, str):
-        return f"{value:.6g}"
-    text = "".join(c if c.isprintable() else " " for c in value).strip()
-    return f"'{text}" if text.startswith(_FORMULA) else text

@@ -12,8 +12,8 @@ from ..core.geometry import to_xy
 from ..core.types import Array
 from .projection import Projection, SkyGrid
 
-# In FWHM: a source lies within the first distance of where it is said to be, and is moved by at most
-# the second at a time.
+# In FWHM: a source lies within the first distance of where it is said to be. It is moved by at
+# most the second at a time.
 _WITHIN, _LONGEST_STEP = 0.6, 0.3
 
 

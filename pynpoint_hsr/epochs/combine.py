@@ -234,7 +234,7 @@ def _suspects(
         found.append((track.score, seen))
         stack = stack.without(np.where(seen.missing, np.nan, seen.places), radii)
     notify(
-        f"Only the best {_MOST_SOURCES} sources are listed, and the others count as noise. If there "
+        f"Only the best {_MOST_SOURCES} sources are listed. The others count as noise. If there "
         "is a disk, search the epochs with disk=True. In a crowded field, narrow roi."
     )
     return found, stack
@@ -254,6 +254,6 @@ def _warn_if_missing(number: int, seen: Sightings, epochs: Sequence[Epoch], trac
         dates = ", ".join(as_date(epochs[k].date) for k in np.flatnonzero(seen.missing))
         star = " Or it is a background star: give the star's coordinates and proper motion."
         notify(
-            f"{MISSING_SOURCE}: #{number} should have shown on {dates}, and no orbit finds it there. "
+            f"{MISSING_SOURCE}: #{number} should show on {dates}, and no track finds it there. "
             f"It may be a speckle, or vary.{'' if tracked else star}"
         )

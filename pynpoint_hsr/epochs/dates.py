@@ -25,7 +25,7 @@ def as_mjd(epoch: Any) -> float:
         if _FIRST < mjd < _LAST:
             return mjd
     raise ValueError(
-        f"The epoch {value:g} is no MJD, Julian date or year. Give the date itself, such as 60080.3 "
+        f"The epoch {value:g} is no MJD, Julian date or year. Give a date, such as 60080.3 "
         "or 2023.37, and not the time since the first epoch."
     )
 

@@ -27,7 +27,9 @@ _WIDTHS = (0.25, 1.0)
 _SAME_DATA = 0.9
 # Epochs of one filter are hardly ever so many times as deep as each other.
 _MOST_DEEPER = 30.0
-_ERRORS = {"center_error": u.pixel, "pixscale_error": u.arcsec, "north_error": u.deg}
+_AB = "(AB)"
+#: The labels that hold errors, with their units.
+CALIBRATION_ERRORS = {"center_error": u.pixel, "pixscale_error": u.arcsec, "north_error": u.deg}
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,12 @@ class Epoch:
     def band(self) -> str:
         """The name that epochs share in which a source has one flux."""
         name = " ".join(str(self.labels.get("filter", "")).upper().split())
-        return f"{name} (AB)".strip() if self.labels.get("ab_magnitudes") else name
+        return f"{name} {_AB}".strip() if self.labels.get("ab_magnitudes") else name
 
     @property
     def errors(self) -> tuple[float | None, ...]:
         """Of the centre in pixels, of the pixel scale in arcsec and of north in degrees."""
-        return tuple(map(self.labels.get, _ERRORS))
+        return tuple(map(self.labels.get, CALIBRATION_ERRORS))
 
     @cached_property
     def tested(self) -> Array:
@@ -101,7 +103,7 @@ class Epoch:
         return float(np.clip(pixels / self.fwhm, *_WIDTHS)) * self.fwhm * self.pixscale
 
     def read(self, name: str, places: Array) -> Array:
-        """Return the map ``name`` at places (north + i·east in arcsec), NaN where it has no test."""
+        """Return the map ``name`` at places (north + i·east in arcsec), NaN without a test."""
         y0, x0 = center(self.sigma.shape)
         at = np.array([y0 + places.real / self.pixscale, x0 - places.imag / self.pixscale])
         order = 1 if name == "flux_error" else 3  # A spline could make an error negative.
@@ -115,10 +117,15 @@ class Epoch:
         return {name: nearest_filled(getattr(self, name), self.tested) for name in names}
 
 
+def in_ab_magnitudes(band: str) -> bool:
+    """Return whether the contrasts of an `Epoch.band` are AB magnitudes."""
+    return band.endswith(_AB)
+
+
 def without_flux(name: str, search: str) -> ValueError:
     """Return the refusal of a result from before searches had a map of flux."""
     return ValueError(
-        f"{name} has no map of flux, as in the results of earlier releases. Run {search} again on "
+        f"{name} has no map of flux, which earlier releases did not make. Run {search} again on "
         "those frames."
     )
 
@@ -144,8 +151,8 @@ def labelled(epochs: Sequence[Epoch], **given: Any) -> list[Epoch]:
         if own.get("epoch") is None:
             raise ValueError(f"{epoch.name} has no date. Give the epochs, one for each result.")
         own["epoch"] = as_mjd(own["epoch"])
-        for name in _ERRORS.keys() & own.keys():
-            own[name] = checks.error(own[name], name, _ERRORS[name])
+        for name in CALIBRATION_ERRORS.keys() & own.keys():
+            own[name] = checks.error(own[name], name, CALIBRATION_ERRORS[name])
     return [replace(epoch, labels=own) for epoch, own in zip(epochs, labels, strict=True)]
 
 

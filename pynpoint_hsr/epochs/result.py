@@ -72,7 +72,7 @@ class Combination:
         The sources whose false-alarm chance is under ``false_alarm``, in the order found.
     sigma : ndarray
         (y, x) of the best σ of the orbits that pass each position at the mean of the ``epochs``.
-        Being the best of many, it is 2 to 3 in noise. Candidates are refined, and get a little more.
+        Being the best of many, it is 2 to 3 in noise. Candidates, once refined, get more.
     threshold, false_alarm : float
         The σ from which a track is a candidate, and the chance that noise gives one.
     limits : dict
@@ -112,7 +112,7 @@ class Combination:
 
     @property
     def table(self) -> Array:
-        """A row per candidate and epoch: its number from 1, MJD, separation, angle, errors and σ."""
+        """A row per candidate and epoch: number from 1, MJD, separation, angle, errors and σ."""
         rows = [
             np.column_stack(
                 np.broadcast_arrays(

@@ -13,8 +13,8 @@ from .stack import Stack, combined_score, score_as_sigma
 # In σ: an epoch gives a position from the first number on, and shows a source on its own from the
 # second.
 _MEASURED_FROM, _SHOWN_FROM = 3.0, 4.5
-# A source is missing if its flux falls short by the first number of σ in one epoch, or by the second
-# in all that do not show it. The fluxes of two nights may differ by the third number anyway.
+# A source is missing if its flux falls short by the first number of σ in one epoch, or by the
+# second in all that do not show it. Two nights' fluxes may differ by the third number anyway.
 _SHORT_ALONE, _SHORT_TOGETHER, _FLUX_SCATTER = 3.0, 3.3, 0.15
 # Without its best epoch a source must keep this σ, or the others may be noise that a track picked.
 _CONFIRMED_FROM = 4.0

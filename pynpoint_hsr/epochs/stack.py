@@ -5,6 +5,7 @@ Along a track, each filter gives the weighted mean of its epochs' fluxes over th
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import fft, special, stats
@@ -43,7 +44,7 @@ class Stack:
         return cls(np.where(weight > 0, sigma, 0).astype(np.float32), weight, bands, units, step)
 
     def cells(self, places: Array) -> tuple[Array, Array]:
-        """Return the nearest ring and angle of places. NaN and what is too far get the last ring."""
+        """Return the nearest ring and angle of places. Beyond the maps, or for NaN, the last."""
         _, n_rings, n_angles = self.sigma.shape
         rings = np.fmin(np.abs(places) / self.step + 0.5, n_rings - 1).astype(np.int32)
         angles = np.rint(np.nan_to_num(np.angle(places)) * (n_angles / (2 * np.pi))) % n_angles
@@ -68,7 +69,7 @@ class Stack:
         return _best_turned(self.sigma, self.weight, order, ends, rings, angles, stride)
 
     def without(self, places: Array, radii: Array) -> "Stack":
-        """Return the maps with no data within a radius of a place in each epoch, unless it is NaN."""
+        """Return the maps without data within a radius of each epoch's place, if it is finite."""
         grid = np.exp(2j * np.pi * fft.fftfreq(self.sigma.shape[2]))
         kept = np.ones(self.sigma.shape, dtype=bool)
         separations = self.step * np.arange(self.sigma.shape[1])
@@ -116,9 +117,14 @@ def score_as_sigma(score: Array | float, n_bands: int) -> Array:
 
     In noise each filter is positive half of the time, so the score's square is a mixture of χ².
     """
+    return score + np.interp(score, *_corrections(n_bands))
+
+
+@cache
+def _corrections(n_bands: int) -> tuple[Array, Array]:
     levels, counts = np.linspace(0, 30, 301), np.arange(1, n_bands + 1)[:, None]
     tail = np.sum(stats.binom.pmf(counts, n_bands, 0.5) * stats.chi2.sf(levels**2, counts), axis=0)
-    return score + np.interp(score, levels, -special.ndtri(tail) - levels)
+    return levels, -special.ndtri(tail) - levels
 
 
 @compiled(fastmath=True)

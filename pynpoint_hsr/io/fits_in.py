@@ -105,6 +105,13 @@ def first_headers(path: Path) -> dict[str, Any]:
     return values
 
 
+def read_primary(path: Path) -> tuple[Any, dict[str, Any]]:
+    """Return the data and the header's values of a file's first HDU."""
+    _check_whole(path, _opener_for(path))
+    with _reading(path), open_fits(path, memmap=False) as hdus:
+        return hdus[0].data, _values(hdus[0].header)
+
+
 def open_fits(source: Any, **options: Any) -> fits.HDUList:
     """Open a file, which may have blank records after its data."""
     return fits.open(source, ignore_missing_end=True, **options)

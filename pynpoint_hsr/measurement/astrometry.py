@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-#: The errors of the centre in pixels, of the pixel scale in arcsec and of north in degrees, or None.
+#: Errors of the centre in pixels, of the pixel scale in arcsec and of north in degrees, or None.
 Terms = Sequence[float | None]
 _TERMS = {
     "the star's centre": "--center-error",

@@ -1,6 +1,7 @@
 """The PynPoint module for blind detection."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +13,10 @@ from ..core.settings import Settings, check_settings, takes_settings
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
 from ..detection.verdicts import POINT_SOURCE
+from ..epochs.epoch import Epoch
+from ..epochs.stored import RECORD, stored_form
 from .base import HSRModule
+from .ports import read_labels
 from .vetting import transmission_attributes, vetting_attributes
 
 
@@ -40,6 +44,7 @@ class HSRDetectionModule(HSRModule):
         transmission: Positions | None = None,
         image_out_tag: str | None = None,
         disk: bool = False,
+        flux_out_tag: str | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the module. It uses the settings that `detect_planets` uses.
@@ -69,6 +74,8 @@ class HSRDetectionModule(HSRModule):
             `Detection.image`, (1, y, x): an HSR image of any kind of data, for the report.
         disk : bool
             Whether to fit extended light together with the point sources, and take it out first.
+        flux_out_tag : str
+            For `HSREpochsModule`: `Detection.flux`, its error and σ, as (3, y, x).
 
         Examples
         --------
@@ -85,6 +92,7 @@ class HSRDetectionModule(HSRModule):
         self._statistic = self._output(snr_out_tag)
         self._candidates = self._output(candidates_out_tag)
         self._null, self._image = self._output(null_out_tag), self._output(image_out_tag)
+        self._flux = self._output(flux_out_tag)
 
     def _process(self) -> None:
         data, images, spectrum = self._data.read(), self._data.images, self._spectrum
@@ -109,6 +117,9 @@ class HSRDetectionModule(HSRModule):
         for port, image in zip(ports, maps, strict=True):
             shown = np.full(result.sigma.shape, np.nan) if image is None else image
             self._write(port, shown[None], images, history, attributes)
+        epoch = Epoch.of(result, "The search")
+        planes, record = stored_form(replace(epoch, labels=read_labels(images)))
+        self._write(self._flux, planes, images, history, attributes | {f"HSR_{RECORD}": record})
         if spectrum is not None:
             attributes["HSR_BEST_SPECTRUM"] = [c.spectrum for c in result.candidates]
         attributes["HSR_FALSE_ALARM"] = [candidate.false_alarm for candidate in result.candidates]

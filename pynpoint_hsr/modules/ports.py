@@ -15,6 +15,12 @@ from ..sequence.dataset import Dataset, SingleUseDataset
 
 #: The newest format that is read. A tag is written in the oldest one that can hold it.
 FORMAT_VERSION = 2
+#: The attributes that hold the errors of a `Dataset`'s calibration.
+ERROR_ATTRIBUTES = {
+    "center_error": "CEN_ERR",
+    "pixscale_error": "PIX_ERR",
+    "north_error": "ROT_ERR",
+}
 
 
 class ResultPort(OutputPort):
@@ -116,6 +122,14 @@ def read_format(port: InputPort) -> int:
             f"{FORMAT_VERSION} that this release reads. Upgrade pynpoint-hsr."
         )
     return version
+
+
+def read_labels(port: InputPort) -> dict[str, Any]:
+    """Return the `Detection.labels` that a tag's static attributes hold."""
+    names = {"epoch": "MJD", "star": "OBJECT", "instrument": "INSTRUMENT", "filter": "FILTER"}
+    values = {name: attribute(port, key) for name, key in (names | ERROR_ATTRIBUTES).items()}
+    values["ab_magnitudes"] = attribute(port, "MAGSYS") == "AB" or None
+    return {name: value for name, value in values.items() if isinstance(value, str | int | float)}
 
 
 def read_psf(psf: InputPort, images: InputPort) -> Array:

@@ -19,7 +19,7 @@ from ..sequence.frames import read_frames
 from ..sequence.psf import prepare_psf
 from ..sequence.signal import stamp_planet
 from ..sequence.spectral import for_each_channel
-from .ports import ResultPort, add_attribute
+from .ports import ERROR_ATTRIBUTES, ResultPort, add_attribute
 
 _BLOCK = 100
 
@@ -96,6 +96,7 @@ class HSRReadingModule(ReadingModule):
             "OBJECT": data.star,
             "FILTER": data.filter,
             "MJD": checked.epoch,
+            **{key: checked.labels.get(name) for name, key in ERROR_ATTRIBUTES.items()},
             "MAGSYS": "AB" if data.ab_magnitudes else None,
             "PSFFLUX": "scaled" if "psf_scaling" in data.origins else None,
             "WAVELENGTH": None if data.wavelengths is None else np.array(data.wavelengths, float),

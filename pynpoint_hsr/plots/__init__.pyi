@@ -6,5 +6,6 @@ from .diagnostics import plot_clusters as plot_clusters
 from .diagnostics import plot_coefficients as plot_coefficients
 from .diagnostics import plot_correlations as plot_correlations
 from .disk import plot_disk as plot_disk
+from .epochs import plot_epochs as plot_epochs
 from .estimate import plot_estimates as plot_estimates
 from .stage2 import plot_stage2 as plot_stage2

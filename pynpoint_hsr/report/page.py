@@ -24,7 +24,30 @@ _PACKAGES = ("pynpoint", "numpy", "scipy", "numba", "scikit-learn", "scikit-imag
 
 
 def render(findings: Findings) -> str:
-    """Return the page, which needs no other file and runs no script."""
+    """Return the page of one reduction."""
+    notices = dict.fromkeys(findings.notices)
+    return fill(
+        "page.html",
+        title=findings.title,
+        findings=findings,
+        verdict=judge(findings),
+        pictures=draw_all(findings),
+        measured=[(k, s) for k, s in enumerate(findings.sources, 1) if s.measured],
+        corrected=sum(map(findings.allows_for_mask, findings.candidates)),
+        notices=[notice for notice in notices if not notice.startswith(PHOTOMETRY_CAUTION)],
+        command=findings.command,
+        settings=findings.settings,
+        search_image=SEARCH_IMAGE,
+    )
+
+
+def write_report(path: Path, findings: Findings) -> None:
+    """Write the page of one reduction."""
+    write_page(path, render(findings))
+
+
+def fill(template: str, **values: Any) -> str:
+    """Return a page that needs no other file and runs no script. All text in it is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -33,27 +56,20 @@ def render(findings: Findings) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(number=_number, chance=_chance, setting=_setting, part=_part)
+    environment.filters.update(digits=_digits, odds=_odds)
     environment.globals.update(microjansky=microjansky, flux_error=flux_error)
-    environment.filters["digits"] = _digits
-    environment.tests["allowing_for_mask"] = findings.allows_for_mask
-    notices = dict.fromkeys(findings.notices)
-    return environment.get_template("page.html").render(
-        findings=findings,
-        verdict=judge(findings),
-        pictures=draw_all(findings),
-        measured=[(k, s) for k, s in enumerate(findings.sources, 1) if s.measured],
-        notices=[notice for notice in notices if not notice.startswith(PHOTOMETRY_CAUTION)],
+    return environment.get_template(template).render(
         versions=_versions(),
         written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         format_version=FORMAT_VERSION,
-        search_image=SEARCH_IMAGE,
+        **values,
     )
 
 
-def write_report(path: Path, findings: Findings) -> None:
-    """Write the page. It appears whole or not at all."""
+def write_page(path: Path, page: str) -> None:
+    """Write a page. It appears whole or not at all."""
     # A file name that is not UTF-8 reaches Python as lone surrogates.
-    content = render(findings).encode("utf-8", errors="backslashreplace")
+    content = page.encode("utf-8", errors="backslashreplace")
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         partial.write_bytes(content)
@@ -84,6 +100,15 @@ def _chance(value: float) -> str:
     if math.isnan(value):
         return "–"
     return "< 1e-9" if value < 1e-9 else f"{value:.1e}" if value < 0.01 else f"{value:.2f}"
+
+
+def _odds(value: float) -> str:
+    """Write odds as in 250 : 1. Beyond a million they rest on far tails, and get no digits."""
+    if math.isnan(value):
+        return "–"
+    larger = max(value, 1 / value)
+    text = "over a million" if larger > 1e6 else _digits(float(f"{larger:.2g}"), 2)
+    return f"{text} : 1" if value >= 1 else f"1 : {text}"
 
 
 def _setting(value: Any) -> str:

@@ -42,12 +42,12 @@ def draw_all(findings: Findings) -> dict[str, list[Picture]]:
     }
     if findings.significance and findings.significance.references is not None:
         figure = draw_reference_match(findings.significance.references)
-        pictures["references"] = [_encode(figure, "How well each reference frame matches")]
+        pictures["references"] = [encode(figure, "How well each reference frame matches")]
     star = findings.significance.star if findings.significance else None
     if star is not None and np.isfinite(star).any():
-        pictures["star"] = [_encode(draw_star(star), "The star's shift and flux in each frame")]
+        pictures["star"] = [encode(draw_star(star), "The star's shift and flux in each frame")]
     pictures["stamps"] = [
-        _encode(
+        encode(
             draw_stamps(peak.stamps, findings.pixscale, f"{label}: {peak.verdict}"),
             f"The data, the fit and the residual round {label}",
         )
@@ -55,7 +55,7 @@ def draw_all(findings: Findings) -> dict[str, list[Picture]]:
         if peak.stamps is not None
     ]
     pictures["spectra"] = [
-        _encode(
+        encode(
             draw_spectrum(table, f"Spectrum of #{k}", findings.wavelength_unit),
             f"The spectrum of source {k}",
         )
@@ -66,12 +66,12 @@ def draw_all(findings: Findings) -> dict[str, list[Picture]]:
         pictures["disk"] = _disk(findings.disk)
     if findings.conditions:
         figure = plot_conditions(findings.conditions)
-        pictures["conditions"] = [_encode(figure, "The observing conditions of each frame")]
+        pictures["conditions"] = [encode(figure, "The observing conditions of each frame")]
     if findings.curves:
         figure = plot_contrast_curves(findings.curves)
         if findings.ab_magnitudes:
             as_microjansky(figure)
-        pictures["limits"] = [_encode(figure, "Detection limits against separation")]
+        pictures["limits"] = [encode(figure, "Detection limits against separation")]
     return pictures
 
 
@@ -97,11 +97,11 @@ def _search(findings: Findings) -> list[Picture]:
     marks = [(c.separation, c.angle, c.sigma) for c in findings.candidates]
     draw_significance(axes, search.sigma, search.threshold, scale, marks, search.fwhm)
     mark_rejected(axes, [(peak.separation, peak.angle) for peak in findings.rejected])
-    pictures = [_encode(figure, "Significance map, with the candidates circled")]
+    pictures = [encode(figure, "Significance map, with the candidates circled")]
     if search.null_sigma is not None:
         figure, (axes,) = new_figure()
         draw_null_check(axes, search.null_sigma, search.threshold, scale)
-        pictures.append(_encode(figure, f"Significance map with {search.null_method}"))
+        pictures.append(encode(figure, f"Significance map with {search.null_method}"))
     return pictures
 
 
@@ -117,7 +117,7 @@ def _estimate(findings: Findings, title: str) -> Picture:
         for source in findings.candidates:
             mark_source(figure.axes[0], source.separation, source.angle, 2 * radius)
     stretch_faint_light(figure.axes[0].images[0])
-    return _encode(figure, f"Signal estimate: {title}")
+    return encode(figure, f"Signal estimate: {title}")
 
 
 def _disk(disk: DiskMaps) -> list[Picture]:
@@ -125,19 +125,20 @@ def _disk(disk: DiskMaps) -> list[Picture]:
     for title in disk_maps(disk):
         figure, (axes,) = new_figure()
         draw_disk(axes, disk, title)
-        pictures.append(_encode(figure, f"Extended light: {title.lower()}"))
+        pictures.append(encode(figure, f"Extended light: {title.lower()}"))
     figure, (axes,) = new_figure()
     draw_profile(axes, disk)
-    return [*pictures, _encode(figure, "The disk's brightness and its errors against separation")]
+    return [*pictures, encode(figure, "The disk's brightness and its errors against separation")]
 
 
 def _step(findings: Findings, name: str) -> Picture:
     figure, (axes,) = new_figure()
     draw_step(axes, name, findings.stage2[name], findings.pixscale)
-    return _encode(figure, STEPS[name][0])
+    return encode(figure, STEPS[name][0])
 
 
-def _encode(figure: Figure, alt: str) -> Picture:
+def encode(figure: Figure, alt: str) -> Picture:
+    """Return a figure as a picture with a description."""
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=150, facecolor="white", metadata={"Software": None})
     return Picture(base64.b64encode(stream.getvalue()).decode("ascii"), alt)

@@ -39,7 +39,7 @@ def judge(findings: Findings) -> Verdict:
         headline = f"{len(candidates)} candidate{plural} at {level} or more"
         facts = [
             "A candidate is a point source that turns with the sky. Only a second epoch tells a "
-            "companion from a background star."
+            "companion from a background star: see pynpoint-hsr combine."
         ]
     else:
         headline = f"No candidate at {level} or more"

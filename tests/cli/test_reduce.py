@@ -31,7 +31,7 @@ from scenes import PLANET, pixel_of, preparation, scene, slow_except
 QUICK = ["--solver", "fast", "--n-signal-times", "8", "--cpu", "1"]
 FILES = shlex.split("cube.fits --angles angles.txt --psf psf.fits --pixscale 0.027 --output out")
 SCALING = ["--psf-scaling", str(scene().psf_scaling)]
-PRODUCTS = {f"{name}.fits" for name in ("significance", "null_check", "hsr", "pca")}
+PRODUCTS = {f"{name}.fits" for name in ("significance", "null_check", "flux_map", "hsr", "pca")}
 PRODUCTS |= {"candidates.csv", "verdicts.csv", "report.html"}
 
 

@@ -12,6 +12,7 @@ from pynpoint_hsr import Dataset
 from pynpoint_hsr.core.masks import Radii
 from pynpoint_hsr.detection.samples import scene_of, take_samples
 from pynpoint_hsr.disk.descent import Descent, descend
+from pynpoint_hsr.disk.known_points import KnownPoints
 from pynpoint_hsr.disk.projection import SAMPLING, Projection, SkyGrid
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Hints, Samples
@@ -88,7 +89,8 @@ def test_the_simplified_curvature_is_near_the_exact_one():
     quick, rng = exact.simplified(), np.random.default_rng(0)
     assert quick is not exact
     for place in ((8, 20), (12, 140), (16, 250)):
-        image = np.exp(-(grid.distance_from(*place) ** 2) / 2).astype(np.float32)
+        (spot,), steps = KnownPoints.of(grid, [place]).places, np.arange(grid.side)
+        image = np.exp(-(np.abs(steps + 1j * steps[:, None] - spot) ** 2) / 2).astype(np.float32)
         information = exact.information(grid.transform(image))
         curvature = np.vdot(image, grid.back(quick.curvature(grid.transform(image))))
         draws = [np.vdot(image, grid.back(quick.slope_of_noise(rng))) for _ in range(100)]

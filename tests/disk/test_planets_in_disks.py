@@ -126,7 +126,7 @@ def test_limits_are_shallower_on_the_ring_and_a_planet_just_above_them_is_found(
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["few", "channels"])
 def test_the_throughput_on_a_ring_shows_what_its_fit_takes(kind):
-    given = {"separation": (13, 14, 1), "angle": (150, 151, 1), "magnitudes": [4.0, 9.0]}
+    given = {"separation": (13, 14, 1), "angle": (130, 131, 1), "magnitudes": [4.0, 9.0]}
     curve = compute_contrast_curve(**ringed(kind), **given, disk=True, execution=ONE_CORE)
     bright, faint = curve.throughput[:, 0]
     assert bright == pytest.approx(1, abs=0.2)

@@ -1,0 +1,66 @@
+"""``pynpoint-hsr combine``: from the folders that ``reduce`` wrote to one report of all epochs."""
+
+import argparse
+import shlex
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..epochs.combine import combine
+from ..epochs.dates import as_date
+from ..epochs.epoch import labelled
+from ..epochs.host import Host
+from ..epochs.result import Combination
+from ..epochs.stored import FLUX_FILE, read_epoch
+from ..parallel.execution import Execution
+from ..report.epochs import (
+    EPOCH_RESULTS,
+    astrometry_note,
+    brightness,
+    judge_epochs,
+    write_combination,
+)
+from .console import PROGRAM, plain, say, tidy_warnings
+from .folder import output_folder, require_free
+
+
+def run_combine(arguments: argparse.Namespace, words: Sequence[str]) -> None:
+    """Combine the epochs. ``words`` is the command line, for the record."""
+    if (arguments.output / FLUX_FILE).exists():
+        raise ValueError(f"{arguments.output} holds one epoch's results. Give another --output.")
+    require_free(arguments.output, EPOCH_RESULTS, arguments.overwrite)
+    with tidy_warnings():
+        star = (getattr(arguments, name) for name in Host.__dataclass_fields__)
+        given = {"center_error": arguments.center_error, "north_error": arguments.north_error}
+        given |= {"epoch": arguments.epochs, "filter": arguments.filters}
+        epochs = labelled([read_epoch(path) for path in arguments.results], **given)
+        for epoch in epochs:
+            say(f"{epoch.name}: {as_date(epoch.date)} {epoch.band}".strip())
+        cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
+        execution = Execution(progress=sys.stderr.isatty(), **cores)
+        with output_folder(arguments.output) as folder:
+            found = combine(epochs, list(star), arguments.false_alarm, arguments.roi, execution)
+            write_combination(folder.staging, found, shlex.join([PROGRAM, *words]))
+            folder.publish(EPOCH_RESULTS)
+    _summarise(found)
+    say(f"Report: {arguments.output / 'report.html'}")
+
+
+def _summarise(found: Combination) -> None:
+    verdict = judge_epochs(found)
+    say()
+    say(verdict.headline)
+    for number, one in enumerate(found.candidates, 1):
+        k = np.nanargmax(one.epoch_sigma)
+        say(
+            f"  #{number}: {one.separation[k]:.3f} arcsec, {one.angle[k]:.1f} deg on "
+            f"{as_date(found.epochs[k])}, {one.sigma:.1f} sigma, {brightness(one.contrasts)}: "
+            f"{one.verdict}"
+        )
+    if found.candidates:
+        say(astrometry_note(found))
+    for doubt in verdict.doubts:
+        say(f"Caution: {doubt.split(':')[0]}; see above.")
+    for fact in verdict.facts:
+        say(plain(fact))
