@@ -86,7 +86,7 @@ def finding(together: Combination, track: np.ndarray, fwhm: float) -> list[Any]:
 
 
 def depth_trial(pool: list[Any], distance: float, seed: int, snr: float) -> list[float]:
-    """Return how a planet of a combined S/N is found: by all epochs, and by each at a 1 % chance."""
+    """Return how a planet of a combined S/N is found: by all epochs, and by each alone."""
     rng = np.random.default_rng([seed, int(distance)])
     own, empty = zip(*(pool[k] for k in rng.choice(len(pool), 4, replace=False)), strict=True)
     track = random_track(rng, YEARS, 1.0, distance, (0.25, 0.72))

@@ -25,11 +25,11 @@ def on_orbit(elements, years, mass, distance):
 
 
 def behind_the_star(dates, parallax, coordinates, proper_motion):
-    """Return where astropy sees, from the star, the distant point that it passes at the mean MJD."""
+    """Return where astropy sees, from the star, the far point that it passes at the mean MJD."""
     east, north = np.array(proper_motion) * u.mas / u.yr
     point, times = SkyCoord(*coordinates, unit="deg"), Time(dates, format="mjd", scale="tdb")
     moving = {"pm_ra_cosdec": east, "pm_dec": north, "distance": 1e3 / parallax * u.pc}
-    star = SkyCoord(*coordinates, unit="deg", **moving, obstime=times.mean())
+    star = SkyCoord(point.ra, point.dec, **moving, obstime=times.mean())
     path = star.apply_space_motion(times).cartesian.without_differentials()
     seen = SkyCoord(path - get_body_barycentric("earth", times))
     to_east, to_north = SkyCoord(seen.ra, seen.dec).spherical_offsets_to(point)

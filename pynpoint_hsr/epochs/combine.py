@@ -4,7 +4,7 @@ See docs/epochs.md.
 """
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from itertools import combinations
 from typing import Any
 
@@ -25,7 +25,7 @@ from .bank import SPACING, OrbitSpace
 from .candidates import as_candidate, sky_grid
 from .chance import Nulls
 from .dates import DAYS_PER_YEAR, as_date
-from .epoch import CLIPPED_AT, Epoch, check_together, correlation, labelled
+from .epoch import Epoch, check_together, correlation, labelled
 from .host import Host
 from .limits import chance_of_one_epoch, contrast_curves
 from .odds import OWN_MOTIONS, companion_odds
@@ -41,6 +41,8 @@ _FIRST_NULLS, _NULLS = 4, 48
 # Tracks that are rarer than this by the first guess are taken out before the nulls are searched.
 _SUSPECT_BELOW = 0.2
 _MOST_SOURCES = 30
+# In σ: from here on, twice as much is left out round a source.
+_BRIGHT = 8.0
 # In σ: the noise of two epochs is taken to be shared if they correlate by this much.
 _SHARED_FROM = 4.0
 
@@ -219,13 +221,12 @@ def _suspects(
     scan: Scan, stack: Stack, epochs: Sequence[Epoch], chance: float, execution: Execution
 ) -> tuple[list[tuple[float, Sightings]], Stack]:
     """Take out one track after another. Return their scores and sightings, and what is left."""
-    clipped = replace(stack, sigma=stack.sigma.clip(-CLIPPED_AT, CLIPPED_AT))
-    level = Nulls.of(scan, clipped, _FIRST_NULLS, execution).level(chance)
+    level = Nulls.of(scan, stack.clipped(), _FIRST_NULLS, execution).level(chance)
     radii, found = np.array([GUARD * epoch.fwhm * epoch.pixscale for epoch in epochs]), []
     for _ in range(_MOST_SOURCES):
         track = scan.best(stack)
         if score_as_sigma(track.score, len(stack.units)) <= level:
-            return found, stack
+            break
         places = track.places
         if scan.background is not None:
             other = scan.as_background_star(stack, track, 2 * max(OWN_MOTIONS))
@@ -233,10 +234,13 @@ def _suspects(
         seen = sight(places, epochs, stack)
         found.append((track.score, seen))
         stack = stack.without(np.where(seen.missing, np.nan, seen.places), radii)
-    notify(
-        f"Only the best {_MOST_SOURCES} sources are listed. The others count as noise. If there "
-        "is a disk, search the epochs with disk=True. In a crowded field, narrow roi."
-    )
+    else:
+        notify(
+            f"Only the best {_MOST_SOURCES} sources are listed. The others count as noise. If there "
+            "is a disk, search the epochs with disk=True. In a crowded field, narrow roi."
+        )
+    for _, seen in found:  # The dark lobes of a bright source would pass for noise in the nulls.
+        stack = stack.without(np.where(seen.sigma > _BRIGHT, seen.places, np.nan), 2 * radii)
     return found, stack
 
 

@@ -18,9 +18,8 @@ from ..core.notices import DIFFERENT_STARS, notify
 from ..core.types import Array
 from ..detection.result import Detection
 from .dates import as_mjd
+from .stack import CLIPPED_AT
 
-#: In σ: what is measured of a map's noise ignores how far a source rises beyond this.
-CLIPPED_AT = 3.0
 # In FWHM: the width of a peak lies between these, however rough or smooth a map seems.
 _WIDTHS = (0.25, 1.0)
 # Maps that correlate by this much are of the same frames.

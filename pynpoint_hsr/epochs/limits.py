@@ -7,10 +7,10 @@ from scipy import optimize
 
 from ..core.types import Array
 from ..detection.significance import false_alarm_chance
-from .epoch import CLIPPED_AT, Epoch
+from .epoch import Epoch
 from .kepler import draw_states, places_of, turned_states
 from .scan import Scan
-from .stack import Stack, score_as_sigma
+from .stack import CLIPPED_AT, Stack, score_as_sigma
 
 _ORBITS, _MOST_ROWS = 200, 60
 

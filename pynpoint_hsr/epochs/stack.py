@@ -13,6 +13,9 @@ from scipy import fft, special, stats
 from ..core.compiling import compiled
 from ..core.types import Array
 
+#: In σ: what is measured of a map's noise ignores how far a source rises beyond this.
+CLIPPED_AT = 3.0
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -78,6 +81,10 @@ class Stack:
             own[near] = np.abs(np.outer(separations[near], grid) - place) > radius
         return replace(self, sigma=self.sigma * kept, weight=self.weight * kept)
 
+    def clipped(self) -> "Stack":
+        """Return the maps with sources, and the dark lobes beside them, cut down to the noise."""
+        return replace(self, sigma=self.sigma.clip(-CLIPPED_AT, CLIPPED_AT))
+
     def turned(self, rng: np.random.Generator) -> "Stack":
         """Return each map turned by a random angle, so that no source adds up."""
         steps = rng.integers(self.sigma.shape[2], size=len(self.bands))
@@ -90,9 +97,10 @@ class Stack:
     def scrambled(self, rng: np.random.Generator) -> "Stack":
         """Return Gaussian noise that has each map's scatter and correlations.
 
-        Each wave round the star is turned by an angle of its own, the same in all rings.
+        Each wave round the star is turned by an angle of its own, the same in all rings. That
+        would spread a source's light over its whole ring, so the maps are `clipped` first.
         """
-        waves, known = fft.rfft(self.sigma), self.weight > 0
+        waves, known = fft.rfft(self.clipped().sigma), self.weight > 0
         waves *= np.exp(2j * np.pi * rng.random((len(waves), 1, waves.shape[2]))).astype(
             waves.dtype
         )
