@@ -22,7 +22,7 @@ from pynpoint_hsr.core.geometry import to_polar, to_xy
 
 SCENES_PER_KIND = 8
 # Lower seeds served to build the fit.
-FIRST_SEED = 60
+FIRST_SEED = 80
 
 
 def quietly(function: Callable[..., Any], night: Night, *arguments: Any, **keywords: Any) -> Any:

@@ -56,7 +56,14 @@ class _Disk:
         maps = np.array([blurred[0], np.max(blurred, axis=0)], dtype=float) * area / self.star
         if self.adi_only:  # What is the same all round a ring was neither seen nor subtracted.
             maps -= [by_ring(ndimage.minimum, own) for own in maps]
+        # The fit takes some noise with the disk. On a ring that the disk covers much of, the search
+        # then measures too little noise, so all of that ring counts as near the disk.
+        maps[1] = np.maximum(maps[1], by_ring(_upper_third, maps[1]))
         return maps.clip(0)
+
+
+def _upper_third(values: Array, rings: Array, numbers: Array) -> Array:
+    return np.array([np.quantile(values[rings == number], 2 / 3) for number in numbers])
 
 
 def frames_to_search(

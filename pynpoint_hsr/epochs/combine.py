@@ -236,8 +236,8 @@ def _suspects(
         stack = stack.without(np.where(seen.missing, np.nan, seen.places), radii)
     else:
         notify(
-            f"Only the best {_MOST_SOURCES} sources are listed. The others count as noise. If there "
-            "is a disk, search the epochs with disk=True. In a crowded field, narrow roi."
+            f"Only the best {_MOST_SOURCES} sources are listed. The others count as noise. If "
+            "there is a disk, search the epochs with disk=True. In a crowded field, narrow roi."
         )
     for _, seen in found:  # The dark lobes of a bright source would pass for noise in the nulls.
         stack = stack.without(np.where(seen.sigma > _BRIGHT, seen.places, np.nan), 2 * radii)
