@@ -51,14 +51,14 @@ def _summarise(found: Combination) -> None:
     verdict = judge_epochs(found)
     say()
     say(verdict.headline)
-    for number, one in enumerate(found.candidates, 1):
+    for number, one in enumerate(found.sources, 1):
         k = np.nanargmax(one.epoch_sigma)
         say(
             f"  #{number}: {one.separation[k]:.3f} arcsec, {one.angle[k]:.1f} deg on "
             f"{as_date(found.epochs[k])}, {one.sigma:.1f} sigma, {brightness(one.contrasts)}: "
             f"{one.verdict}"
         )
-    if found.candidates:
+    if found.sources:
         say(astrometry_note(found))
     for doubt in verdict.doubts:
         say(f"Caution: {doubt.split(':')[0]}; see above.")

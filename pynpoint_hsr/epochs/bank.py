@@ -61,7 +61,7 @@ class OrbitSpace:
     def _cover(self, separation: float, count: int) -> tuple[OrbitRing, float]:
         """Return one of ``count`` random orbits for each cell of a lattice, and the share missed.
 
-        That share is the one of the orbits that are alone in their cell (Good 1953).
+        That share is the one of the orbits that are alone in their cell.
         """
         rng = np.random.default_rng(0)
         states = draw_states(rng, count, separation, *self.gm)

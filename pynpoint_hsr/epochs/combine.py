@@ -17,7 +17,6 @@ from ..core.checks import Scalar
 from ..core.notices import MISSING_SOURCE, notify, records_notices
 from ..core.types import Array
 from ..detection.result import Detection
-from ..detection.significance import GUARD
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -28,11 +27,11 @@ from .dates import DAYS_PER_YEAR, as_date
 from .epoch import Epoch, check_together, correlation, labelled
 from .host import Host
 from .limits import chance_of_one_epoch, contrast_curves
-from .odds import OWN_MOTIONS, companion_odds
+from .odds import companion_odds
 from .result import Combination
 from .scan import Scan
-from .sightings import Sightings, sight
 from .stack import Stack, score_as_sigma
+from .tracks import find_suspects
 
 # Cells of the polar grid per width of a peak. Reading the nearest then costs 1 % of a source's σ.
 _CELLS_PER_WIDTH = 3.0
@@ -40,9 +39,6 @@ _CELLS_PER_WIDTH = 3.0
 _FIRST_NULLS, _NULLS = 4, 48
 # Tracks that are rarer than this by the first guess are taken out before the nulls are searched.
 _SUSPECT_BELOW = 0.2
-_MOST_SOURCES = 30
-# In σ: from here on, twice as much is left out round a source.
-_BRIGHT = 8.0
 # In σ: the noise of two epochs is taken to be shared if they correlate by this much.
 _SHARED_FROM = 4.0
 
@@ -135,20 +131,24 @@ def combine(
     stack = _stack(epochs, region[1] + max(moves) + 3 * space.width, space.width)
     scan, excess = Scan.of(space, rings, stack, background), _shared_noise(epochs)
 
-    found, rest = _suspects(scan, stack, epochs, max(_SUSPECT_BELOW, limit), execution)
-    nulls, candidates = Nulls.of(scan, rest, _NULLS, execution), []
-    for score, seen in found:
+    guess = Nulls.of(scan, stack.clipped(), _FIRST_NULLS, execution)
+    suspects, quiet = find_suspects(scan, stack, epochs, guess.level(max(_SUSPECT_BELOW, limit)))
+    nulls, listed = Nulls.of(scan, quiet, _NULLS, execution), []
+    for score, seen, alone in suspects:
         sigma = float(score_as_sigma(score / excess, len(stack.units)))
-        if (chance := nulls.chance(sigma)) < limit:
+        if (chance := nulls.chance(sigma)) < limit or alone:
             odds = np.nan if background is None else companion_odds(seen, epochs, space, background)
-            candidates.append(as_candidate(seen, epochs, sharpest.pixscale, sigma, chance, odds))
-            _warn_if_missing(len(candidates), seen, epochs, background is not None)
+            listed.append(as_candidate(seen, epochs, sharpest.pixscale, sigma, chance, odds))
+    listed.sort(key=lambda one: -one.sigma)
+    for number, one in enumerate(listed, 1):
+        _warn_if_missing(number, dates[one.missing], background is not None)
 
     limit_chance = chance_of_one_epoch(epochs)
     curves = contrast_curves(scan, stack, nulls.level(limit_chance) * excess)
     bands = dict.fromkeys(epoch.band for epoch in epochs)
     return Combination(
-        candidates=tuple(candidates),
+        candidates=tuple(one for one in listed if one.false_alarm < limit),
+        unconfirmed=tuple(one for one in listed if one.false_alarm >= limit),
         sigma=score_as_sigma(_score_map(scan, stack, sharpest.pixscale) / excess, len(bands)),
         threshold=nulls.level(limit),
         false_alarm=limit,
@@ -217,33 +217,6 @@ def _shared_noise(epochs: Sequence[Epoch]) -> float:
     return float(np.sqrt(1 + 2 * total / len(epochs)))
 
 
-def _suspects(
-    scan: Scan, stack: Stack, epochs: Sequence[Epoch], chance: float, execution: Execution
-) -> tuple[list[tuple[float, Sightings]], Stack]:
-    """Take out one track after another. Return their scores and sightings, and what is left."""
-    level = Nulls.of(scan, stack.clipped(), _FIRST_NULLS, execution).level(chance)
-    radii, found = np.array([GUARD * epoch.fwhm * epoch.pixscale for epoch in epochs]), []
-    for _ in range(_MOST_SOURCES):
-        track = scan.best(stack)
-        if score_as_sigma(track.score, len(stack.units)) <= level:
-            break
-        places = track.places
-        if scan.background is not None:
-            other = scan.as_background_star(stack, track, 2 * max(OWN_MOTIONS))
-            places = other.places if other.score > track.score else places
-        seen = sight(places, epochs, stack)
-        found.append((track.score, seen))
-        stack = stack.without(np.where(seen.missing, np.nan, seen.places), radii)
-    else:
-        notify(
-            f"Only the best {_MOST_SOURCES} sources are listed. The others count as noise. If "
-            "there is a disk, search the epochs with disk=True. In a crowded field, narrow roi."
-        )
-    for _, seen in found:  # The dark lobes of a bright source would pass for noise in the nulls.
-        stack = stack.without(np.where(seen.sigma > _BRIGHT, seen.places, np.nan), 2 * radii)
-    return found, stack
-
-
 def _score_map(scan: Scan, stack: Stack, pixscale: float) -> Array:
     """Return the best orbit's score at each pixel: that of the nearest position that was tried."""
     grid, middles = sky_grid(scan.rings[-1].separation, pixscale), scan.middles
@@ -253,9 +226,9 @@ def _score_map(scan: Scan, stack: Stack, pixscale: float) -> Array:
     return np.where(distance < 0.75 * SPACING * scan.space.width, scores, np.nan)
 
 
-def _warn_if_missing(number: int, seen: Sightings, epochs: Sequence[Epoch], tracked: bool) -> None:
-    if seen.missing.any():
-        dates = ", ".join(as_date(epochs[k].date) for k in np.flatnonzero(seen.missing))
+def _warn_if_missing(number: int, missed: Array, tracked: bool) -> None:
+    if len(missed):
+        dates = ", ".join(map(as_date, np.sort(missed)))
         star = " Or it is a background star: give the star's coordinates and proper motion."
         notify(
             f"{MISSING_SOURCE}: #{number} should show on {dates}, and no track finds it there. "

@@ -88,7 +88,7 @@ def _eccentric_anomalies(means: Array, e: Array) -> Array:
 
 @compiled()
 def _eccentric_anomaly(mean: float, e: float) -> float:
-    """Solve Kepler's equation by Newton's method, from Danby's starting value."""
+    """Solve Kepler's equation by Newton's method."""
     anomaly = mean + 0.85 * e * np.sign(np.sin(mean))
     for _ in range(30):
         step = (anomaly - e * np.sin(anomaly) - mean) / (1 - e * np.cos(anomaly))

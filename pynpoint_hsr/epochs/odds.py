@@ -12,7 +12,7 @@ from .kepler import draw_states, places_of
 from .sightings import Sightings, assumed_errors
 
 #: A background star moves too: by so many arcsec per year along each axis, with these chances.
-#: Field stars have a few mas, and the one behind HD 131399 has 12 (Nielsen et al. 2017).
+#: Field stars have a few mas, and nearer ones more.
 OWN_MOTIONS, _CHANCES = (0.003, 0.010), (0.9, 0.1)
 _ORBITS = 2000
 # Odds beyond this power of ten rest on the tails of Gaussians, and say no more.

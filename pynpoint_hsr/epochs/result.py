@@ -69,7 +69,9 @@ class Combination:
     Attributes
     ----------
     candidates : tuple of CombinedCandidate
-        The sources whose false-alarm chance is under ``false_alarm``, in the order found.
+        The sources whose false-alarm chance is under ``false_alarm``, best first.
+    unconfirmed : tuple of CombinedCandidate
+        Candidates of single epochs that do not pass together. They are numbered after those.
     sigma : ndarray
         (y, x) of the best σ of the orbits that pass each position at the mean of the ``epochs``.
         Being the best of many, it is 2 to 3 in noise. Candidates, once refined, get more.
@@ -97,6 +99,7 @@ class Combination:
     """
 
     candidates: tuple[CombinedCandidate, ...]
+    unconfirmed: tuple[CombinedCandidate, ...]
     sigma: Array = field(repr=False)
     threshold: float
     false_alarm: float
@@ -111,8 +114,13 @@ class Combination:
     notices: tuple[str, ...] = field(repr=False)
 
     @property
+    def sources(self) -> tuple[CombinedCandidate, ...]:
+        """The candidates and then the unconfirmed, as the messages and the report number them."""
+        return self.candidates + self.unconfirmed
+
+    @property
     def table(self) -> Array:
-        """A row per candidate and epoch: number from 1, MJD, separation, angle, errors and σ."""
+        """A row per source and epoch: its number, MJD, separation, angle, errors and σ."""
         rows = [
             np.column_stack(
                 np.broadcast_arrays(
@@ -121,6 +129,6 @@ class Combination:
                     *(c.separation, c.angle, c.separation_error, c.angle_error, c.epoch_sigma),
                 )
             )
-            for number, c in enumerate(self.candidates, 1)
+            for number, c in enumerate(self.sources, 1)
         ]
         return np.reshape(rows, (-1, 7))

@@ -7,23 +7,22 @@ import numpy as np
 
 from ..core.types import Array
 from .bank import SPACING, OrbitRing, OrbitSpace
-from .kepler import MASS_RANGE, places_of, turned_states
+from .kepler import MASS_RANGE, draw_states, places_of, turned_states
 from .stack import Stack
 
 # So many separate peaks are refined, out of so many of the highest positions.
 _REFINED, _HIGHEST = 8, 200
 # Each gets so many rounds of so many random steps, which shrink by this factor in each round.
 _ROUNDS, _STEPS, _SHRINKING = 6, 40, 0.75
-# A background star's own motion is sought from so many starts.
-_OWN_MOTIONS = 2000
+# Through a given place, so many tracks are tried.
+_RANDOM_TRACKS = 2000
 
 
 class Track(NamedTuple):
-    """A source's place in each epoch, its score, and its place at the middle of the epochs."""
+    """A source's place in each epoch, and its score."""
 
     places: Array
     score: float
-    middle: complex
 
 
 @dataclass(frozen=True)
@@ -88,6 +87,14 @@ class Scan:
         other = self._refined(stack, _at_rest(self.middles[top]), self.background)
         return max(track, other, key=lambda own: own.score)
 
+    def through(self, stack: Stack, k: int, place: complex) -> Track:
+        """Return the best of some random orbits that pass a place in epoch ``k``."""
+        space, rng = self.space, np.random.default_rng(0)
+        states = draw_states(rng, _RANDOM_TRACKS, abs(place), *space.gm)
+        tracks = places_of(states, space.years - space.years[k]) * place / abs(place)
+        scores = stack.scores(tracks)
+        return Track(tracks[scores.argmax()], float(scores.max()))
+
     def as_background_star(self, stack: Stack, track: Track, speed: float) -> Track:
         """Return the best track of a distant star through a track's clearest epoch.
 
@@ -95,7 +102,7 @@ class Scan:
         """
         assert self.background is not None
         k, rng = np.argmax(stack.along(track.places)[0]), np.random.default_rng(0)
-        sizes, turns = rng.random((2, _OWN_MOTIONS))
+        sizes, turns = rng.random((2, _RANDOM_TRACKS))
         motions = speed * sizes * np.exp(2j * np.pi * turns)
         states = _at_rest(track.places[k] - self.background[k] - motions * self.space.years[k])
         states[:, 3], states[:, 4] = motions.real, motions.imag
@@ -135,7 +142,7 @@ class Scan:
             chosen = scores.argmax(axis=0), starts
             states = trials[chosen]
         k = scores[chosen].argmax()
-        return Track(places[chosen][k] + offsets, float(scores.max()), complex(*states[k, :2]))
+        return Track(places[chosen][k] + offsets, float(scores.max()))
 
 
 def _at_rest(places: Array) -> Array:

@@ -21,7 +21,7 @@ _CONFIRMED_FROM = 4.0
 # In FWHM: no position is known better than this, however bright the source.
 _LEAST_ERROR = 0.02
 # What is assumed where a calibration's error is not known: of the centre in FWHM, of the pixel
-# scale as a share of it, and of north in degrees. These are usual for SPHERE, GPI and NACO.
+# scale as a share of it, and of north in degrees.
 _USUAL_ERRORS = (0.05, 0.002, 0.15)
 
 
@@ -117,7 +117,9 @@ def _missing(sigma: Array, error: Array) -> Array:
         low, high = (
             np.sum((sigma / error)[p]) * v for p, v in zip((own, others), variances, strict=True)
         )
-        return float((high - low) / np.sqrt(sum(variances) + (_FLUX_SCATTER * high) ** 2))
+        return float(
+            (high - low) / np.sqrt(sum(variances) + (_FLUX_SCATTER * (high + low) / 2) ** 2)
+        )
 
     shown, faint = sigma >= _SHOWN_FROM, sigma < _SHOWN_FROM
     alone = [shortfall(own, ~own) > _SHORT_ALONE for own in np.eye(len(sigma), dtype=bool)]

@@ -58,8 +58,8 @@ class HSREpochsModule(HSRModule):
         sigma_out_tag : str
             `Combination.sigma`, (1, y, x).
         candidates_out_tag : str
-            A row per candidate: σ, false-alarm chance, contrast (mag), odds, and the verdict: 0 for
-            undecided, 1 companion, 2 background star and 3 missing.
+            A row for each of `Combination.sources`: σ, false-alarm chance, contrast (mag), odds,
+            and the verdict: 0 for undecided, 1 companion, 2 background star and 3 missing.
         astrometry_out_tag : str
             `Combination.table`.
         contrast_out_tag : str
@@ -106,7 +106,7 @@ class HSREpochsModule(HSRModule):
         }
         rows = [
             (c.sigma, c.false_alarm, c.contrast, c.odds, MOTIONS.index(c.verdict))
-            for c in found.candidates
+            for c in found.sources
         ]
         tables = list(found.limits.values())
         for port, values in (

@@ -35,7 +35,7 @@ def plot_epochs(combination: Combination) -> Figure:
     """
     if not isinstance(combination, Combination):
         raise ValueError(f"Give the result of combine_epochs, not a {type(combination).__name__}.")
-    figure, panels = new_figure(1 + len(combination.candidates[:_MAX_TRACKS]))
+    figure, panels = new_figure(1 + len(combination.sources[:_MAX_TRACKS]))
     draw_combined_map(panels[0], combination)
     for number, axes in enumerate(panels[1:], 1):
         draw_motion(axes, combination, number)
@@ -50,7 +50,7 @@ def draw_combined_map(axes: Axes, found: Combination) -> None:
     bar = axes.figure.colorbar(drawn, ax=axes, pad=0.03, extend="both")
     bar.set_label(f"σ of the best orbit (line: {found.threshold:.1f})")
     bar.ax.axhline(found.threshold, color="black", linewidth=1.5)
-    for number, one in enumerate(found.candidates, 1):
+    for number, one in enumerate(found.sources, 1):
         shown = [k for k in np.argsort(found.epochs) if not one.missing[k]]
         middle = np.interp(found.epochs.mean(), found.epochs[shown], _places(one)[shown])
         label = f"#{number}, {one.sigma:.1f}σ" if number <= _MAX_LABELS else ""
@@ -59,7 +59,7 @@ def draw_combined_map(axes: Axes, found: Combination) -> None:
 
 def draw_motion(axes: Axes, found: Combination, number: int) -> None:
     """Draw the positions of a candidate, counted from 1, and where a background star would be."""
-    one, order = found.candidates[number - 1], np.argsort(found.epochs)
+    one, order = found.sources[number - 1], np.argsort(found.epochs)
     unit, factor = ("pixels", 1) if length_unit(found.pixscale) == "pixels" else ("mas", 1e3)
     places, measured = factor * _places(one), np.isfinite(one.separation_error)
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(order)))[np.argsort(order)]
@@ -94,7 +94,7 @@ def draw_motion(axes: Axes, found: Combination, number: int) -> None:
 
 def draw_epoch_stamps(found: Combination, number: int) -> Figure:
     """Draw σ round a candidate, counted from 1, in each epoch, on one scale and with north up."""
-    one, order = found.candidates[number - 1], np.argsort(found.epochs)
+    one, order = found.sources[number - 1], np.argsort(found.epochs)
     columns = min(len(order), _STAMPS_IN_A_ROW)
     figure, panels = new_figure(len(order), columns)
     figure.set_size_inches(2.1 * columns + 1, 2.4 * np.ceil(len(order) / columns))

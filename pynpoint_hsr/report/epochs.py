@@ -74,7 +74,10 @@ def judge_epochs(found: Combination) -> Verdict:
         f"A candidate needs {found.threshold:.1f}σ. Noise alone reaches that, along any of the "
         f"tracks that were tried, in {100 * found.false_alarm:g} % of such searches."
     ]
-    if count and found.settings["proper_motion"] is None:
+    if found.unconfirmed:
+        numbers = ", ".join(f"#{k + 1}" for k in range(count, len(found.sources)))
+        facts.append(f"Listed by one epoch's search, but no candidate of all together: {numbers}.")
+    if found.sources and found.settings["proper_motion"] is None:
         facts.append(
             "To tell a companion from a background star, give the star's coordinates and proper "
             "motion."
@@ -111,7 +114,7 @@ def _left_out(labels: dict[str, Any]) -> list[str]:
 
 def _write_tables(folder: Path, found: Combination) -> None:
     candidates, positions = [], []
-    for number, one in enumerate(found.candidates, 1):
+    for number, one in enumerate(found.sources, 1):
         own = number, one.sigma, one.false_alarm, one.odds, one.verdict
         candidates += [[*own, band, value] for band, value in one.contrasts.items()]
         for k in np.argsort(found.epochs):
@@ -135,7 +138,7 @@ def _pictures(found: Combination) -> dict[str, list[Picture]]:
     figure, (axes,) = new_figure()
     draw_combined_map(axes, found)
     pictures = {"map": [encode(figure, "The combined map, with the candidates circled")]}
-    for number in range(1, len(found.candidates[:_MAX_PICTURED]) + 1):
+    for number in range(1, len(found.sources[:_MAX_PICTURED]) + 1):
         figure, (axes,) = new_figure()
         draw_motion(axes, found, number)
         pictures[f"motion {number}"] = [encode(figure, f"The positions of candidate {number}")]

@@ -79,6 +79,9 @@ def failure(kind, damage, seed, disk=False):
     listed = [(c.separation, c.angle, c.contrast) for c in trusted(found)] if found else []
     if len(listed) != 1 or miss(*listed[0], planet) > 1 or (said and not names):
         return f"The search gives {np.round(listed, 2).tolist()}. {said}"
+    y, x = np.rint(pixel_of(found.flux.shape, *planet[:2])).astype(int)
+    if not 0.7 < found.flux[y, x] / 10 ** (-0.4 * planet[2]) < 1.25:
+        return f"The map of flux has {found.flux[y, x]:.3g}. {said}"
     if seed % 3:  # Photometry is slower.
         return None
     measured, said = outcome(
