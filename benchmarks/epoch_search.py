@@ -256,7 +256,10 @@ def pair_trial(pool: list[Any], seed: int) -> list[Any]:
     flux = snr * np.nanmax(read(empty, "flux_error", track))
     maps = [searched(night, [(place, flux)]) for night, place in zip(own, track, strict=True)]
     found = finding(combined(maps, years, mass=1.0, **star, **errors), track, FWHM)
-    return [found[0].verdict, found[0].odds] if found else ["not found", np.nan]
+    if not found:
+        return ["not found", np.nan, np.full(2, np.nan)]
+    own_error = np.sqrt(found[0].separation_error ** 2 - (0.2 * PIXSCALE) ** 2)
+    return [found[0].verdict, found[0].odds, np.abs(places_of(found[0]) - track) / own_error]
 
 
 def background_stars() -> None:
@@ -264,9 +267,12 @@ def background_stars() -> None:
     pool = in_parallel(simulated, zip(range(_NIGHTS)))
     rows = in_parallel(pair_trial, ((pool, seed) for seed in range(400)))
     for name, own in (("companions", rows[::2]), ("background stars", rows[1::2])):
-        verdicts, odds = zip(*own, strict=True)
+        verdicts, odds, misses = zip(*own, strict=True)
         counts = {verdict: verdicts.count(verdict) for verdict in sorted(set(verdicts))}
-        print(f"  {name}: {counts}; the odds favour an orbit in {np.sum(np.greater(odds, 1))}")
+        print(f"  {name}: {counts}; the odds favour an orbit in {np.sum(np.greater(odds, 1))};")
+        print(
+            f"    positions err by {np.sqrt(np.nanmean(np.square(misses)) / 2):.2f} of their errors"
+        )
 
 
 def _seconds(function: Callable[[], Any]) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import checks, unit_slips
 from ..core.checks import Scalar
 from ..core.masks import annulus
-from ..core.notices import records_notices, withholding
+from ..core.notices import records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
 from ..parallel.execution import Execution
@@ -189,8 +189,7 @@ def _before_the_mask(
     fluxes: Array, table: Array | None, vetted: Sequence[Vetted], observation: Observation
 ) -> list[Array]:
     """Return maps of flux as they are shown: over the transmission, and without the artefacts."""
-    with withholding():  # The table's unit is checked where the user asks to apply it.
-        shares = transmission_map(table, observation.shape, observation.pixscale)
+    shares = transmission_map(table, observation.shape, observation.pixscale)
     for one in vetted:
         if one.ruling.artefact:
             shares[_round(one, shares, GUARD * observation.fwhm)] = 0

@@ -27,7 +27,7 @@ def companion_odds(
     Under each, the moves since the first position are taken to be Gaussian. For orbits, the mean
     and the covariance are those of random ones that pass the source.
     """
-    used = np.flatnonzero(np.isfinite(seen.errors[:, 0]))
+    used = np.flatnonzero(np.isfinite(seen.errors[:, 0])).tolist()
     if len(used) < 2 or not seen.confirmed:
         return np.nan
     places, years = seen.places[used], space.years[used]

@@ -74,7 +74,7 @@ class Combination:
         Candidates of single epochs that do not pass together. They are numbered after those.
     sigma : ndarray
         (y, x) of the best σ of the orbits that pass each position at the mean of the ``epochs``.
-        Being the best of many, it is 2 to 3 in noise. Candidates, once refined, get more.
+        Being the best of many, it is 1 to 3 in noise. Candidates, once refined, get more.
     threshold, false_alarm : float
         The σ from which a track is a candidate, and the chance that noise gives one.
     limits : dict

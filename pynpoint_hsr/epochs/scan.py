@@ -112,7 +112,8 @@ class Scan:
     def _peaks(self, scores: Array) -> list[int]:
         count = min(_HIGHEST, len(scores))
         left = np.argpartition(-scores, count - 1)[:count]
-        left, kept = left[np.argsort(-scores[left])], []
+        left = left[np.argsort(-scores[left])]
+        kept: list[int] = []
         while len(left) and len(kept) < _REFINED:
             kept.append(int(left[0]))
             left = left[np.abs(self.middles[left] - self.middles[left[0]]) > 2 * self.space.width]

@@ -125,7 +125,7 @@ def score_as_sigma(score: Array | float, n_bands: int) -> Array:
 
     In noise each filter is positive half of the time, so the score's square is a mixture of χ².
     """
-    return score + np.interp(score, *_corrections(n_bands))
+    return np.asarray(score + np.interp(score, *_corrections(n_bands)))
 
 
 @cache

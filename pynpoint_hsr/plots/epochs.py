@@ -70,7 +70,9 @@ def draw_motion(axes: Axes, found: Combination, number: int) -> None:
         track = places[first] + factor * (track - track[first])
         own, curve = track[: len(order)], track[len(order) :]
         axes.plot(curve.imag, curve.real, color="0.45", lw=1, label="a background star")
-        axes.scatter(own.imag, own.real, 45, "white", "s", edgecolors=colours, zorder=2)
+        axes.scatter(
+            own.imag, own.real, 45, "white", marker="s", edgecolors=list(colours), zorder=2
+        )
     for k in order:
         label = as_date(found.epochs[k]) if len(order) <= 6 or k in order[[0, -1]] else None
         if measured[k]:
