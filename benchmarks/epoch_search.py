@@ -92,7 +92,7 @@ def depth_trial(pool: list[Any], distance: float, seed: int, snr: float) -> list
     track = random_track(rng, YEARS, 1.0, distance, (0.25, 0.72))
     weights = 1 / read(empty, "flux_error", track)
     flux = snr / np.linalg.norm(weights)
-    maps = [searched(n, [(p, flux)], threshold=3.9) for n, p in zip(own, track, strict=True)]
+    maps = [searched(n, [(p, flux)], threshold=4.0) for n, p in zip(own, track, strict=True)]
     alone = [
         any(abs(places_of(c) - p) < FWHM and c.false_alarm < 0.01 for c in found.candidates)
         for found, p in zip(maps, track, strict=True)
@@ -121,7 +121,7 @@ def half_point(magnitudes: np.ndarray, shares: np.ndarray) -> float:
 
 def depth() -> None:
     """Four simulated nights over three years, round one solar mass, at a 1 % chance."""
-    snr = np.r_[np.geomspace(3.8, 11.5, 120), np.full(80, 6.8)]
+    snr = np.r_[np.geomspace(4.0, 11.5, 70), np.full(80, 6.8)]
     pool = in_parallel(simulated, zip(range(_NIGHTS)))
     for distance in (20, 50):
         rows = np.array(

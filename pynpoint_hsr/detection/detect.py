@@ -23,7 +23,7 @@ from ..sequence.transmission import table_to_apply, transmission_map, transmissi
 from .candidates import Vetted, list_candidates, warn_of_hidden_sources
 from .disk_free import frames_to_search
 from .few_frames import warn_of_speckles
-from .image import flux_maps
+from .flux import flux_maps
 from .null import null_paths, warn_of_dips, warn_of_null
 from .result import Detection
 from .ridges import warn_of_extended_light

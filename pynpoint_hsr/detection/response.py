@@ -7,34 +7,46 @@ from scipy import ndimage
 
 from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
 from ..core.types import Array
+from ..noise.interface import Focus
 from ..sequence.signal import Source
 from .search import Matched, Search
 
+# The faint planets lie one FWHM apart in separation, and further out by this share of it.
+_PROBE_SPACING = 0.25
 # This share of a disk's flux may be a clump that passes for a point source, at 1σ.
 _CLUMPINESS = 0.1
 # Near a disk that is brighter than the noise, its fit errs by this share of that noise.
 _SHARED_NOISE = 0.7
 
 
-def response_to_flux(
-    search: Search, images: Array, matched: Matched, where: Array
-) -> tuple[Array, Array]:
-    """Return separations in the mask ``where``, and the statistic per flux at each.
+def response_to_flux(search: Search, images: Array, matched: Matched, where: Array) -> Array:
+    """Return the map of the statistic's rise per flux, from faint planets in the mask ``where``.
 
-    ``matched`` is the search's result for ``images``.
+    ``matched`` is the search's result for ``images``. The map is NaN if none of them responds.
     """
-    tested = np.unique(polar_grid(search.shape)[0][where])
-    steps = np.arange(tested[0], tested[-1] + 1e-9, search.fwhm)
-    radii = tested[np.minimum(np.searchsorted(tested, steps), len(tested) - 1)]
+    distance = polar_grid(search.shape)[0]
+    tested = np.unique(distance[where])
+    steps = [tested[0]]
+    while (step := steps[-1] + max(search.fwhm, _PROBE_SPACING * steps[-1])) < tested[-1]:
+        steps.append(step)
+    radii = tested[np.searchsorted(tested, steps)]
     angles = GOLDEN_ANGLE * np.arange(len(radii)) % 360
     x, y = to_xy(radii, angles, search.shape)
     fluxes = np.array([search.faint_flux(radius, matched) for radius in radii])
-    signal = search.paths.signal(map(Source, radii, angles, fluxes))
-    with_sources = search.match(images + signal, like=matched.filtered)
-    response = search.statistic_at(with_sources.images, with_sources.variance, x, y)
-    response -= search.statistic_at(matched.images, matched.variance, x, y)
-    known = response > 0
-    return radii[known], response[known] / fluxes[known]
+    probes = list(map(Source, radii, angles, fluxes))
+    focus = Focus(search.paths.distance(probes))
+    lit = search.match(images + search.paths.signal(probes), focus=focus, like=matched.filtered)
+    rise = search.statistic_at(lit.images, lit.variance, x, y)
+    rise -= search.statistic_at(matched.images, matched.variance, x, y)
+    # With few frames the response follows the star's pattern, as the predicted variance does.
+    pattern, at_probes = np.ones(search.shape), np.ones(len(radii))
+    if search.predicts_variance(matched.filtered):
+        pattern[where] = np.sqrt(search.paths.totals(matched.variance, *np.nonzero(where)[::-1]))
+        at_probes = np.sqrt(search.paths.totals(matched.variance, x, y))
+    if not (known := rise > 0).any():
+        return np.full(search.shape, np.nan)
+    logs = np.log(rise[known] / (fluxes * at_probes)[known])
+    return pattern * np.exp(np.interp(distance, radii[known], logs))
 
 
 def noise_of_disk(
@@ -42,10 +54,8 @@ def noise_of_disk(
 ) -> Array:
     """Return what a subtracted disk adds to the ``noise`` of the statistic: zeros without one."""
     if search.disk is not None and search.disk.any() and where.any():
-        radii, response = response_to_flux(search, images, matched, where)
-        if len(radii):
-            per_flux = np.interp(polar_grid(search.shape)[0], radii, response)
-            return confusion(search.disk * per_flux, np.nan_to_num(noise))
+        per_flux = np.nan_to_num(response_to_flux(search, images, matched, where))
+        return confusion(search.disk * per_flux, np.nan_to_num(noise))
     return np.zeros(search.shape)
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import to_xy
+from ..core.geometry import polar_grid, to_xy
+from ..core.profiles import by_ring
 from ..core.types import Array
-from ..detection.image import flux_at_noise
+from ..detection.response import response_to_flux
 from ..detection.search import Search
 from ..detection.significance import gaussian_sigma
 from ..detection.sources import (
@@ -41,7 +42,10 @@ class SearchTrials:
         self._blind = blind
         require_tests(blind.sigma)
         self._search = replace(search, images=blind.images, execution=SERIAL)
-        self._radii, self._log_flux = flux_at_noise(search, blind)
+        tested = np.isfinite(blind.noise)
+        at_noise = blind.plain_noise / response_to_flux(search, blind.images, blind.matched, tested)
+        self._radii, first = np.unique(polar_grid(search.shape)[0], return_index=True)
+        self._log_flux = by_ring(ndimage.median, np.log(at_noise), tested, width=2.0).flat[first]
 
     def typical_flux(self, separation: float) -> float:
         """Return a flux that gives some 4 to 6σ at a separation: the start for finding a limit."""

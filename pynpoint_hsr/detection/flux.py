@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from ..core.geometry import polar_grid
 from ..core.types import Array
 from ..sequence.signal import Template, stamp_planet
 from .response import response_to_flux
@@ -14,27 +13,15 @@ from .sources import SignificanceMaps
 _ERROR_HOLDS_AT = 3.0
 
 
-def flux_at_noise(search: Search, found: SignificanceMaps) -> tuple[Array, Array]:
-    """Return separations, and the log of the flux that raises the statistic by its noise."""
-    distance = polar_grid(search.shape)[0]
-    tested = np.isfinite(found.noise)
-    radii, response = response_to_flux(search, found.images, found.matched, tested)
-    noise = [np.nanmedian(found.plain_noise[np.abs(distance - radius) < 1]) for radius in radii]
-    return radii, np.log(noise / response)
-
-
 def flux_maps(search: Search, found: SignificanceMaps, template: Template) -> Array:
     """Return (2, y, x): the flux of a point source at each position, and its error.
 
     As in radio astronomy's CLEAN, the fitted sources are drawn with the PSF, on top of what the
     search leaves without them.
     """
-    radii, response = response_to_flux(
-        search, found.images, found.matched, np.isfinite(found.noise)
-    )
-    if not len(radii):
+    if not (tested := np.isfinite(found.noise)).any():
         return np.full((2, *search.shape), np.nan)
-    per_flux = np.exp(np.interp(polar_grid(search.shape)[0], radii, np.log(response)))
+    per_flux = response_to_flux(search, found.images, found.matched, tested)
     flux, first = (found.cleaned / per_flux)[None], np.zeros(1, dtype=int)
     for separation, angle, own, _ in found.sources:
         height = np.array([own / template.peak])
