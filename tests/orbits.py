@@ -1,6 +1,7 @@
 """Maps of Gaussian noise as epochs, and orbits by their elements, apart from the package's own."""
 
 import numpy as np
+from astropy import constants
 from astropy import units as u
 from astropy.coordinates import SkyCoord, get_body_barycentric
 from astropy.time import Time
@@ -30,8 +31,10 @@ def behind_the_star(dates, parallax, coordinates, proper_motion):
     point, times = SkyCoord(*coordinates, unit="deg"), Time(dates, format="mjd", scale="tdb")
     moving = {"pm_ra_cosdec": east, "pm_dec": north, "distance": 1e3 / parallax * u.pc}
     star = SkyCoord(point.ra, point.dec, **moving, obstime=times.mean())
-    path = star.apply_space_motion(times).cartesian.without_differentials()
-    seen = SkyCoord(path - get_body_barycentric("earth", times))
+    earth = get_body_barycentric("earth", times)
+    # Light reaches the Earth up to 8 minutes before the Sun: 0.16 mas for Barnard's star.
+    arrivals = times + earth.dot(point.cartesian) / constants.c
+    seen = SkyCoord(star.apply_space_motion(arrivals).cartesian.without_differentials() - earth)
     to_east, to_north = SkyCoord(seen.ra, seen.dec).spherical_offsets_to(point)
     return to_north.arcsec + 1j * to_east.arcsec
 

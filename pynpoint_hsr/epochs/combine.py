@@ -97,9 +97,8 @@ def combine_epochs(
 
     Examples
     --------
-    >>> again = hsr.simulate_sequence(40, 41, planets=[(0.35, 64, 7)], seed=1)
-    >>> later = hsr.detect_planets(again.cube, again.parang, again.psf, **scales)
-    >>> together = hsr.combine_epochs([found, later], [60000, 60400], mass=1.2, parallax=25)
+    >>> len(hsr.combine_epochs([found, later], [60000, 60400], mass=1.2, parallax=25).candidates)
+    1
     """
     if not checks.is_sequence(detections):
         raise ValueError("Give a list of results of detect_planets, one for each epoch.")

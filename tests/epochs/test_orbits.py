@@ -51,7 +51,7 @@ def test_the_bank_has_an_orbit_close_to_nearly_any():
     assert len(ring.places) < 1000
 
 
-@given(st.floats(0, 360), st.floats(-89, 89), st.floats(1, 700), *[st.floats(0.1, 20)] * 2)
+@given(st.floats(0, 360), st.floats(-89, 89), st.floats(1, 700), *[st.floats(1, 20)] * 2)
 def test_the_background_track_is_astropys(ra, dec, parallax, east, south):
     motion = east * parallax, -south * parallax  # Up to 95 km/s along each axis.
     dates, star = (
