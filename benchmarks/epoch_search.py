@@ -85,14 +85,26 @@ def finding(together: Combination, track: np.ndarray, fwhm: float) -> list[Any]:
     return [c for c in together.candidates if np.mean(np.abs(places_of(c) - track) < fwhm) > 0.5]
 
 
-def depth_trial(pool: list[Any], distance: float, seed: int, snr: float) -> list[float]:
-    """Return how a planet of a combined S/N is found: by all epochs, and by each alone."""
+def depth_trial(pool: list[Any], distance: float, seed: int, snr: float, exact: bool) -> list[Any]:
+    """Return how a planet of ``snr`` times the combined error is found: by all epochs, and alone.
+
+    With ``exact`` its flux is adjusted, so that it raises the combined σ on its orbit by ``snr``.
+    """
     rng = np.random.default_rng([seed, int(distance)])
     own, empty = zip(*(pool[k] for k in rng.choice(len(pool), 4, replace=False)), strict=True)
     track = random_track(rng, YEARS, 1.0, distance, (0.25, 0.72))
     weights = 1 / read(empty, "flux_error", track)
     flux = snr / np.linalg.norm(weights)
-    maps = [searched(n, [(p, flux)], threshold=4.0) for n, p in zip(own, track, strict=True)]
+
+    def with_planet(flux: float) -> list[Detection]:
+        return [searched(n, [(p, flux)], threshold=4.0) for n, p in zip(own, track, strict=True)]
+
+    def along_track(maps: Iterable[Detection]) -> float:
+        return read(maps, "sigma", track) @ weights / np.linalg.norm(weights)
+
+    if exact:
+        flux *= snr / (along_track(with_planet(flux)) - along_track(empty))
+    maps = with_planet(flux)
     alone = [
         any(abs(places_of(c) - p) < FWHM and c.false_alarm < 0.01 for c in found.candidates)
         for found, p in zip(maps, track, strict=True)
@@ -101,12 +113,13 @@ def depth_trial(pool: list[Any], distance: float, seed: int, snr: float) -> list
         [replace(m, threshold=5.0) for m in maps], YEARS, mass=1, parallax=1e3 / distance
     )
     ours = finding(together, track, FWHM)
-    on_track = read(maps, "sigma", track) @ weights / np.linalg.norm(weights)
+    size = 2.5 * np.log10(flux * np.linalg.norm(weights))
     error = ours[0].contrast + 2.5 * np.log10(flux) if ours else np.nan
     above = np.interp(np.abs(track).mean(), *together.limits[""].T) + 2.5 * np.log10(flux)
     passes = any(c.sigma > together.limit_sigma for c in ours)
     others = len(together.candidates) - len(ours)
-    return [bool(ours), np.mean(alone), on_track, error, above, passes, others, together.threshold]
+    outcome = bool(ours), np.mean(alone), error, above, passes, others
+    return [size, along_track(maps), together.threshold, *outcome]
 
 
 def half_point(magnitudes: np.ndarray, shares: np.ndarray) -> float:
@@ -121,14 +134,13 @@ def half_point(magnitudes: np.ndarray, shares: np.ndarray) -> float:
 
 def depth() -> None:
     """Four simulated nights over three years, round one solar mass, at a 1 % chance."""
-    snr = np.r_[np.geomspace(4.0, 11.5, 70), np.full(80, 6.8)]
+    snr = np.r_[np.geomspace(4.0, 11.5, 120), np.full(100, 6.8)]
+    at = snr == 6.8
     pool = in_parallel(simulated, zip(range(_NIGHTS)))
     for distance in (20, 50):
-        rows = np.array(
-            in_parallel(depth_trial, ((pool, distance, k, s) for k, s in enumerate(snr)))
-        )
-        found, alone, on_track, error, above, passes, others, threshold = rows.T
-        size, at = 2.5 * np.log10(snr), snr == 6.8
+        jobs = ((pool, distance, 1000 + k, snr[k], at[k]) for k in range(len(snr)))
+        rows = np.transpose(in_parallel(depth_trial, jobs))
+        size, on_track, threshold, found, alone, error, above, passes, others = rows
         gain = half_point(size, alone) - half_point(size, found)
         print(
             f"  {distance} pc: {gain:.2f} mag deeper than one epoch, from {threshold.mean():.2f}σ; "

@@ -29,6 +29,5 @@ def flux_maps(search: Search, found: SignificanceMaps, template: Template) -> Ar
     # Near the star the noise itself is poorly known, which widens the error as Student's t does.
     inverses = np.linspace(1e-6, 0.5, 26)
     widening = special.stdtrit(1 / inverses, special.ndtr(_ERROR_HOLDS_AT)) / _ERROR_HOLDS_AT
-    return np.array(
-        [flux[0], found.noise / per_flux * np.interp(1 / found.dof, inverses, widening)]
-    )
+    error = found.own_noise / per_flux * np.interp(1 / found.dof, inverses, widening)
+    return np.array([flux[0], error])

@@ -44,6 +44,8 @@ class SignificanceMaps:
         The search's images less the ``sources``, before and after the filter.
     plain_noise
         ``noise`` without what a subtracted disk adds to it.
+    own_noise
+        That of ``sigma``: near a source it leaves out what that source may have left behind.
     """
 
     statistic: Array
@@ -55,6 +57,7 @@ class SignificanceMaps:
     images: Array
     matched: Matched
     plain_noise: Array
+    own_noise: Array
 
     @property
     def cleaned(self) -> Array:
@@ -125,6 +128,7 @@ def measure_significance(
     whole_noise = np.hypot(plain_noise, noise_of_disk(search, images, matched, where, noise))
     background = cleaned / whole_noise
     statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
+    own_noise = whole_noise.copy()
     for group in on_separate_rings(sources, search):
         own = [sources[k] for k in group]
         near = where & _near(search, own, 1.0)
@@ -142,10 +146,10 @@ def measure_significance(
             peak = (least if least[middle] > alone[middle] else alone)[core]
             statistic[core] = np.fmax(statistic[core], peak)
             # One noise for the whole core, or the peak would move outward, where rings are longer.
-            ratio = peak / np.hypot(noise[middle], residues[k])
-            ratio /= beside_disk(search, sources[k], ratio.max())
-            sigma[core] = np.fmax(sigma[core], gaussian_sigma(ratio, dof[middle]))
-    known = tuple(sources), images, matched, plain_noise
+            level = np.hypot(noise[middle], residues[k])
+            own_noise[core] = level * beside_disk(search, sources[k], peak.max() / level)
+            sigma[core] = np.fmax(sigma[core], gaussian_sigma(peak / own_noise[core], dof[middle]))
+    known = tuple(sources), images, matched, plain_noise, own_noise
     return SignificanceMaps(statistic, sigma, background, whole_noise, dof, *known)
 
 

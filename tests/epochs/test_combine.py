@@ -169,6 +169,17 @@ def test_the_map_of_flux_gives_a_faint_planets_flux_and_sigma(kind):
     assert rise == pytest.approx({"flux": flux, "sigma": 2.5}, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+def test_a_bright_source_that_is_not_quite_the_psf_keeps_its_epochs_weight():
+    (separation, angle, contrast), empty = KINDS["few"][1], empty_night("few")
+    place = np.array([separation * np.exp(1j * np.radians(angle))])
+    without, beside = (
+        Epoch.of(detect_planets(**night, null_check=False), "").read("flux_error", place)
+        for night in (empty, with_source(empty, separation, angle, contrast - 1, width=1.0))
+    )
+    assert beside == pytest.approx(without, rel=0.3)
+
+
 def test_a_search_keeps_its_labels_and_allows_for_the_mask():
     night, given = empty_night("short"), {"null_check": False, "execution": ONE_CORE}
     labels = {"epoch": 60000.0, "star": "β Pic", "north_error": 0.1}
