@@ -1,4 +1,4 @@
-"""A caution for searches of few frames, in which short-lived speckles do not average out.
+"""A caution for short-lived speckles, which do not average out in few frames.
 
 Such a speckle has the PSF's shape, and no verdict tells it from a planet. The levels here are what
 empty nights reach. The parts "few", "still" and "handful" of benchmarks/calibration.py check them.
@@ -20,8 +20,9 @@ from .search import Search
 _IN_ONE_FRAME, _STILL, _MOVING = 8.0, 7.0, 6.0
 # A bright speckle has a twin across the star, within so many FWHM of its mirror image.
 _TWIN = 1.5
-# The σ that such a pair reaches, with or without references, in under so many frames.
-_AS_A_PAIR, _FRAMES_FOR_PAIRS = 8.0, 20
+# The mean σ that such a pair reaches. It can in many frames too, since each twin's σ is measured
+# with the other subtracted, and so no longer predicted by it.
+_AS_A_PAIR = 8.0
 
 
 def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: Search) -> None:
@@ -34,16 +35,18 @@ def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: S
     places = places / pixscale / search.fwhm
     doubted = []
     for number, (candidate, place) in enumerate(zip(candidates, places, strict=True), 1):
-        if candidate.sigma < _highest_speckle(
+        twins = [candidates[k].sigma for k in np.flatnonzero(np.abs(places + place) < _TWIN)]
+        sigma = min([candidate.sigma] + [(candidate.sigma + twin) / 2 for twin in twins])
+        if sigma < _highest_speckle(
             len(parang),
             references=bool(search.samples.stars.any()),
             still=abs(place) * speed < 1,
-            twinned=np.abs(places + place).min() < _TWIN,
+            twinned=bool(twins),
         ):
             doubted.append(f"#{number}")
     if doubted:
         notify(
-            f"{COULD_BE_SPECKLES}: {', '.join(doubted)}. In only {len(parang)} frame(s), a "
+            f"{COULD_BE_SPECKLES}: {', '.join(doubted)}. In {len(parang)} frame(s), a "
             "short-lived speckle can be as significant, above all as a mirrored pair or where the "
             "field hardly turns. Confirm them at another roll, or on another night."
         )
@@ -57,4 +60,4 @@ def _highest_speckle(n_frames: int, references: bool, still: bool, twinned: bool
         if n_frames == 1:
             return _IN_ONE_FRAME
         return _STILL if still else _MOVING
-    return _AS_A_PAIR if twinned and n_frames < _FRAMES_FOR_PAIRS else 0.0
+    return _AS_A_PAIR if twinned else 0.0

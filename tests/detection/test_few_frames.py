@@ -14,10 +14,13 @@ def test_a_still_pair_of_speckles_is_named_however_bright():
     assert result.candidates[1].sigma > 7
 
 
-def test_a_pair_is_named_without_references():
-    data = simulate_sequence(10, 49, rotation=12.0, fwhm=2.6, seed=2160)
-    with pytest.warns(HSRWarning, match="could be speckles: #1, #2. In only 10 frame"):
-        search(data)
+@pytest.mark.parametrize(
+    ("frames", "size", "options"),
+    [(10, 49, {"rotation": 12.0, "fwhm": 2.6, "seed": 2160}), (40, 61, {"seed": 7662})],
+)
+def test_a_pair_is_named_without_references(frames, size, options):
+    with pytest.warns(HSRWarning, match=f"could be speckles: #1, #2. In {frames} frame"):
+        search(simulate_sequence(frames, size, **options))
 
 
 def test_a_lone_speckle_is_named_where_a_planet_would_move_and_the_planet_is_not():
