@@ -182,7 +182,7 @@ def false_alarms() -> None:
     rng = np.random.default_rng(0)
     for name, make, count, sets in (
         ("simulated", empty_map, 500, 500),
-        ("real", real_map, 80, 200),
+        ("real", real_map, 120, 500),
     ):
         pool = in_parallel(make, zip(range(count)))
         jobs = (([pool[i] for i in rng.choice(count, 4, replace=False)], k) for k in range(sets))

@@ -10,6 +10,11 @@ from ..parallel.execution import Execution, Result, locally, run_jobs
 from .scan import Scan
 from .stack import Stack, score_as_sigma
 
+# The noise of speckles is a little skewed towards bright, so its tail falls more slowly than a
+# Gaussian's. Without this margin, 1,500 sets of simulated nights reached chances of 10, 3 and 1 %
+# 1.3, 1.4 and 1.8 times too often.
+_MARGIN = 1.5
+
 
 @dataclass(frozen=True)
 class Nulls:
@@ -42,7 +47,7 @@ class Nulls:
         factor = np.max(np.sum(tails <= middle, axis=1) / np.minimum(tails, middle).sum(axis=1))
         # A heavier tail shows as several nulls that reach it. One alone may be chance.
         seen = (np.sum(self.peaks >= sigma) - 1) / self.peaks.size
-        return float(max(-np.expm1(-factor * self._tail(np.array(sigma))), seen))
+        return float(max(-np.expm1(-_MARGIN * factor * self._tail(np.array(sigma))), seen))
 
     def level(self, chance: float) -> float:
         """Return the σ that has a chance."""

@@ -85,8 +85,9 @@ def test_the_sigma_of_several_filters_is_gaussian(count):
 
 
 def test_nulls_reach_into_a_known_tail_and_notice_a_heavier_one():
-    # The highest of n Gaussians, whose tail is that of a field of no dimensions.
+    # The highest of n Gaussians, whose tail is that of a field of no dimensions. The chance
+    # has a margin of a half.
     peaks = -special.ndtri(-np.log(np.random.default_rng(0).random((2, 2000))) / 1e4)
-    assert Nulls(peaks, 1.0).chance(5.0) == pytest.approx(1e4 * special.ndtr(-5), rel=0.45)
+    assert Nulls(peaks, 1.0).chance(5.0) == pytest.approx(1.5e4 * special.ndtr(-5), rel=0.3)
     peaks[0, :200] = 7.0
     assert Nulls(peaks, 1.0).chance(6.5) == pytest.approx(0.05, rel=0.02)
