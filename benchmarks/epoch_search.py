@@ -173,7 +173,12 @@ def null_trial(maps: list[Detection], seed: int) -> float:
             maps, rng.choice([-1, 1], 4), rng.integers(4, size=4), strict=True
         )
     ]
-    together = combined(maps, YEARS, mass=1, parallax=(20, 50)[seed % 2], false_alarm=0.1)
+    try:
+        together = combined(maps, YEARS, mass=1, parallax=(20, 50)[seed % 2], false_alarm=0.1)
+    except ValueError as error:
+        if "given twice" not in str(error):
+            raise
+        return np.nan  # Two maps of the real frames have drawn nearly the same angles.
     return min((c.false_alarm for c in together.candidates), default=1.0)
 
 
@@ -187,8 +192,9 @@ def false_alarms() -> None:
         pool = in_parallel(make, zip(range(count)))
         jobs = (([pool[i] for i in rng.choice(count, 4, replace=False)], k) for k in range(sets))
         chances = np.array(in_parallel(null_trial, jobs))
+        chances = chances[np.isfinite(chances)]
         shares = ", ".join(f"{np.mean(chances < p):.1%} under {p:.0%}" for p in (0.01, 0.03, 0.1))
-        print(f"  {sets} sets of {count} {name} maps: {shares}", flush=True)
+        print(f"  {len(chances)} sets of {count} {name} maps: {shares}", flush=True)
 
 
 def hd_95086_maps(planets: Any = ((),) * 4) -> tuple[list[Detection], np.ndarray]:
