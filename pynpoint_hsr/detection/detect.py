@@ -50,6 +50,7 @@ def detect_planets(
     apply_transmission: bool = False,
     image: bool = False,
     disk: bool = False,
+    flux_map: bool = True,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Detection:
@@ -77,6 +78,9 @@ def detect_planets(
         Whether to make `Detection.image` too.
     disk : bool
         Whether to fit extended light together with the point sources, and take it out first.
+    flux_map : bool
+        Whether to make `Detection.flux` and its error, which `combine_epochs` needs. These or
+        ``image`` take one more pass through the noise model.
     execution : Execution
         Cores, cluster, checkpoints and progress bar.
 
@@ -122,10 +126,10 @@ def detect_planets(
         warn_of_sign(observation, searches, found, vetted, rotation)
         warn_of_hidden_sources(observation, searches[0], found[0], vetted)
         statistic = np.take_along_axis(np.array([own.statistic for own in found]), best[None], 0)[0]
-        each = [
-            flux_maps(*own, psfs[len(psfs) // 2][0]) for own in zip(searches, found, strict=True)
-        ]
-        fluxes = np.take_along_axis(np.array(each), best[None, None], 0)[0]
+        if flux_map or image:
+            template = psfs[len(psfs) // 2][0]
+            each = [flux_maps(*own, template) for own in zip(searches, found, strict=True)]
+            fluxes = np.take_along_axis(np.array(each), best[None, None], 0)[0]
         null_sigma = None
         if null_check:
             null_sigma = _null_check(observation, searches, found, rotation)
@@ -152,7 +156,9 @@ def detect_planets(
         reach = search.paths.template.lobes + 4 * search.fwhm
         warn_of_dips(_shown(lowest, observation), observation.pixscale, candidates, reach)
     peak = np.mean([template.peak * scaling for template, scaling in psfs])
-    flux, flux_error = _before_the_mask(fluxes, mask, vetted, observation)
+    flux, flux_error = (
+        _before_the_mask(fluxes, mask, vetted, observation) if flux_map else (None, None)
+    )
     record = observation.settings.record(observation.pixscale)
     return Detection(
         statistic=_shown(statistic, observation),

@@ -88,7 +88,7 @@ class Detection:
     image : ndarray or None
         On request, the sky in the frames' units: the fitted sources, drawn with the PSF, on top of
         the peak that a point source would have at every other position.
-    flux, flux_error : ndarray
+    flux, flux_error : ndarray or None
         The flux over the star's that a point source at each position would have, and its 1σ error,
         for `combine_epochs`. They allow for the coronagraph's transmission, if that is known.
     labels : dict

@@ -56,7 +56,7 @@ class Epoch:
                 f"{name} is a {type(found).__name__}. Give the results of detect_planets."
             )
         if found.flux is None or found.flux_error is None:
-            raise without_flux(name, "detect_planets")
+            raise without_flux(name, "detect_planets with flux_map=True")
         rows = [(c.separation, c.angle, np.nan, np.nan) for c in found.candidates]
         maps = found.sigma, found.flux, found.flux_error
         scales = found.pixscale, found.fwhm, found.threshold
@@ -122,10 +122,10 @@ def in_ab_magnitudes(band: str) -> bool:
 
 
 def without_flux(name: str, search: str) -> ValueError:
-    """Return the refusal of a result from before searches had a map of flux."""
+    """Return the refusal of a result that has no map of flux."""
     return ValueError(
-        f"{name} has no map of flux, which earlier releases did not make. Run {search} again on "
-        "those frames."
+        f"{name} has no map of flux: it is from an earlier release, or none was asked for. Run "
+        f"{search} on those frames."
     )
 
 

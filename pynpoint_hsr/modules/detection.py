@@ -98,7 +98,7 @@ class HSRDetectionModule(HSRModule):
         data, images, spectrum = self._data.read(), self._data.images, self._spectrum
         keywords = {"threshold": self._threshold, "spectrum": spectrum, **self._settings}
         keywords["apply_transmission"] = data.transmission is not None
-        keywords["image"] = self._image is not None
+        keywords["image"], keywords["flux_map"] = self._image is not None, self._flux is not None
         result = detect_planets(data, execution=self._execution(), **keywords)
         history = f"threshold = {result.threshold:g}"
         attributes = {
@@ -117,9 +117,10 @@ class HSRDetectionModule(HSRModule):
         for port, image in zip(ports, maps, strict=True):
             shown = np.full(result.sigma.shape, np.nan) if image is None else image
             self._write(port, shown[None], images, history, attributes)
-        epoch = Epoch.of(result, "The search")
-        planes, record = stored_form(replace(epoch, labels=read_labels(images)))
-        self._write(self._flux, planes, images, history, attributes | {f"HSR_{RECORD}": record})
+        if self._flux is not None:
+            epoch = replace(Epoch.of(result, "The search"), labels=read_labels(images))
+            planes, record = stored_form(epoch)
+            self._write(self._flux, planes, images, history, attributes | {f"HSR_{RECORD}": record})
         if spectrum is not None:
             attributes["HSR_BEST_SPECTRUM"] = [c.spectrum for c in result.candidates]
         attributes["HSR_FALSE_ALARM"] = [candidate.false_alarm for candidate in result.candidates]

@@ -20,7 +20,7 @@ from pynpoint_hsr.epochs.dates import as_mjd
 from pynpoint_hsr.epochs.epoch import Epoch, labelled
 from pynpoint_hsr.epochs.host import Host
 
-from scenes import ONE_CORE, slow_except
+from scenes import ONE_CORE, search_night, slow_except
 
 YEARS = np.array([0.0, 0.9, 2.2, 3.0])
 DATES, STAR = START + 365.25 * YEARS, {"mass": 1.0, "parallax": 25.0}
@@ -180,6 +180,14 @@ def test_a_bright_source_that_is_not_quite_the_psf_keeps_its_epochs_weight():
     assert beside == pytest.approx(without, rel=0.3)
 
 
+def test_a_search_without_a_map_of_flux_is_otherwise_the_same():
+    night = with_source(empty_night("short"), 14, 60, 7.5)
+    whole, plain = (search_night(night, image=True, flux_map=wanted) for wanted in (True, False))
+    assert plain.flux is None
+    assert plain.candidates == whole.candidates
+    np.testing.assert_array_equal(plain.image, whole.image)
+
+
 def test_a_search_keeps_its_labels_and_allows_for_the_mask():
     night, given = empty_night("short"), {"null_check": False, "execution": ONE_CORE}
     labels = {"epoch": 60000.0, "star": "β Pic", "north_error": 0.1}
@@ -227,7 +235,7 @@ def test_the_star_and_the_dates_may_be_astropys():
         ({"epochs": lambda m: m[:1]}, "two epochs or more"),
         ({"epochs": lambda m: [*m[:3], m[1]]}, "Result 2 and Result 4 .* given twice"),
         ({"epochs": lambda m: [m[0].sigma, m[1]]}, "results of detect_planets"),
-        ({"epochs": lambda m: [m[0], replace(m[1], flux=None)]}, "earlier releases"),
+        ({"epochs": lambda m: [m[0], replace(m[1], flux=None)]}, "no map of flux.*flux_map=True"),
         ({"epochs": lambda m: [m[0], replace(m[1], pixscale=1)]}, "lengths in pixels"),
         ({"epochs": lambda m: [m[0], replace(m[1], pixscale=27)]}, "Check their pixel scales"),
     ],

@@ -96,7 +96,7 @@ def newer_format():
         (
             ["night1"],
             Path("night1/flux_map.fits").unlink,
-            "earlier releases did not make. Run reduce",
+            "from an earlier release, or none was asked for. Run reduce",
         ),
         (["night1"], lambda: Path("night1/flux_map.fits").write_bytes(b"SIMPLE"), "cut off"),
         (["night1"], newer_format, "Upgrade"),
