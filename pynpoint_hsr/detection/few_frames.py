@@ -33,15 +33,15 @@ def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: S
     # In FWHM, as complex numbers, so that -place is the mirror image.
     places = np.array([c.separation * np.exp(1j * np.radians(c.angle)) for c in candidates])
     places = places / pixscale / search.fwhm
-    doubted = []
+    sigmas, doubted = np.array([c.sigma for c in candidates]), []
     for number, (candidate, place) in enumerate(zip(candidates, places, strict=True), 1):
-        twins = [candidates[k].sigma for k in np.flatnonzero(np.abs(places + place) < _TWIN)]
-        sigma = min([candidate.sigma] + [(candidate.sigma + twin) / 2 for twin in twins])
+        twins = sigmas[np.abs(places + place) < _TWIN]
+        sigma = np.min((candidate.sigma + twins) / 2, initial=candidate.sigma)
         if sigma < _highest_speckle(
             len(parang),
             references=bool(search.samples.stars.any()),
             still=abs(place) * speed < 1,
-            twinned=bool(twins),
+            twinned=len(twins) > 0,
         ):
             doubted.append(f"#{number}")
     if doubted:
