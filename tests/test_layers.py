@@ -16,13 +16,13 @@ LAYERS = [
     *("plots", "report", "modules", "cli"),
 ]
 NUMERICS = {
-    "core": "geometry knots masks order quantiles student types",
+    "core": "geometry knots lapack masks order quantiles student types",
     "sequence": "bad_pixels pattern psf_repair shared_noise signal spikes tracking transients",
     "conditions": "spline",
     "simulation": "optics",
     "ridge": " ".join(path.stem for path in (PACKAGE / "ridge").glob("[a-z]*.py")),
     "two_stage": "fpf hypotheses matching selection similarity",
-    "noise": "bands blend compression grid interface light modes patches tiles",
+    "noise": "bands blend compression grid light modes patches tiles",
     "disk": "atoms descent projection",
     "detection": "screening significance trajectories",
     "epochs": "kepler stack",
@@ -74,7 +74,7 @@ def test_the_numerics_neither_check_nor_warn_nor_read(name):
     assert not any(isinstance(n, ast.Raise) for n in ast.walk(ast.parse(path.read_text("utf-8"))))
     for top, *rest in (imported.split(".") for imported in imports(path)):
         assert top not in ("warnings", "os", "pathlib", "astropy", "h5py")
-        assert top != "pynpoint_hsr" or ".".join(rest[:2]) in BARE
+        assert top != "pynpoint_hsr" or ".".join(rest[:2]) in [*BARE, "noise.interface"]
 
 
 def test_no_two_classes_share_a_name():

@@ -4,6 +4,7 @@ Images are (y, x) with the star at (n - 1) / 2. Angles are in degrees, from nort
 east (-x). A source at angle ``a`` in the derotated image lies at ``a - parang`` in a frame.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,10 +48,13 @@ def motion(parang: ArrayLike, zooms: ArrayLike = 1.0) -> float:
     return float(np.hypot(np.radians(np.ptp(np.asarray(parang))), np.ptp(np.asarray(zooms))))
 
 
+@lru_cache(maxsize=8)
 def polar_grid(shape: Shape) -> tuple[Array, Array]:
-    """Return the separation and the position angle of every pixel."""
+    """Return the separation and the position angle of every pixel, as read-only arrays."""
     y, x = np.indices(shape)
-    return to_polar(x, y, shape)
+    separation, angle = to_polar(x, y, shape)
+    separation.flags.writeable = angle.flags.writeable = False
+    return separation, angle
 
 
 def central_window(shape: Shape, radius: float) -> tuple[slice, slice]:

@@ -94,6 +94,7 @@ def tiles(region: Array, size: int) -> list[Array]:
     return [pixels[group] for group in group_by(tile_keys(pixels, region.shape, size))]
 
 
+@lru_cache(maxsize=8)
 def _offsets(radius: float) -> tuple[Array, Array]:
     reach = int(radius) + 1
     dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]

@@ -41,22 +41,22 @@ class _Peak(NamedTuple):
 
 def list_candidates(
     observation: Observation,
-    searches: Sequence[Search],
     found: Sequence[SignificanceMaps],
     sigma: Array,
     best: Array,
     threshold: float,
 ) -> list[Vetted]:
     """Return the peaks of ``sigma``, best first, each as fitted by the search ``best`` names."""
-    region, fwhm = annulus(sigma.shape, *observation.settings.roi), searches[0].fwhm
+    search = found[0].last.search
+    region, fwhm = annulus(sigma.shape, *observation.settings.roi), search.fwhm
     places = [p for p in map(tuple, peaks(sigma, threshold, fwhm)) if region[p]]
     listed = []
-    for k, (search, own) in enumerate(zip(searches, found, strict=True)):
-        sources = _fitted(search, own, [p for p in places if best[p] == k])
-        evidence = _evidence(search, own, list(sources.values()))
+    for k, own in enumerate(found):
+        sources = _fitted(own, [p for p in places if best[p] == k])
+        evidence = _evidence(own, list(sources.values()))
         listed += [_Peak(p, k, sources[p], e) for p, e in zip(sources, evidence, strict=True)]
-    listed = _distinct(sorted(listed, key=lambda peak: -sigma[peak.place]), searches[0])
-    lobes = searches[0].paths.template.lobes
+    listed = _distinct(sorted(listed, key=lambda peak: -sigma[peak.place]), search)
+    lobes = search.paths.template.lobes
     rulings = judge([p.source for p in listed], [p.evidence for p in listed], fwhm, lobes)
 
     def vetted(peak: _Peak, ruling: Ruling) -> Vetted:
@@ -82,9 +82,10 @@ def list_candidates(
 
 
 def warn_of_hidden_sources(
-    observation: Observation, search: Search, found: SignificanceMaps, listed: Sequence[Vetted]
+    observation: Observation, found: SignificanceMaps, listed: Sequence[Vetted]
 ) -> None:
     """Warn of peaks that a reference star has too, which can keep them under the threshold."""
+    search, matched = found.last
     if search.samples.stars.max() < 2:
         return
     sigma = np.where(annulus(search.shape, *observation.settings.roi), found.sigma, np.nan)
@@ -96,16 +97,17 @@ def warn_of_hidden_sources(
     for source in (source_at(search, *place) for place in places[:_MOST_SUSPECTS]):
         ring = ring_places(search, source, [source, *found.sources])
         name = f"the peak at ({source.separation * observation.pixscale:.3g}, {source.angle:.0f})"
-        warn_if_shared(name, in_references(search, found.matched, *ring))
+        warn_if_shared(name, in_references(search, matched, *ring))
 
 
-def _evidence(search: Search, found: SignificanceMaps, sources: list[Source]) -> list[Evidence]:
+def _evidence(found: SignificanceMaps, sources: list[Source]) -> list[Evidence]:
+    search, matched = found.near(sources)
     if set(sources) == set(found.sources) and len(on_separate_rings(sources, search)) == 1:
-        last = search, found.images, found.matched  # The last pass has all it takes.
+        last = search, search.images, matched  # The last pass has all it takes.
         return [gather_evidence(*last, source, sources) for source in sources]
     new = [source for source in sources if source not in found.sources]
-    images = found.images - search.paths.signal(new) if new else found.images
-    return examine(search, sources, images, found.matched)
+    images = search.images - search.paths.signal(new) if new else search.images
+    return examine(search, sources, images, matched)
 
 
 def _distinct(listed: list[_Peak], search: Search) -> list[_Peak]:
@@ -119,11 +121,11 @@ def _distinct(listed: list[_Peak], search: Search) -> list[_Peak]:
 
 
 def _fitted(
-    search: Search, found: SignificanceMaps, places: Sequence[tuple[int, int]]
+    found: SignificanceMaps, places: Sequence[tuple[int, int]]
 ) -> dict[tuple[int, int], Source]:
     """Return the fitted source of each peak. A source with several peaks keeps the highest."""
     sources: dict[tuple[int, int], Source] = {}
-    new = []
+    search, new = found.last.search, []
     for place in places:
         gaps = [np.hypot(*(place_of(search, s) - place[::-1])) for s in found.sources]
         near = [s for s, gap in zip(found.sources, gaps, strict=True) if gap < search.fwhm]
@@ -131,5 +133,7 @@ def _fitted(
             new.append(place)
         elif near[0] not in sources.values():
             sources[place] = near[0]
-    fitted = fit_sources(search, found.images, [source_at(search, *p) for p in new], found.matched)
+    starts = [source_at(search, *place) for place in new]
+    part, matched = found.near(starts)
+    fitted = fit_sources(part, part.images, starts, matched)
     return sources | dict(zip(new, fitted, strict=True))

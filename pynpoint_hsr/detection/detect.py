@@ -31,7 +31,7 @@ from .search import Search
 from .sign import warn_of_sign
 from .significance import GUARD, best_of
 from .sources import SignificanceMaps, measure_significance, require_tests
-from .start import start_search
+from .start import search_of
 from .verdicts import POINT_SOURCE, warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
@@ -110,7 +110,7 @@ def detect_planets(
     rotation = preparation.plan.data.extra_rot
     spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
     with one_blas_thread():
-        search = start_search(prepared, execution)
+        search = search_of(preparation, prepared, execution)
         plain = plain_separation(prepared.observation)
         # The frames may be large, and the search has its own copy.
         observation = replace(prepared.observation, frames=prepared.frames[0, :0].copy())
@@ -123,13 +123,13 @@ def detect_planets(
         found = _for_each_spectrum(searches)
         sigma, best = _combined(found)
         require_tests(_shown(sigma, observation))
-        vetted = list_candidates(observation, searches, found, sigma, best, limit)
+        vetted = list_candidates(observation, found, sigma, best, limit)
         warn_of_sign(observation, searches, found, vetted, rotation)
-        warn_of_hidden_sources(observation, searches[0], found[0], vetted)
+        warn_of_hidden_sources(observation, found[0], vetted)
         statistic = np.take_along_axis(np.array([own.statistic for own in found]), best[None], 0)[0]
         if flux_map or image:
             template = psfs[len(psfs) // 2][0]
-            each = [flux_maps(*own, template) for own in zip(searches, found, strict=True)]
+            each = [flux_maps(own, template) for own in found]
             fluxes = np.take_along_axis(np.array(each), best[None, None], 0)[0]
         null_sigma = None
         if null_check:
@@ -248,18 +248,15 @@ def _null_check(
     paths = null_paths(searches[0].paths, searches[0].samples.stars, extra_rot)
     if paths is None:
         return None
-    nulls, maps = [], []
-    for k, (search, own) in enumerate(zip(searches, found, strict=True)):
-        null = replace(search, images=own.images, paths=paths).with_spectrum(search.paths.spectrum)
-        first = replace(
-            own.matched, variance=null.variance(own.matched.images, own.matched.filtered)
-        )
-        nulls.append(null)
+    maps = []
+    for k, (search, matched) in enumerate(own.last for own in found):
+        null = replace(search, paths=paths).with_spectrum(search.paths.spectrum)
+        first = replace(matched, variance=null.variance(matched.images, matched.filtered))
         maps.append(measure_significance(null, first, f"Null check {k}"))
     sigma, best = _combined(maps)
-    for peak in list_candidates(observation, nulls, maps, sigma, best, _VETTED_FROM):
+    for peak in list_candidates(observation, maps, sigma, best, _VETTED_FROM):
         if peak.ruling.artefact:
-            sigma[_round(peak, sigma, nulls[0].fwhm)] = np.nan
+            sigma[_round(peak, sigma, searches[0].fwhm)] = np.nan
     return sigma
 
 

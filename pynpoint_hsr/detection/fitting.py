@@ -19,8 +19,9 @@ _SETTLED = 0.8
 # After a step this large, the frames' scatter is measured anew.
 _RESCALE_FROM = 3.0
 
-# Sources whose separations differ by this many FWHM are fitted in one pass of the filter.
-_RINGS_APART = 3.0
+# Sources whose separations differ by this many FWHM are fitted in one pass of the filter. Injected
+# pairs get the same fluxes so as one by one, to 0.06 mag.
+_RINGS_APART = 2.0
 # In FWHM: the step of the numerical derivatives, the largest step of a fit, and its whole way.
 _STENCIL_STEP, _LARGEST_STEP, _LARGEST_DRIFT = 0.1, 0.3, 0.75
 
@@ -41,8 +42,12 @@ def fit_sources(
         for g in sorted(unsettled):
             stop_if_cancelled()
             unit = search.paths.unit_flux
-            model = search.paths.signal(sources[k]._replace(flux=unit) for k in groups[g])
-            residual = images - search.paths.signal(sources)
+            model, residual = np.zeros_like(images), images.copy()
+            for k, source in enumerate(sources):
+                if k in groups[g] or source.flux:
+                    own = search.paths.signal([source._replace(flux=unit)])
+                    model += own if k in groups[g] else 0
+                    residual -= np.float32(source.flux / unit) * own
             focus = Focus(tracks[g], keep_flux=True, balanced=True)
             known = like.filtered if like and not stale else None
             like = search.match(residual, model, over_holes=True, focus=focus, like=known)
@@ -76,13 +81,15 @@ def _improve(
     return Source(separation, angle, flux, source.spectrum), float(np.nan_to_num(change))
 
 
-def on_separate_rings(sources: Sequence[Source], search: Search) -> list[list[int]]:
-    """Group the indices of sources whose paths lie too far apart to disturb each other."""
+def on_separate_rings(
+    sources: Sequence[Source], search: Search, apart: float = _RINGS_APART
+) -> list[list[int]]:
+    """Group the indices of sources whose separations differ by so many FWHM, and by the lobes."""
     groups: list[list[int]] = []
     for k, source in enumerate(sources):
         for group in groups:
             gaps = [abs(source.separation - sources[j].separation) for j in group]
-            if min(gaps) >= _RINGS_APART * search.fwhm + search.paths.template.lobes:
+            if min(gaps) >= apart * search.fwhm + search.paths.template.lobes:
                 group.append(k)
                 break
         else:
@@ -97,3 +104,20 @@ def _at_most(vector: Array, length: float) -> Array:
 def place_of(search: Search, source: Source) -> Array:
     """Return a source's (x, y) in the search's maps."""
     return np.array(to_xy(source.separation, source.angle, search.shape))
+
+
+def near_sources(search: Search, sources: Sequence[Source], radius_in_fwhm: float) -> Array:
+    """Return the mask of the positions near any of the sources."""
+    rows, columns = np.indices(search.shape)
+    mask = np.zeros(search.shape, dtype=bool)
+    for x, y in (place_of(search, source) for source in sources):
+        mask |= np.hypot(columns - x, rows - y) < radius_in_fwhm * search.fwhm
+    return mask
+
+
+def nearest_pixel(search: Search, source: Source, mask: Array) -> tuple[int, int]:
+    """Return the (row, column) of a mask that is closest to a source."""
+    rows, columns = np.nonzero(mask)
+    x, y = place_of(search, source)
+    k = np.argmin(np.hypot(columns - x, rows - y))
+    return int(rows[k]), int(columns[k])

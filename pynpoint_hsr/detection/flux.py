@@ -6,22 +6,21 @@ from scipy import special
 from ..core.types import Array
 from ..sequence.signal import Template, stamp_planet
 from .response import response_to_flux
-from .search import Search
 from .sources import SignificanceMaps
 
 # A source of so many times its error has that many σ. That is usual for one of several epochs.
 _ERROR_HOLDS_AT = 3.0
 
 
-def flux_maps(search: Search, found: SignificanceMaps, template: Template) -> Array:
+def flux_maps(found: SignificanceMaps, template: Template) -> Array:
     """Return (2, y, x): the flux of a point source at each position, and its error.
 
     As in radio astronomy's CLEAN, the fitted sources are drawn with the PSF, on top of what the
     search leaves without them.
     """
     if not (tested := np.isfinite(found.noise)).any():
-        return np.full((2, *search.shape), np.nan)
-    per_flux = response_to_flux(search, found.images, found.matched, tested)
+        return np.full((2, *tested.shape), np.nan)
+    per_flux = response_to_flux(found.last, tested, found.centre)
     flux, first = (found.cleaned / per_flux)[None], np.zeros(1, dtype=int)
     for separation, angle, own, _ in found.sources:
         height = np.array([own / template.peak])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.geometry import center
+from ..core.geometry import center, polar_grid
 from ..core.types import Array, Shape
 from ..sequence.bad_pixels import interpolate
 from ..sequence.rescaling import Channels
@@ -100,7 +100,13 @@ class Paths:
 
     def covered(self) -> Array:
         """Return the positions of the field that lie on data in most samples."""
-        y, x = np.nonzero(self.field)
+        radius, zooms = polar_grid(self.field.shape)[0], self.channels.zooms
+        # Only a path near a masked pixel or the frame's edge can leave the data.
+        lacking = np.sort(np.append(radius[~self.usable], (min(radius.shape) - 1) / 2))
+        nearest = lacking[
+            np.minimum(np.searchsorted(lacking, radius * zooms.min() - 2), len(lacking) - 1)
+        ]
+        y, x = np.nonzero(self.field & (nearest < radius * zooms.max() + 2))
         whole = np.sum(self.shares**2) * np.sum((self.weights / self.weights.max()) ** 2)
         mask = self.field.copy()
         mask[y, x] = self.totals(self.usable, x, y) > _LEAST_COVERAGE * whole

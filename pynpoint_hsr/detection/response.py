@@ -9,7 +9,9 @@ from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
 from ..core.types import Array
 from ..noise.interface import Focus
 from ..sequence.signal import Source
-from .search import Matched, Search
+from .centre import Centre, Pass
+from .fitting import place_of
+from .search import Search
 
 # The faint planets lie one FWHM apart in separation, and further out by this share of it.
 _PROBE_SPACING = 0.25
@@ -19,11 +21,12 @@ _CLUMPINESS = 0.1
 _SHARED_NOISE = 0.7
 
 
-def response_to_flux(search: Search, images: Array, matched: Matched, where: Array) -> Array:
+def response_to_flux(last: Pass, where: Array, centre: Centre | None = None) -> Array:
     """Return the map of the statistic's rise per flux, from faint planets in the mask ``where``.
 
-    ``matched`` is the search's result for ``images``. The map is NaN if none of them responds.
+    ``centre`` is what ``last`` was spliced from. The map is NaN if no planet responds.
     """
+    search, matched = last
     distance = polar_grid(search.shape)[0]
     tested = np.unique(distance[where])
     steps = [tested[0]]
@@ -34,10 +37,11 @@ def response_to_flux(search: Search, images: Array, matched: Matched, where: Arr
     x, y = to_xy(radii, angles, search.shape)
     fluxes = np.array([search.faint_flux(radius, matched) for radius in radii])
     probes = list(map(Source, radii, angles, fluxes))
-    focus = Focus(search.paths.distance(probes))
-    lit = search.match(images + search.paths.signal(probes), focus=focus, like=matched.filtered)
-    rise = search.statistic_at(lit.images, lit.variance, x, y)
-    rise -= search.statistic_at(matched.images, matched.variance, x, y)
+    if centre is None:
+        rise = _rise(last, probes)
+    else:
+        count = np.count_nonzero(radii < centre.seam[0])
+        rise = np.append(_rise(centre.inner, probes[:count]), _rise(centre.outer, probes[count:]))
     # With few frames the response follows the star's pattern, as the predicted variance does.
     pattern, at_probes = np.ones(search.shape), np.ones(len(radii))
     if search.predicts_variance(matched.filtered):
@@ -49,12 +53,26 @@ def response_to_flux(search: Search, images: Array, matched: Matched, where: Arr
     return pattern * np.exp(np.interp(distance, radii[known], logs))
 
 
-def noise_of_disk(
-    search: Search, images: Array, matched: Matched, where: Array, noise: Array
-) -> Array:
+def _rise(before: Pass, probes: Sequence[Source]) -> Array:
+    """Return what faint planets add to the statistic at their places."""
+    if not probes:
+        return np.empty(0)
+    search, matched = before
+    images, focus = (
+        search.images + search.paths.signal(probes),
+        Focus(search.paths.distance(probes)),
+    )
+    x, y = np.transpose([place_of(search, probe) for probe in probes])
+    lit = search.match(images, focus=focus, like=matched.filtered)
+    rise = search.statistic_at(lit.images, lit.variance, x, y)
+    return rise - search.statistic_at(matched.images, matched.variance, x, y)
+
+
+def noise_of_disk(last: Pass, centre: Centre | None, where: Array, noise: Array) -> Array:
     """Return what a subtracted disk adds to the ``noise`` of the statistic: zeros without one."""
+    search = last.search
     if search.disk is not None and search.disk.any() and where.any():
-        per_flux = np.nan_to_num(response_to_flux(search, images, matched, where))
+        per_flux = np.nan_to_num(response_to_flux(last, where, centre))
         return confusion(search.disk * per_flux, np.nan_to_num(noise))
     return np.zeros(search.shape)
 

@@ -13,7 +13,7 @@ from ..core.types import Array, Shape
 from ..noise.interface import Filtered, Hints, NoiseModel, Samples
 from ..noise.library import with_share
 from ..noise.speckles import learn_noise
-from ..parallel.execution import Execution, fill_in_blocks, locally
+from ..parallel.execution import SERIAL, Execution, fill_in_blocks, locally
 from .paths import Paths
 from .trajectories import match_psf
 
@@ -58,6 +58,10 @@ class Search:
     disk: Array | None = None
     library_share: float = 1.0
 
+    def __getstate__(self) -> dict[str, Any]:
+        # It goes to workers and into checkpoints' keys, where its execution has no place.
+        return vars(self) | {"execution": SERIAL}
+
     def with_spectrum(self, spectrum: Array) -> "Search":
         """Return the same search, for planets of another spectrum."""
         return replace(self, paths=replace(self.paths, spectrum=spectrum))
@@ -67,16 +71,18 @@ class Search:
 
         ``margin`` is in FWHM.
         """
-        window = central_window(
-            self.shape, separation + margin * self.fwhm + self.paths.template.lobes
-        )
+        reach = separation + margin * self.fwhm + self.paths.template.lobes
+        window = central_window(self.shape, reach)
         images = self.images[:, window[0], window[1]]
         if images.size > self.images.size / 2:
             return self
         samples, execution = self.samples.cropped(window), locally(self.execution)
+        inside = polar_grid(images.shape[1:])[0] <= reach  # The corners serve only as predictors.
+        samples = replace(samples, wanted=samples.wanted & inside)
         model = with_share(learn_noise(samples, execution), self.library_share, samples, execution)
         disk = None if self.disk is None else self.disk[:, *window]
         paths = self.paths.cropped(window)
+        paths = replace(paths, field=paths.field & inside)
         return Search(samples, images, model, paths, execution, disk, self.library_share)
 
     @property
@@ -103,7 +109,7 @@ class Search:
         The result is zero on masked pixels. With ``over_holes`` it goes on smoothly across them,
         as the fit of a position needs.
         """
-        filtered = self.noise_model.filter(images, signal, hints=Hints(**hints))
+        filtered = self.noise_model.filter(images, signal, Hints(execution=self.execution, **hints))
         data = self._match_psf(filtered.images, over_holes)
         model = None if filtered.signal is None else self._match_psf(filtered.signal, over_holes)
         return Matched(data, model, self.variance(data, filtered), filtered)

@@ -64,9 +64,7 @@ def warn_of_sign(
             default=0.0,
         )
         first = np.zeros(search.shape, dtype=int)
-        for best, *_ in list_candidates(
-            observation, [negated], [maps], maps.sigma, first, _THRESHOLD
-        ):
+        for best, *_ in list_candidates(observation, [maps], maps.sigma, first, _THRESHOLD):
             gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
             if best.verdict in ON_THE_SKY and gaps.min() < search.fwhm and best.sigma > proof:
                 notify(
@@ -81,7 +79,7 @@ def _rings_that_gain(
     search: Search, negated: Search, found: SignificanceMaps, region: Array
 ) -> list[float]:
     """Return the separations at which the negated angles give the higher peak."""
-    matched, radius = found.matched, polar_grid(search.shape)[0]
+    matched, radius = found.last.matched, polar_grid(search.shape)[0]
     whole = matched.images if matched.signal is None else matched.images + matched.signal
     where = negated.paths.covered()
     other = negated.statistic(whole, matched.variance, where)

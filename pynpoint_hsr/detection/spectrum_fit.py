@@ -4,7 +4,9 @@ The two go together: on the speckles' scale a source moves outward or inward wit
 so a slope in its spectrum looks like a shift.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -44,22 +46,17 @@ class SpectrumEquations:
         own = np.tensordot(paths.spectrum_of(self.source), sums, 1)
         return np.vstack([self.basis @ sums[:, 0], (own[1::2] - own[2::2]) / (2 * step)])
 
-    def matrix(self, residual: Array) -> tuple[Array, Matched]:
-        """Return their left side, and the matched ``residual``: the images less the source."""
-        search, source, step = self.search, self.source, _DERIVATIVE_STEP * self.search.fwhm
-        unit = source._replace(flux=search.paths.unit_flux)
+    def models(self) -> list[list[Source]]:
+        """Return for each unknown the sources whose sum is its derivative, times the unit flux."""
+        step, unit = (
+            _DERIVATIVE_STEP * self.search.fwhm,
+            self.source._replace(flux=self.search.paths.unit_flux),
+        )
         models = [[unit._replace(spectrum=tuple(piece))] for piece in self.basis]
         for shift in step * np.eye(2):
             fluxes = {sign: sign * unit.flux / (2 * step) for sign in (1, -1)}
             models.append([unit.moved(sign * shift)._replace(flux=f) for sign, f in fluxes.items()])
-        focus, columns = Focus(search.paths.distance([source]), keep_flux=True), []
-        like = None
-        for model in models:
-            stop_if_cancelled()
-            matched = search.match(residual, search.paths.signal(model), focus=focus, like=like)
-            columns.append(self.sums(matched.signal, *source[:2]) / unit.flux)
-            like = matched.filtered
-        return np.hstack(columns), matched
+        return models
 
     def improved(self, matrix: Array, matched: Matched) -> Source:
         """Return the source that solves them, or the same if that has no light."""
@@ -73,17 +70,44 @@ class SpectrumEquations:
         return source.moved(shift)._replace(flux=fluxes.mean(), spectrum=spectrum)
 
 
-def with_own_spectrum(search: Search, images: Array, source: Source) -> Source:
-    """Return a source with the piecewise linear spectrum whose subtraction leaves least of it."""
-    search = replace(search, images=images).within(source.separation)
+def left_sides(
+    equations: Sequence[SpectrumEquations], residual: Array
+) -> tuple[list[Array], Matched]:
+    """Return the matrices of sources on separate rings, and the matched images less them all."""
+    search, columns, like = equations[0].search, [], None
+    focus = Focus(search.paths.distance(own.source for own in equations), keep_flux=True)
+    for models in zip(*(own.models() for own in equations), strict=True):
+        stop_if_cancelled()
+        signal = search.paths.signal(chain(*models))
+        matched = search.match(residual, signal, focus=focus, like=like)
+        columns.append([own.sums(matched.signal, *own.source[:2])[:, 0] for own in equations])
+        like = matched.filtered
+    return list(np.moveaxis(np.array(columns), 0, 2) / search.paths.unit_flux), matched
+
+
+def with_own_spectra(search: Search, images: Array, sources: Sequence[Source]) -> list[Source]:
+    """Return sources with the piecewise linear spectra whose subtraction leaves least of them.
+
+    They must lie on separate rings.
+    """
+    if not sources or len(search.paths.channels) == 1:
+        return list(sources)
+    search = replace(search, images=images).within(max(source.separation for source in sources))
     ranks = np.argsort(np.argsort(search.paths.channels.zooms))
     knots = np.linspace(0, ranks.max(), min(len(ranks), _PIECES))
     pieces = np.array([np.interp(ranks, knots, own) for own in np.eye(len(knots))])
     for _ in range(_MOST_STEPS):
-        equations, before = SpectrumEquations(search, source, pieces), source
-        residual = search.images - search.paths.signal([source])
-        source = equations.improved(*equations.matrix(residual))
-        moved = abs(source.separation - before.separation) / search.fwhm
-        if before.spectrum and max(moved, abs(source.flux / before.flux - 1) / 2) < _SETTLED:
+        equations = [SpectrumEquations(search, source, pieces) for source in sources]
+        matrices, matched = left_sides(equations, search.images - search.paths.signal(sources))
+        before, sources = (
+            sources,
+            [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)],
+        )
+        if all(_settled(*pair, search.fwhm) for pair in zip(before, sources, strict=True)):
             break
-    return source
+    return list(sources)
+
+
+def _settled(before: Source, after: Source, fwhm: float) -> bool:
+    moved = abs(after.separation - before.separation) / fwhm
+    return bool(before.spectrum) and max(moved, abs(after.flux / before.flux - 1) / 2) < _SETTLED

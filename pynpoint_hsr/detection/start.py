@@ -10,8 +10,10 @@ from ..core.profiles import by_ring
 from ..core.types import Array
 from ..noise.library import TargetAlone, with_share
 from ..noise.speckles import SAMPLES_FOR_TILES, learn_noise
-from ..parallel.execution import Execution, locally
+from ..parallel.execution import SERIAL, Execution, locally
 from ..sequence.aligned import Prepared
+from ..sequence.preparation import Preparation
+from .centre import Pass
 from .dominant import dominant_sources
 from .response import response_to_flux
 from .samples import take_samples, without_sources
@@ -23,12 +25,28 @@ _TESTED, _MARGIN = (1.5, 5.5), 2.5
 # In magnitudes: the gains at which a library has its least share, and all. In between, a sum of the
 # two models was deeper than either on the simulated nights of benchmarks/library.py.
 _GAINS = (-0.1, 0.35)
-# The null check follows the references, so they keep this share. It cost those nights nothing.
-_LEAST_SHARE = 0.15
+# The null check follows the references, so they keep a share. At 0.15 a foreign star cost up to
+# 0.05 mag, and at this value a third of that.
+_LEAST_SHARE = 0.05
 # In that test the statistic is clipped at this many times its noise, against planets.
 _CLIP = 3.0
 # A peak of this S/N is a source, and shows the gain too. Noise reaches about 4.
 _SOURCE_FROM = 7.0
+
+
+def search_of(preparation: Preparation, prepared: Prepared, execution: Execution) -> Search:
+    """Return `start_search` for the frames of a `Dataset`, which keeps it for the next call.
+
+    So the search, the photometry and the contrast curve share one noise model.
+    """
+    if prepared.disk is not None:  # The disk that was subtracted depends on the sources given.
+        return start_search(prepared, execution)
+    plan, memory = preparation.plan, preparation.memory
+    search = memory.once(
+        ("search", plan.key, plan.settings.max_correlation),
+        lambda: replace(start_search(prepared, execution), execution=SERIAL),
+    )
+    return replace(search, execution=execution)
 
 
 def start_search(prepared: Prepared, execution: Execution) -> Search:
@@ -85,5 +103,5 @@ def _tested(search: Search, where: Array) -> tuple[Array, float]:
     rough = robust_noise(maps[0], where, search.fwhm)
     squares = np.mean(np.minimum(np.abs(maps), _CLIP * rough) ** 2, axis=0)
     noise = np.sqrt(by_ring(ndimage.mean, squares, where, width=search.fwhm / 2))
-    limits = noise / response_to_flux(search, search.images, matched, where)
+    limits = noise / response_to_flux(Pass(search, matched), where)
     return limits[where], float(np.fmax.reduce(maps[0] / rough, axis=None))

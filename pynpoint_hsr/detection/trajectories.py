@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from ..core.compiling import compiled
 from ..core.geometry import center, polar_grid
@@ -37,7 +37,13 @@ def distance_from_path(shape: Shape, separations: Array | float, angles: Array) 
 
 def match_psf(images: Array, kernel: Array) -> Array:
     """Correlate (images, y, x) with a centred, square PSF of odd size."""
-    return signal.fftconvolve(images, kernel[None, ::-1, ::-1], mode="same", axes=(1, 2))
+    (height, width), half = images.shape[1:], len(kernel) // 2
+    # What wraps round falls into the half kernel that is cut off.
+    padded = [fft.next_fast_len(max(n, half + 1) + half, real=True) for n in (height, width)]
+    spectra = fft.rfft2(images, padded)
+    spectra *= fft.rfft2(kernel[::-1, ::-1], padded)
+    rows = fft.ifft(spectra, axis=1, overwrite_x=True)[:, half : half + height]
+    return fft.irfft(rows, padded[1])[:, :, half : half + width]
 
 
 def largest_correlation(
@@ -83,22 +89,29 @@ def _along(frames: Array, x: Array, y: Array, parang: Array, weights: Any, cubic
 
 
 @compiled(inline="always")
-def _keys(u: float) -> tuple[float, float, float, float]:
+def _keys(u: np.float32) -> tuple[np.float32, ...]:
     """Return the weights of four pixels in cubic convolution (Keys 1981), at a fraction ``u``."""
-    v = 1 - u
-    return -u * v * v / 2, 1 + u * u * (1.5 * u - 2.5), 1 + v * v * (1.5 * v - 2.5), -v * u * u / 2
+    one, half = np.float32(1), np.float32(0.5)
+    v = one - u
+    outer = -half * u * v
+    return (
+        outer * v,
+        v - outer * (one + one - np.float32(3) * u),
+        u - outer * (one + one - np.float32(3) * v),
+        outer * u,
+    )
 
 
 @compiled(inline="always")
-def _four(frame: Array, row: int, first: int, weights: tuple[float, float, float, float]) -> float:
+def _four(frame: Array, row: int, first: int, weights: tuple[np.float32, ...]) -> np.float32:
     """Return a weighted sum of four pixels in a row. Unsigned indices need no test of sign."""
-    total = 0.0
+    total = np.float32(0)
     for k in range(4):
         total += weights[k] * frame[np.uint64(row), np.uint64(first + k)]
     return total
 
 
-@compiled()
+@compiled(fastmath={"contract", "reassoc", "nsz"})
 def _sums(frames: Array, dx: Array, dy: Array, turn: Array, weights: Array, cubic: bool) -> Array:
     (height, width), edge = frames.shape[1:], int(cubic)
     sums = np.zeros(len(dx))
@@ -111,13 +124,15 @@ def _sums(frames: Array, dx: Array, dy: Array, turn: Array, weights: Array, cubi
                 i, j = int(y), int(x)
                 u, v = x - j, y - i
                 if cubic:
-                    across, down = _keys(u), _keys(v)
+                    across, down = _keys(np.float32(u)), _keys(np.float32(v))
                     value = down[0] * _four(frame, i - 1, j - 1, across)
                     value += down[1] * _four(frame, i, j - 1, across)
                     value += down[2] * _four(frame, i + 1, j - 1, across)
                     value += down[3] * _four(frame, i + 2, j - 1, across)
+                    sums[p] += weights[t] * value
                 else:
-                    value = (1 - v) * ((1 - u) * frame[i, j] + u * frame[i, j + 1])
-                    value += v * ((1 - u) * frame[i + 1, j] + u * frame[i + 1, j + 1])
-                sums[p] += weights[t] * value
+                    i0, i1, j0, j1 = np.uint64(i), np.uint64(i + 1), np.uint64(j), np.uint64(j + 1)
+                    top = frame[i0, j0] + u * (frame[i0, j1] - frame[i0, j0])
+                    bottom = frame[i1, j0] + u * (frame[i1, j1] - frame[i1, j0])
+                    sums[p] += weights[t] * (top + v * (bottom - top))
     return sums

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.derotation import derotated_mean
-from ..core.geometry import GOLDEN_ANGLE, to_xy
+from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
 from ..core.masks import annulus
 from ..core.types import Array
 from ..detection import screening
@@ -54,8 +54,11 @@ class Baseline:
         """Return the derotated residuals of the region's PCA, with 0 outside ``shown``."""
         observation, region = self.observation, self.observation.region
         shown, residuals = region if shown is None else shown, self._residuals(n_components)
-        image = derotated_mean(residuals[:, shown[region]], shown, observation.parang)
-        return np.where(shown, image, 0.0)
+        near = region & (
+            polar_grid(region.shape)[0]
+            < polar_grid(region.shape)[0][shown].max() + observation.fwhm
+        )
+        return derotated_mean(residuals[:, near[region]], near, observation.parang, shown)
 
     def sky(self, n_components: int) -> Array:
         """Return the `image` wherever the sky has data, which is not where the frames have it."""

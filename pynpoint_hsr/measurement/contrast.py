@@ -5,14 +5,16 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import ndimage, special
 
 from ..core import checks, unit_slips
 from ..core.checks import Count, Positions, Scalar
+from ..core.geometry import to_xy
 from ..core.notices import notify, records_notices
 from ..core.settings import Settings, choice, takes_settings
 from ..core.types import Array
 from ..detection.disk_free import frames_to_search
+from ..detection.start import search_of
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -230,7 +232,8 @@ def _trials(
         if disk:
             trials = DiskTrials(preparation, prepared, execution, known, spectrum)
             return trials, record | {"disk": True}, 1.0
-        return SearchTrials(prepared, execution, known, own), record, 1.0
+        search = search_of(preparation, prepared, execution).with_spectrum(own)
+        return SearchTrials(search, known, prepared.observation.full_shape), record, 1.0
     scaling = float(preparation.plan.data.scalings[0])
     baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())
     require_memory(copies * baseline.observation.frames.nbytes, "A contrast curve")
@@ -263,24 +266,42 @@ def _search(
     guesses = [-2.5 * np.log10(trials.typical_flux(r[0].separation) / scaling) for r in rings]
     jobs = [(ring[0], guess, guess, sigma) for ring, guess in zip(rings, guesses, strict=True)]
     first = [r["limit"] for r in run_jobs(_search_job, trials, jobs, execution, "First azimuth")]
+    starts = np.where(np.isfinite(first), first, guesses)[:, None] + _expected(trials, rings, sigma)
     jobs = [
-        (position, float(limit) if np.isfinite(limit) else guess, guess, sigma)
-        for ring, limit, guess in zip(rings, first, guesses, strict=True)
-        for position in ring[1:]
+        (position, float(start), guess, sigma)
+        for ring, own, guess in zip(rings, starts, guesses, strict=True)
+        for position, start in zip(ring[1:], own[1:], strict=True)
     ]
     rest = [r["limit"] for r in run_jobs(_search_job, trials, jobs, execution, "Other azimuths")]
     return np.column_stack([first, np.reshape(rest, (len(rings), len(rings[0]) - 1))])
 
 
+def _expected(trials: Trials, rings: list[list[_Position]], sigma: float) -> Array:
+    """Return about how many magnitudes each position's limit lies beyond its ring's first."""
+    places = np.array([[(own.separation, own.angle) for own in ring] for ring in rings])
+    if not isinstance(trials, SearchTrials):
+        return np.zeros(places.shape[:2])
+    shape = trials.limit_shape(sigma)
+    x, y = to_xy(places[..., 0], places[..., 1], shape.shape)
+    values = ndimage.map_coordinates(shape, [y, x], order=1, cval=np.nan)
+    return np.nan_to_num(values - values[:, :1]).clip(-1, 1)
+
+
 def _search_job(trials: Trials, job: tuple[_Position, float, float, float]) -> Result:
     place, start, typical, threshold = job
 
+    where = place.separation, place.angle
+    linear = isinstance(trials, SearchTrials) and trials.is_linear(*where, threshold)
+
     def sigma_at(magnitude: float) -> float:
-        return trials.sigma(place.separation, place.angle, place.star * 10 ** (-0.4 * magnitude))
+        flux = place.star * 10 ** (-0.4 * magnitude)
+        if linear and isinstance(trials, SearchTrials):
+            return threshold * trials.share_of_limit(*where, flux, threshold)
+        return trials.sigma(*where, flux)
 
     # Relative to the data's noise, so that psf_scaling only shifts the result.
     bounds = typical - 8, typical + 6
-    return {"limit": np.array(search_crossing(sigma_at, start, threshold, bounds))}
+    return {"limit": np.array(search_crossing(sigma_at, start, threshold, bounds, linear))}
 
 
 def _round_the_ring(limits: Array) -> tuple[Array, Array]:

@@ -11,12 +11,17 @@ _CLOSE_SIGMA, _CLOSE_MAGNITUDES = 0.25, 0.15
 
 
 def search_crossing(
-    sigma_at: Callable[[float], float], guess: float, threshold: float, bounds: tuple[float, float]
+    sigma_at: Callable[[float], float],
+    guess: float,
+    threshold: float,
+    bounds: tuple[float, float],
+    proportional: bool = False,
 ) -> float:
     """Return the magnitude at which ``sigma_at`` crosses the threshold, to 0.1 or to 0.25σ.
 
-    Nothing is assumed of how the significance grows with the flux; it may jump. The result is -inf
-    if no planet within ``bounds`` is detected, +inf if all are, and NaN if there is no test.
+    The significance may jump, unless it is said to be nearly ``proportional`` to the flux. The
+    result is -inf if no planet within ``bounds`` is detected, +inf if all are, and NaN if there is
+    no test.
     """
     detected: tuple[float, float] | None = None
     missed: tuple[float, float] | None = None
@@ -27,7 +32,10 @@ def search_crossing(
             return np.nan
         # Where the significance would be, if it were proportional to the flux.
         step = 2.5 * np.log10(max(sigma, 0.1 * threshold) / threshold)
-        if abs(sigma - threshold) < _CLOSE_SIGMA and magnitude not in bounds:
+        close = (
+            abs(step) < _CLOSE_MAGNITUDES if proportional else abs(sigma - threshold) < _CLOSE_SIGMA
+        )
+        if close and magnitude not in bounds:
             return float(magnitude + step)
         if sigma > threshold:
             detected = magnitude, sigma

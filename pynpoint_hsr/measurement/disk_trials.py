@@ -11,6 +11,7 @@ from ..detection.disk_free import without_disk
 from ..detection.response import disk_at
 from ..detection.search import Search
 from ..detection.sources import SignificanceMaps
+from ..detection.start import start_search
 from ..parallel.execution import SERIAL, Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.aligned import Prepared
@@ -39,7 +40,8 @@ class DiskTrials(SearchTrials):
         spectrum: Any,
     ) -> None:
         self._spectrum = check_spectra(spectrum, prepared.channels.given)[0]
-        super().__init__(prepared, execution, added, self._spectrum)
+        search = start_search(prepared, execution).with_spectrum(self._spectrum)
+        super().__init__(search, added, prepared.observation.full_shape)
         self._preparation, self._added = preparation.for_workers(), added
         self._contrasts = np.zeros(len(prepared.channels.given))
         self._contrasts[prepared.channels.given] = self._spectrum
@@ -61,12 +63,20 @@ class DiskTrials(SearchTrials):
         search, found = self._search_with(planet)
         if np.isnan(sigma := _sigma_of(planet, found)):
             return sigma, np.nan
-        before = fitted_share(self._search, planet, self._blind.matched.filtered)
-        return sigma, fitted_share(search, planet, found.matched.filtered) - before
+        empty, matched = self._blind.near([planet])
+        before = fitted_share(empty, planet, matched.filtered)
+        return sigma, fitted_share(search, planet, found.last.matched.filtered) - before
+
+    def is_linear(self, separation: float, angle: float, threshold: float) -> bool:
+        """Return the same as without a disk, if that is far away. Its fit makes σ jump."""
+        return not self._near_disk(Source(separation, angle)) and super().is_linear(
+            separation, angle, threshold
+        )
 
     def _near_disk(self, planet: Source) -> bool:
-        assert self._search.disk is not None
-        around = disk_at(self._search.disk, [planet])[1, 0]
+        disk = self._blind.last.search.disk
+        assert disk is not None
+        around = disk_at(disk, [planet])[1, 0]
         return bool(around > _NEAR * self.typical_flux(planet.separation))
 
     def _search_with(self, planet: Source) -> tuple[Search, SignificanceMaps]:
@@ -78,7 +88,9 @@ class DiskTrials(SearchTrials):
         with withholding():  # The search without the planet has given the same notices.
             places = [source[:2] for source in self._added]
             prepared = without_disk(self._preparation.changed(inject), SERIAL, places)
-            return whole_search(prepared, SERIAL, self._added, self._spectrum)
+            return whole_search(
+                start_search(prepared, SERIAL).with_spectrum(self._spectrum), self._added
+            )
 
 
 def _sigma_of(planet: Source, found: SignificanceMaps) -> float:

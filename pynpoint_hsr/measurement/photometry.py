@@ -152,7 +152,7 @@ def measure_photometry(
         inside = _check_places(places, observation)
         places = places[inside]
         if by_search:
-            fitted = fit_companions(prepared, places, n_injections, execution)
+            fitted = fit_companions(preparation, prepared, places, n_injections, execution)
         else:
             fitted = _by_two_stages(observation, places, solver, n_injections, execution)
         if with_estimate:

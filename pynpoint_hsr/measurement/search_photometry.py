@@ -11,12 +11,13 @@ from ..detection.evidence import Part, examine
 from ..detection.fitting import fit_sources
 from ..detection.response import confusion, disk_at
 from ..detection.search import Search
-from ..detection.spectrum_fit import SpectrumEquations, with_own_spectrum
-from ..detection.start import start_search
+from ..detection.spectrum_fit import SpectrumEquations, left_sides, with_own_spectra
+from ..detection.start import search_of
 from ..detection.verdicts import judge, warn_of_doubts
 from ..noise.interface import Focus
 from ..parallel.execution import SERIAL, Execution, Result, locally
 from ..sequence.aligned import Prepared
+from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
 from .injections import calibrate, free_angles, miss
 from .spectral_errors import spectral_covariance
@@ -38,12 +39,16 @@ class Fitted:
 
 
 def fit_companions(
-    prepared: Prepared, places: Array, n_injections: int, execution: Execution
+    preparation: Preparation,
+    prepared: Prepared,
+    places: Array,
+    n_injections: int,
+    execution: Execution,
 ) -> Fitted:
     """Measure the companions near (separation, angle) in pixels and degrees."""
     if not len(places):
         return Fitted([], np.empty((0, 3)), np.empty((0, 3)))
-    search = start_search(prepared, locally(execution)).within(places[:, 0].max())
+    search = search_of(preparation, prepared, locally(execution)).within(places[:, 0].max())
     found = fit_sources(search, search.images, [Source(r, a, 0.0) for r, a in places])
     fitted = _with_spectra(search, found) if len(prepared.channels) > 1 else None
     real = [source for source in found if source.flux > 0]  # With their spectra, if any.
@@ -107,9 +112,9 @@ def _with_spectrum(search: Search, found: list[Source], i: int) -> tuple[Source,
     """Return companion ``i`` with a free flux per channel, and the covariance of all unknowns."""
     paths, zooms = search.paths, search.paths.channels.zooms
     images = search.images - paths.signal(s for k, s in enumerate(found) if k != i and s.flux > 0)
-    start = with_own_spectrum(search, images, found[i])
+    (start,) = with_own_spectra(search, images, [found[i]])
     equations = SpectrumEquations(search, start, np.eye(len(zooms)))
-    matrix, matched = equations.matrix(images - paths.signal([start]))
+    (matrix,), matched = left_sides([equations], images - paths.signal([start]))
     source = equations.improved(matrix, matched)
 
     radius = polar_grid(search.shape)[0]

@@ -8,21 +8,19 @@ from scipy import ndimage, special
 
 from ..core.geometry import pad_to, polar_grid, to_xy
 from ..core.profiles import by_ring
-from ..core.types import Array
+from ..core.types import Array, Shape
+from ..detection.fitting import place_of
+from ..detection.own_peaks import LEAST_LINEARITY
 from ..detection.response import response_to_flux
 from ..detection.search import Search
 from ..detection.significance import gaussian_sigma
 from ..detection.sources import (
-    LEAST_LINEARITY,
     SignificanceMaps,
     measure_significance,
     require_tests,
 )
-from ..detection.start import start_search
 from ..noise.interface import Filtered, Focus
-from ..parallel.execution import SERIAL, Execution
 from ..parallel.threads import one_blas_thread
-from ..sequence.aligned import Prepared
 from ..sequence.signal import Source
 
 _TYPICAL_SNR = 6.0
@@ -38,15 +36,12 @@ class SearchTrials:
     """
 
     @one_blas_thread()
-    def __init__(
-        self, prepared: Prepared, execution: Execution, added: Sequence[Source], spectrum: Array
-    ) -> None:
-        search, blind = whole_search(prepared, execution, added, spectrum)
-        self._blind, self._full_shape = blind, prepared.observation.full_shape
+    def __init__(self, search: Search, added: Sequence[Source], full_shape: Shape) -> None:
+        search, blind = whole_search(search, added)
+        self._blind, self._full_shape = blind, full_shape
         require_tests(blind.sigma)
-        self._search = replace(search, images=blind.images, execution=SERIAL)
         tested = np.isfinite(blind.noise)
-        at_noise = blind.plain_noise / response_to_flux(search, blind.images, blind.matched, tested)
+        at_noise = blind.plain_noise / response_to_flux(blind.last, tested, blind.centre)
         self._radii, first = np.unique(polar_grid(search.shape)[0], return_index=True)
         self._log_flux = by_ring(ndimage.median, np.log(at_noise), tested, width=2.0).flat[first]
 
@@ -60,36 +55,64 @@ class SearchTrials:
         A planet must lift the statistic from what the noise gives there to the threshold. What
         its flux adds is sᵀC⁻¹s over the error, which is that error again.
         """
-        search, blind = self._search, self._blind
+        blind, (search, matched) = self._blind, self._blind.last
         y, x = np.nonzero(np.isfinite(blind.background))
-        level = -special.stdtrit(blind.dof[y, x], special.ndtr(-threshold))
+        level = _level(blind.dof[y, x], threshold)
         needed = np.maximum(level - blind.background[y, x], _LEAST_SHARE * level)
-        response = np.sqrt(search.paths.totals(blind.matched.variance, x, y))
+        response = np.sqrt(search.paths.totals(matched.variance, x, y))
         shape = np.full(search.shape, np.nan)
         shape[y, x] = -2.5 * np.log10(needed * blind.plain_noise[y, x] / response)
         return pad_to(shape, self._full_shape, np.nan)
 
-    @one_blas_thread()
     def sigma(self, separation: float, angle: float, flux: float) -> float:
-        """Return the σ at the place of a planet of ``flux`` times the PSF; NaN without a test.
+        """Return the σ at the place of a planet of ``flux`` times the PSF; NaN without a test."""
+        ratio, _, dof = self._ratio(Source(separation, angle, flux))
+        return float(gaussian_sigma(ratio, dof)[0]) if np.isfinite(ratio[0]) else np.nan
 
-        The noise is estimated anew, with the planet in the samples, but only along its path.
+    def is_linear(self, separation: float, angle: float, threshold: float) -> bool:
+        """Return whether `share_of_limit` serves a place: its noise is far from the threshold."""
+        _, background, dof = self._at(Source(separation, angle))
+        return bool(background[0] < _level(dof, threshold)[0] / 2)
+
+    def share_of_limit(
+        self, separation: float, angle: float, flux: float, threshold: float
+    ) -> float:
+        """Return the share of the way to the threshold that a planet lifts the statistic.
+
+        Unlike its σ, that is nearly proportional to its flux.
         """
-        search, blind, planet = self._search, self._blind, [Source(separation, angle, flux)]
-        x, y = (np.atleast_1d(value) for value in to_xy(separation, angle, search.shape))
-        maps = blind.plain_noise, blind.dof, blind.background
-        noise, dof, background = (_read(image, x, y) for image in maps)
+        ratio, background, dof = self._ratio(Source(separation, angle, flux))
+        return float(((ratio - background) / (_level(dof, threshold) - background))[0])
+
+    def _at(self, planet: Source) -> tuple[Array, ...]:
+        """Return the blind search's noise, statistic over that, and degrees of freedom there."""
+        blind = self._blind
+        x, y = place_of(blind.last.search, planet)[:, None]
+        return tuple(_read(own, x, y) for own in (blind.plain_noise, blind.background, blind.dof))
+
+    @one_blas_thread()
+    def _ratio(self, planet: Source) -> tuple[Array, Array, Array]:
+        """Return the statistic over its noise with a planet and without, and its freedom.
+
+        The noise model is estimated anew, with the planet in the samples, but only along its path.
+        """
+        noise, background, dof = self._at(planet)
         if np.isnan(noise[0]):
-            return np.nan
-        images = search.images + search.paths.signal(planet)
-        focus = Focus(search.paths.distance(planet))
-        matched = search.match(images, focus=focus, like=blind.matched.filtered)
+            return noise, background, dof
+        search, before = self._blind.near([planet])
+        images, (x, y) = (
+            search.images + search.paths.signal([planet]),
+            place_of(search, planet)[:, None],
+        )
+        matched = search.match(
+            images, focus=Focus(search.paths.distance([planet])), like=before.filtered
+        )
         ratio = search.statistic_at(matched.images, matched.variance, x, y) / noise
-        linear = background + _TYPICAL_SNR * flux / self.typical_flux(separation)
+        linear = background + _TYPICAL_SNR * planet.flux / self.typical_flux(planet.separation)
         # The typical flux is too rough to overrule a planet near the detection limit.
         if linear[0] > 3 * _TYPICAL_SNR:
             ratio = np.maximum(ratio, LEAST_LINEARITY * linear)
-        return float(gaussian_sigma(ratio, dof)[0])
+        return ratio, background, dof
 
     @one_blas_thread()
     def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
@@ -97,17 +120,15 @@ class SearchTrials:
         sigma = self.sigma(separation, angle, flux)
         if np.isnan(sigma):
             return sigma, np.nan
-        planet, search = Source(separation, angle, flux), self._search
+        planet = Source(separation, angle, flux)
+        search, matched = self._blind.near([planet])
         added = replace(search, images=search.images + search.paths.signal([planet]))
-        like = self._blind.matched.filtered
+        like = matched.filtered
         return sigma, fitted_share(added, planet, like) - fitted_share(search, planet, like)
 
 
-def whole_search(
-    prepared: Prepared, execution: Execution, added: Sequence[Source], spectrum: Array
-) -> tuple[Search, SignificanceMaps]:
+def whole_search(search: Search, added: Sequence[Source]) -> tuple[Search, SignificanceMaps]:
     """Search the frames with sources added, and return that search and its maps."""
-    search = start_search(prepared, execution).with_spectrum(spectrum)
     if added:
         search = replace(search, images=search.images + search.paths.signal(added))
     return search, measure_significance(search, label="Blind search")
@@ -127,6 +148,11 @@ def fitted_share(search: Search, planet: Source, like: Filtered) -> float:
         )
         share += found / whole
     return float(share)
+
+
+def _level(dof: Array, threshold: float) -> Array:
+    """Return the statistic over its noise that gives a threshold in σ."""
+    return -special.stdtrit(dof, special.ndtr(-threshold))
 
 
 def _read(image: Array, x: Array, y: Array) -> Array:

@@ -13,7 +13,7 @@ from ..sequence.observation import Observation
 from ..sequence.signal import Source
 from ..two_stage import planning
 from ..two_stage.fitting import fit_region
-from ..two_stage.fpf import measure_flux, score_position
+from ..two_stage.fpf import FIT_RADIUS, measure_flux, score_position
 from ..two_stage.hypotheses import BlindSearch
 from ..two_stage.matching import match_fractions
 from ..two_stage.stage1 import fit_stage1
@@ -108,12 +108,12 @@ class PCATrials(_EstimateTrials):
         self._n_components, self._blind = n_components, baseline.image(n_components)
 
     def estimate(self, separation: float, angle: float, flux: float) -> Array:
-        """Return the estimate with a planet added, out to a little beyond it."""
-        observation = self._observation
-        near = polar_grid(observation.shape)[0] < separation + 2 * observation.fwhm
-        near |= not (near & observation.region).any()
+        """Return the estimate with a planet added, on the ring that its score reads."""
+        observation, region = self._observation, self._observation.region
+        gap = np.abs(polar_grid(observation.shape)[0] - separation)
+        ring = region & (gap < FIT_RADIUS * observation.fwhm + 2)
         injected = self._baseline.adding([Source(separation, angle, flux)])
-        return injected.image(self._n_components, observation.region & near)
+        return injected.image(self._n_components, ring if ring.any() else region)
 
 
 Trials = SearchTrials | TwoStageTrials | PCATrials

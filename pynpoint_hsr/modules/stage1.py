@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..core.settings import Settings, check_settings, takes_settings
+from ..parallel.execution import with_own_checkpoint
 from ..sequence.checked import Checked
 from ..sequence.spectral import for_each_channel
 from ..two_stage.stage1 import Stage1Result, run_stage1
@@ -66,7 +67,7 @@ class HSRStage1Module(HSRModule):
             checked, count = Checked(data), data.cube.shape[0]
 
             def fit(k: int) -> Stage1Result:
-                own = replace(execution, checkpoint=f"{execution.checkpoint}/channel-{k}")
+                own = with_own_checkpoint(execution, f"channel-{k}")
                 channel = replace(
                     data, cube=checked.cubes[k], psf=checked.psfs[k], wavelengths=None
                 )

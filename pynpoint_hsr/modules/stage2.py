@@ -1,7 +1,6 @@
 """PynPoint module for stage 2."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from ..core import checks
 from ..core.checks import Scalar
 from ..core.types import Array
+from ..parallel.execution import with_own_checkpoint
 from ..parallel.resources import require_disk
 from ..two_stage.stage2 import Stage2Result, run_stage2
 from .base import HSRModule
@@ -101,7 +101,7 @@ class HSRStage2Module(HSRModule):
             if self._stack is not None:
                 size = 4.0 * len(stage1.parang) * stage1.region.size * (k + 1)
                 require_disk(size, self._working_folder(), "The stack")
-            own = replace(execution, checkpoint=f"{execution.checkpoint}/channel-{k}")
+            own = with_own_checkpoint(execution, f"channel-{k}")
             chosen: dict[str, Any] = {"mask": mask, "positions": positions}
             results.append(run_stage2(stage1, extra_rot=self._extra_rot, execution=own, **chosen))
             attributes = {"HSR_ARGS": stage1.settings, "HSR_FWHM": stage1.fwhm}

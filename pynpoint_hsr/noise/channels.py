@@ -14,14 +14,14 @@ from scipy import linalg, ndimage
 from ..core.geometry import polar_grid
 from ..core.quantiles import thinned
 from ..core.types import Array
-from ..parallel.execution import Executes, Execution, fill_in_blocks
+from ..parallel.execution import Execution, fill_in_blocks
 from .interface import Filtered, Hints, NoiseModel, Samples, Stacks
 
 # The covariance between channels is measured within this many FWHM, where speckles dominate.
 _SPECKLE_RADIUS = 8.0
 
 
-class ChannelModes(Executes):
+class ChannelModes:
     """A `NoiseModel` that decorrelates the channels: C⁻¹x = Σₖ uₖ Cₖ⁻¹ (uₖᵀx).
 
     The uₖ are the combinations of channels (modes), and ``learn`` makes the model Cₖ of each. See
@@ -32,28 +32,31 @@ class ChannelModes(Executes):
         self, samples: Samples, execution: Execution, learn: Callable[[Samples], NoiseModel]
     ) -> None:
         assert samples.valid is not None
-        self._execution, count = execution, len(samples.weights)
+        count = len(samples.weights)
         self._edges = [_mirrored(own) for own in samples.valid]
         self._modes = _channel_modes(samples)
         self._fillers = _fillers(samples.valid, self._modes[0])
 
         stacks = samples.stacks
         if stacks is not None:
-            frames = self._mixed(stacks.frames, 1)[0]
+            frames = self._mixed(stacks.frames, execution, 1)[0]
             spikes = np.max(stacks.spikes.reshape(-1, count, *samples.level.shape), axis=0)
             own = stacks.members[:count], stacks.weights[: len(frames)]
             stacks = Stacks(frames, stacks.unit, *own, spikes)
-        mean = replace(samples, images=self._mixed(samples.images, 1)[0], stacks=stacks, valid=None)
+        mean = replace(
+            samples, images=self._mixed(samples.images, execution, 1)[0], stacks=stacks, valid=None
+        )
         difference = replace(mean, stacks=None, has_level=False)
         self._models = [learn(mean), *[learn(difference)] * (len(self._modes) - 1)]
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
         """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        parts = [self._mixed(part) for part in (images, signal) if part is not None]
+        parts = [
+            self._mixed(part, hints.execution) for part in (images, signal) if part is not None
+        ]
         learnt = []
         for k, model in enumerate(self._models):
-            label = hints.label and f"{hints.label}, spectral mode {k + 1}"
-            own = Hints(hints.focus, hints.like and hints.like.memory[k], label)
+            own = hints.of_part(f"spectral mode {k + 1}", hints.like and hints.like.memory[k])
             result = model.filter(parts[0][k], None if signal is None else parts[1][k], own)
             for part, filtered in zip(parts, result.parts, strict=True):
                 part[k] = filtered
@@ -61,9 +64,11 @@ class ChannelModes(Executes):
         scatter = thinned(images, 20).std(axis=0)
         variance = None if learnt[0].variance is None else partial(_total_variance, learnt)
         result = Filtered(images, None, scatter, learnt, variance)
-        return result.with_parts([self._unmixed(part).reshape(images.shape) for part in parts])
+        return result.with_parts(
+            [self._unmixed(part, hints.execution).reshape(images.shape) for part in parts]
+        )
 
-    def _mixed(self, images: Array, n_modes: int | None = None) -> Array:
+    def _mixed(self, images: Array, execution: Execution, n_modes: int | None = None) -> Array:
         """Return (modes, samples, y, x).
 
         A shrunken red channel covers less of the field. Beyond its edge it is filled with a wider
@@ -82,10 +87,10 @@ class ChannelModes(Executes):
             return np.tensordot(modes, own, 1).swapaxes(0, 1)
 
         mixed = np.empty((len(modes), *channels.shape[1:]), dtype=np.float32)
-        fill_in_blocks(mixed.swapaxes(0, 1), mix, self._execution, channels[:, 0].size)
+        fill_in_blocks(mixed.swapaxes(0, 1), mix, execution, channels[:, 0].size)
         return mixed.reshape(len(modes), -1, *images.shape[1:])
 
-    def _unmixed(self, mixed: Array) -> Array:
+    def _unmixed(self, mixed: Array, execution: Execution) -> Array:
         """Turn modes back into channels, in place. Filled pixels count for the wider channel."""
         mixed = mixed.reshape(*mixed.shape[:2], -1)
 
@@ -97,7 +102,7 @@ class ChannelModes(Executes):
                 own[k][:, outside] = 0
             return own.swapaxes(0, 1)
 
-        fill_in_blocks(mixed.swapaxes(0, 1), unmix, self._execution)
+        fill_in_blocks(mixed.swapaxes(0, 1), unmix, execution)
         return mixed
 
 

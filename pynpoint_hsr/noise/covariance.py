@@ -9,7 +9,7 @@ from scipy import fft, linalg
 from ..core.geometry import center
 from ..core.order import in_batches
 from ..core.types import Array
-from ..parallel.execution import Executes, Execution, Result, locally, run_jobs
+from ..parallel.execution import Execution, Result, run_jobs
 from .interface import Filtered, Hints, Samples
 from .patches import Patch, filter_modes, lay_patches, speckle_shapes
 
@@ -44,7 +44,7 @@ def temporal_modes(is_reference: Array, has_level: bool) -> Array:
     return modes.astype(np.float32)
 
 
-class PatchCovariance(Executes):
+class PatchCovariance:
     """A `NoiseModel` of the covariance between pixels: a mode mₖ becomes Σᵢ vᵢ (vᵢᵀmₖ) / (λᵢ ρᵢₖ).
 
     vᵢ and λᵢ are the eigenvectors and eigenvalues of a patch's covariance, and ρᵢₖ rescales λᵢ for
@@ -54,7 +54,7 @@ class PatchCovariance(Executes):
     """
 
     def __init__(self, samples: Samples, fast: Array, execution: Execution) -> None:
-        self._samples, self._execution = samples, execution
+        self._samples = samples
         self._n_frames = max(len(fast), len(samples.weights))
         self._basis = temporal_modes(samples.stars > 0, samples.has_level)
         self._reach = taper_reach(self._n_frames) * samples.fwhm
@@ -83,8 +83,7 @@ class PatchCovariance(Executes):
         known = iter([shapes.get(k) or self._grams[k] for k in chosen])
         jobs = [[(patch, next(known)) for patch in job] for job in jobs]
         shared = (modes, shape[1:], self._reach, self._n_frames, bool(samples.stars.any()))
-        execution = self._execution if hints.label else locally(self._execution)
-        results = run_jobs(_filter_job, shared, jobs, execution, f"{hints.label} patches")
+        results = run_jobs(_filter_job, shared, jobs, hints.for_jobs, f"{hints.label} patches")
         done = ((result, n) for result in results for n in range(len(result) // 3))
         for k, (result, n) in zip(chosen, done, strict=True):
             patch, shapes[k] = self._patches[k], (result[f"values{n}"], result[f"vectors{n}"])

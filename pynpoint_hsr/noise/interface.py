@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.masks import Radii
 from ..core.types import Array
+from ..parallel.execution import SERIAL, Execution, locally
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,7 @@ class Focus:
 
 @dataclass(frozen=True)
 class Hints:
-    """What saves a noise model work. It may ignore them.
+    """What saves a noise model time. It may ignore them.
 
     ``like`` is its result for nearly the same images, whose estimates it may reuse. A pass with a
     ``label`` shows its progress, is checkpointed and goes to the cluster.
@@ -171,6 +172,16 @@ class Hints:
     focus: Focus | None = None
     like: Filtered | None = None
     label: str | None = None
+    execution: Execution = SERIAL
+
+    @property
+    def for_jobs(self) -> Execution:
+        """Where the pass's long jobs run."""
+        return self.execution if self.label else locally(self.execution)
+
+    def of_part(self, name: str, like: Filtered | None) -> "Hints":
+        """Return the hints for one of several models that are alike, and so need a ``name``."""
+        return replace(self, like=like, label=self.label and f"{self.label}, {name}")
 
 
 class NoiseModel(Protocol):

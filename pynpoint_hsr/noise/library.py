@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.types import Array
-from ..parallel.execution import Execution
+from ..parallel.execution import Execution, with_own_checkpoint
 from .blend import Blend
 from .interface import Filtered, Hints, NoiseModel, Samples
 from .speckles import learn_noise
@@ -31,13 +31,11 @@ class TargetAlone:
             radii=samples.adi_radii or samples.radii,
             stacks=stacks,
         )
-        if execution.checkpoint is not None:
-            execution = replace(execution, checkpoint=f"{execution.checkpoint}/target-alone")
-        self._model = learn_noise(alone, execution)
+        self._model = learn_noise(alone, with_own_checkpoint(execution, "target-alone"))
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
         """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        own = self._own
+        own, hints = self._own, hints.of_part("target alone", hints.like)
         result = self._model.filter(images[own], None if signal is None else signal[own], hints)
         parts = np.zeros((len(result.parts), *images.shape), dtype=np.float32)
         for whole, part in zip(parts, result.parts, strict=True):

@@ -7,15 +7,16 @@ come from the fast cosine modes, which hold no planet, and only the strengths fr
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from ..core.geometry import center
+from ..core.lapack import symmetric_eigen
 from ..core.masks import group_by
 from ..core.types import Array
 
-# A strength is smoothed over this share of the eigenvectors, but at least the second number of
-# them, and over the third number of neighbouring modes. All are the best for simulated nights.
-_VECTOR_BLUR, _FEWEST_VECTORS, _MODE_BLUR = 0.022, 8.0, 0.6
+# A strength is smoothed over so many neighbouring modes and eigenvectors (Gaussian σ). These gave
+# the deepest searches of simulated nights.
+_STRENGTH_BLUR = (0.6, 8.0)
 # Eigenvalues below this share of their mean are rounding errors.
 _FLOOR = 1e-5
 
@@ -58,13 +59,12 @@ def speckle_shapes(covariance: Array, places: Array, reach: float) -> tuple[Arra
     taper = np.exp(cross - own - own[:, None]) + np.exp(-cross - own - own[:, None])
     norms = np.sqrt(np.diag(taper))
     taper[taper < 1e-6] = 0  # Denormal numbers are slow.
-    values, vectors = linalg.eigh(covariance * taper / norms / norms[:, None], driver="evd")
+    values, vectors = symmetric_eigen(covariance * taper / norms / norms[:, None])
     return np.maximum(values, _FLOOR * values.mean() + 1e-30), vectors
 
 
 def filter_modes(modes: Array, values: Array, vectors: Array, kept: Array) -> Array:
     """Divide (parts, modes, pixels) by the power that the first part has in each shape and mode."""
     amplitudes = modes @ vectors
-    blurs = _MODE_BLUR, max(_VECTOR_BLUR * len(values), _FEWEST_VECTORS)
-    ratio = ndimage.gaussian_filter(amplitudes[0] ** 2 / values, blurs)
+    ratio = ndimage.gaussian_filter(amplitudes[0] ** 2 / values, _STRENGTH_BLUR)
     return amplitudes / (values * np.maximum(ratio, 1e-12)) @ vectors[kept].T

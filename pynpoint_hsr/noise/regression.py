@@ -9,7 +9,7 @@ import numpy as np
 from ..core.geometry import polar_grid
 from ..core.order import in_batches
 from ..core.types import Array
-from ..parallel.execution import Executes, Execution, Result, fill_in_blocks, locally, run_jobs
+from ..parallel.execution import Execution, Result, fill_in_blocks, locally, run_jobs
 from .bands import Bands, flattening, fold, n_folded
 from .interface import Filtered, Focus, Hints, Samples
 from .tiles import Tile, Tiling, dual_coefficients, parity_balance, unpredictable_scatter
@@ -32,16 +32,15 @@ class _Estimates(NamedTuple):
     dual: Array
 
 
-class TileRegression(Executes):
+class TileRegression:
     """A `NoiseModel` of the covariance in time, estimated from neighbouring pixels: HSR proper.
 
     A pixel's series y becomes c / cᵀy, where c = (ZZᵀ + αI)⁻¹y and Z holds the series of its tile's
     predictors. See "In time, from neighbouring pixels" in docs/method.md.
     """
 
-    def __init__(self, samples: Samples, execution: Execution) -> None:
-        self._samples, self._execution = samples, execution
-        self._locally = locally(execution)
+    def __init__(self, samples: Samples) -> None:
+        self._samples = samples
         self._bands = Bands.design(samples.usable.shape, samples.fwhm)
         self._rings = np.rint(polar_grid(samples.usable.shape)[0]).astype(int).ravel()
         self._conditions = samples.centred(samples.conditions.T).T
@@ -50,25 +49,24 @@ class TileRegression(Executes):
 
     def __getstate__(self) -> dict[str, Any]:
         # A checkpoint's key must not depend on which tiles earlier fits happened to lay.
-        return {k: v for k, v in super().__getstate__().items() if k != "_fit_tiling"}
+        return {k: v for k, v in vars(self).items() if k != "_fit_tiling"}
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
         """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
         samples, images = self._samples, self._samples.centred(images)
-        focus, like = hints.focus, hints.like
+        focus, like, execution = hints.focus, hints.like, locally(hints.execution)
         flat = like.memory.flat if like else flattening(images, samples.usable, samples.fwhm)
-        components = self._split(images, flat)
+        components = self._split(images, flat, execution)
         del images
-        scatter = like.memory.scatter if like else self._scatter(components)
-        modelled = None if signal is None else self._split(samples.centred(signal), flat)
+        scatter = like.memory.scatter if like else self._scatter(components, execution)
+        modelled = None if signal is None else self._split(samples.centred(signal), flat, execution)
 
         dual = np.zeros((1 if signal is None else 2, *components.shape), dtype=np.float32)
         if like and focus and not focus.keep_flux:
             dual[0] = like.memory.dual
         tiles = [(tile, self._conditions_for(tile)) for tile in self._tiles_for(focus)]
         shared, jobs = (components, scatter, modelled), in_batches(tiles, _TILES_PER_JOB)
-        execution = self._execution if hints.label else self._locally
-        results = run_jobs(_solve_job, shared, jobs, execution, hints.label or "Regression")
+        results = run_jobs(_solve_job, shared, jobs, hints.for_jobs, hints.label or "Regression")
         del shared, components
         while results:
             result = results.pop()
@@ -78,8 +76,8 @@ class TileRegression(Executes):
         del modelled
 
         return Filtered(
-            images=self._merge(dual[0], flat),
-            signal=None if signal is None else self._merge(dual[1], flat),
+            images=self._merge(dual[0], flat, execution),
+            signal=None if signal is None else self._merge(dual[1], flat, execution),
             scatter=1 / np.where(flat > 0, flat, np.nan),
             memory=_Estimates(flat, scatter, dual[0] if signal is None else dual[0].copy()),
         )
@@ -106,27 +104,27 @@ class TileRegression(Executes):
         admitted = self._samples.admitted[self._rings[tile.targets]].all(axis=0)
         return self._conditions[admitted]
 
-    def _split(self, images: Array, flat: Array) -> Array:
+    def _split(self, images: Array, flat: Array, execution: Execution) -> Array:
         shape = 2 * len(self._bands.filters), n_folded(flat.shape), len(images)
         components = np.empty(shape, dtype=np.float32)
 
         def split(block: slice) -> Array:
             return self._bands.split(images[block] * flat).T
 
-        return fill_in_blocks(components.T, split, self._execution, flat.size // 4).T
+        return fill_in_blocks(components.T, split, execution, flat.size // 4).T
 
-    def _merge(self, dual: Array, flat: Array) -> Array:
+    def _merge(self, dual: Array, flat: Array, execution: Execution) -> Array:
         def merge(block: slice) -> Array:
             weights = self._samples.weights[block, None, None]
             return self._bands.merge(dual[:, :, block]) * flat * weights
 
         images = np.empty((dual.shape[2], *flat.shape), dtype=np.float32)
-        return fill_in_blocks(images, merge, self._execution, flat.size // 4)
+        return fill_in_blocks(images, merge, execution, flat.size // 4)
 
-    def _scatter(self, components: Array) -> Array:
+    def _scatter(self, components: Array, execution: Execution) -> Array:
         total = np.sqrt(np.einsum("cpt,cpt->cp", components, components) / components.shape[2])
         scatter, jobs = np.zeros_like(total), in_batches(self._rough_tiles, _TILES_PER_JOB)
-        for result in run_jobs(_scatter_job, (components, total), jobs, self._locally, "Scales"):
+        for result in run_jobs(_scatter_job, (components, total), jobs, execution, "Scales"):
             scatter[:, result["targets"]] = result["scatter"]
         return scatter
 

@@ -57,9 +57,9 @@ class SpeckleNoise:
         self._usable, self._fwhm = samples.usable, samples.fwhm
         coarse = grid.describe(samples)
         coarser = Grid.design(grid.shape, coarse.fwhm, _PATCH_SAMPLING)
-        self._stabiliser = Stabiliser(samples, grid, execution)
+        self._stabiliser = Stabiliser(samples, grid)
         both = Grid(coarser.rows @ grid.rows, coarser.columns @ grid.columns)
-        fast = self._stabiliser.fast_noise(both)
+        fast = self._stabiliser.fast_noise(both, execution)
         self._model = _tiles_and_patches(coarse, coarser, fast, execution)
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
@@ -70,14 +70,16 @@ class SpeckleNoise:
             linear = like.memory[1]  # The two results are compared, so they must be made alike.
         else:
             linear = self._stabiliser.too_bright(images, where)
-        parts = self._stabiliser.down(images, signal, linear)
+        parts = self._stabiliser.down(images, signal, linear, hints.execution)
         inner = like and replace(like, memory=like.memory[0])
         coarse = self._grid.hints(replace(hints, like=inner))
         result = self._model.filter(parts[0], None if signal is None else parts[1], coarse)
         del parts
         scatter = np.where(self._stabiliser.flat > 0, thinned(images, 20).std(axis=0), np.nan)
         result = replace(result, scatter=scatter, memory=(result.memory, linear))
-        return result.with_parts([self._stabiliser.up(part) for part in result.parts])
+        return result.with_parts(
+            [self._stabiliser.up(part, hints.execution) for part in result.parts]
+        )
 
 
 def _uncompressed(samples: Samples, execution: Execution) -> NoiseModel:
@@ -92,7 +94,7 @@ def _tiles_and_patches(
     samples: Samples, coarser: Grid, fast: Array, execution: Execution
 ) -> NoiseModel:
     """Return the tiles, with the patches on a ``coarser`` grid if there are frames enough."""
-    tiles, n_frames = TileRegression(samples, execution), max(len(fast), len(samples.weights))
+    tiles, n_frames = TileRegression(samples), max(len(fast), len(samples.weights))
     even = _EVEN_WITH_REFERENCES if samples.stars.any() else _EVEN_FRAMES
     growth = max(n_frames - _FEW_FRAMES, 0) / (even - _FEW_FRAMES)
     outward = polar_grid(samples.usable.shape)[0] / samples.fwhm / taper_reach(n_frames)

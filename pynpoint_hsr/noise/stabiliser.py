@@ -8,7 +8,7 @@ import numpy as np
 from ..core.order import in_batches
 from ..core.quantiles import thinned
 from ..core.types import Array
-from ..parallel.execution import Executes, Execution, Result, fill_in_blocks, locally, run_jobs
+from ..parallel.execution import Execution, Result, fill_in_blocks, locally, run_jobs
 from .compression import compress, curvature, flat_field, pixel_noise
 from .grid import Grid
 from .interface import Samples
@@ -24,7 +24,7 @@ _LINEAR_FIT_ABOVE = 2.0
 _LARGEST_DEPARTURE = 6.0
 
 
-class Stabiliser(Executes):
+class Stabiliser:
     """Brings the samples, with any sources added or taken out, to nearly even, Gaussian noise.
 
     Attributes
@@ -35,8 +35,8 @@ class Stabiliser(Executes):
         The (y, x) scatter of a compressed frame.
     """
 
-    def __init__(self, samples: Samples, grid: Grid, execution: Execution) -> None:
-        self._samples, self._grid, self._execution = samples, grid, locally(execution)
+    def __init__(self, samples: Samples, grid: Grid) -> None:
+        self._samples, self._grid = samples, grid
         usable, fwhm, stacks = samples.usable, samples.fwhm, samples.stacks
         weights = stacks.weights if stacks else samples.weights
         order = np.concatenate(stacks.members) if stacks else np.arange(len(weights))
@@ -49,13 +49,13 @@ class Stabiliser(Executes):
         some = compress(some, self._kappa)[0]
         self.flat, self.scatter = flat_field(some, usable, fwhm), some.std(axis=0)
 
-    def fast_noise(self, grid: Grid) -> Array:
+    def fast_noise(self, grid: Grid, execution: Execution) -> Array:
         """Compress every frame, and return their departures from their stacks on ``grid``."""
         stacks, n_samples = self._samples.stacks, len(self._samples.images)
         if stacks is None:
             return np.empty((0, *grid.shape), dtype=np.float32)
         jobs = in_batches(range(n_samples), _STACKS_PER_JOB)
-        results = run_jobs(_fast_noise_job, (self, grid), jobs, self._execution, "Frames")
+        results = run_jobs(_fast_noise_job, (self, grid), jobs, locally(execution), "Frames")
         self._means, self._slopes, fast = (
             np.concatenate([result.pop(name) for result in results])
             for name in ("means", "slopes", "fast")
@@ -74,7 +74,9 @@ class Stabiliser(Executes):
         usual = np.median(brightest(stars > 0)) if stars.any() else 0.0
         return bool(np.quantile(brightest(stars == 0), 0.25) > _LINEAR_FIT_ABOVE * max(usual, 1))
 
-    def down(self, images: Array, signal: Array | None, linear: bool = False) -> Array:
+    def down(
+        self, images: Array, signal: Array | None, linear: bool, execution: Execution
+    ) -> Array:
         """Return images, and a signal as it would change them, as (1 or 2, samples, y, x).
 
         With ``linear`` they are not compressed.
@@ -86,13 +88,13 @@ class Stabiliser(Executes):
             parts = [values] if signal is None else [values, signal[block] * slopes]
             return self._grid.down(np.stack(parts, axis=1) * self.flat)
 
-        return fill_in_blocks(coarse, convert, self._execution, images[0].size).swapaxes(0, 1)
+        return fill_in_blocks(coarse, convert, execution, images[0].size).swapaxes(0, 1)
 
-    def up(self, coarse: Array) -> Array:
+    def up(self, coarse: Array, execution: Execution) -> Array:
         """Return filtered coarse images on the samples' grid."""
         images = np.empty((len(coarse), *self.flat.shape), dtype=np.float32)
         grid, flat = self._grid, self.flat
-        return fill_in_blocks(images, lambda b: grid.up(coarse[b]) * flat, self._execution)
+        return fill_in_blocks(images, lambda b: grid.up(coarse[b]) * flat, execution)
 
     def _departures(self, frames: Array, pixels: Array | slice = slice(None)) -> Array:
         """Return frames in the samples' units: whole, or as rows of some flat pixels."""

@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..core.compiling import compiled
 from ..core.geometry import center
 from ..core.masks import group_by
 from ..core.types import Array, Shape
 
 # Each component's K is shrunk by this share toward the mean K of all components.
 _POOLING = 0.5
-# The ridge penalty α, in units of the geometric mean of that mean K's eigenvalues.
-_PENALTY = 0.3
-# This is added to α where the noise is white, since a regression would only fit chance there.
-_WHITE_PENALTY = 6.0
+# The ridge penalty α, in units of the geometric mean of that mean K's eigenvalues. From 0.3 to 0.8
+# the depth changes by under 0.05 mag, on the real and the simulated nights.
+_PENALTY = 0.5
 # K is computed again in float64 if its typical eigenvalue is under the first share of the mean one.
 # The second share is added to its diagonal, to keep it positive definite.
 _SINGLE_PRECISION_LIMIT, _JITTER = 1e-3, 1e-10
@@ -100,10 +100,13 @@ def unpredictable_scatter(components: Array, scatter: Array, tile: Tile) -> Arra
     they show the weaker modes of the noise.
     """
     _, pooled, unit = _grams(components, scatter, tile)
-    inverse = np.linalg.inv(pooled / unit + _PENALTY * np.eye(len(pooled)))
-    series = components[:, tile.targets]
-    dual = series @ inverse
-    return np.sqrt(np.einsum("cpt,cpt->cp", dual, dual) / np.trace(inverse)).astype(np.float32)
+    root = _inverse_roots(
+        np.zeros((1, *pooled.shape), np.float32),
+        0.0,
+        pooled / unit + _PENALTY * np.eye(len(pooled)),
+    )[0]
+    dual = components[:, tile.targets] @ root.T @ root
+    return np.sqrt(np.einsum("cpt,cpt->cp", dual, dual) / np.sum(root**2))
 
 
 def dual_coefficients(
@@ -115,19 +118,14 @@ def dual_coefficients(
     components of a ``model`` go through the same linear filter, and make a second entry.
     """
     gram, pooled, unit = _grams(components, scatter, tile)
-    whiteness = unit / max(np.trace(pooled) / len(pooled), unit)
-    penalty = _PENALTY + _WHITE_PENALTY * whiteness**2
-    common = _POOLING / unit * pooled + penalty * np.eye(len(pooled))
+    common = _POOLING / unit * pooled + _PENALTY * np.eye(len(pooled))
     common += conditions.T @ conditions / max(len(tile.predictors), 1)
-    gram *= (1 - _POOLING) / unit
-    gram += common
+    roots = _inverse_roots(gram, (1 - _POOLING) / unit, common)
 
-    series = components[:, tile.targets].astype(float)
-    sides = series if model is None else np.concatenate([series, model[:, tile.targets]], axis=1)
-    solved = np.linalg.solve(gram, sides.transpose(0, 2, 1)).transpose(0, 2, 1)
-    parts = solved.reshape(len(series), -1, *series.shape[1:]).swapaxes(0, 1)
-    energy = np.einsum("cpt,cpt->cp", parts[0], series)
-    return (parts * _reciprocal(energy)[..., None]).astype(np.float32)
+    parts = [components] if model is None else [components, model]
+    white = np.array([part.take(tile.targets, axis=1) for part in parts]) @ roots.swapaxes(1, 2)
+    white *= _reciprocal(np.einsum("cpt,cpt->cp", white[0], white[0]))[..., None]
+    return white @ roots
 
 
 def parity_balance(filtered_model: Array, model: Array) -> Array:
@@ -146,11 +144,12 @@ def _grams(components: Array, scatter: Array, tile: Tile) -> tuple[Array, Array,
     That is the geometric mean, which a few strong modes or bad frames hardly move.
     """
     factors = tile.weights * _reciprocal(scatter.take(tile.predictors, axis=1))
-    scaled = components.take(tile.predictors, axis=1) * factors[..., None]
+    scaled = components.take(tile.predictors, axis=1)
+    scaled *= factors[..., None]
     for dtype in (np.float32, np.float64):
-        predictors = scaled.astype(dtype, copy=False)
-        gram = (predictors.transpose(0, 2, 1) @ predictors).astype(float, copy=False)
-        pooled = gram.mean(axis=0)
+        predictors: Array = scaled.astype(dtype, copy=False)
+        gram = predictors.transpose(0, 2, 1) @ predictors
+        pooled = gram.mean(axis=0).astype(float, copy=False)
         mean = np.trace(pooled) / len(pooled)
         if mean == 0:
             return gram, pooled, 1.0
@@ -160,6 +159,35 @@ def _grams(components: Array, scatter: Array, tile: Tile) -> tuple[Array, Array,
         if unit > _SINGLE_PRECISION_LIMIT * mean:
             break
     return gram, pooled, unit
+
+
+@compiled(fastmath=True, error_model="numpy")
+def _inverse_roots(matrices: Array, factor: float, common: Array) -> Array:
+    """Return, for each A = factor × matrix + common, the triangular R with RᵀR = A⁻¹, as float32.
+
+    R is the inverse of A's Cholesky factor, built row by row. On such small matrices that and two
+    matrix products take a third of the time of LAPACK's solvers.
+    """
+    roots, root = np.empty(matrices.shape, np.float32), np.zeros(common.shape)
+    given = np.empty(len(common))
+    for number in range(len(matrices)):
+        for i in range(len(common)):
+            row = root[i]
+            for k in range(i + 1):
+                given[k], row[k] = factor * matrices[number, i, k] + common[i, k], 0.0
+            variance = given[i]
+            for j in range(i):
+                earlier, shared = root[j], 0.0
+                for k in range(j + 1):
+                    shared += earlier[k] * given[k]
+                for k in range(j + 1):
+                    row[k] -= shared * earlier[k]
+                variance -= shared**2
+            row[i], scale = 1.0, 1 / np.sqrt(variance)
+            for k in range(len(common)):
+                row[k] *= scale
+                roots[number, i, k] = row[k]
+    return roots
 
 
 def _reciprocal(values: Array) -> Array:

@@ -63,13 +63,6 @@ SERIAL = Execution(cpus=1)
 _this_thread = threading.local()
 
 
-class Executes:
-    """A base for what holds an `Execution`, yet goes to workers and into checkpoints' keys."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: SERIAL if isinstance(v, Execution) else v for k, v in vars(self).items()}
-
-
 def stop_if_cancelled() -> None:
     """Call this between the steps of a long job, so that Ctrl-C need not wait for its end."""
     cancelled = getattr(_this_thread, "cancelled", None)
@@ -166,6 +159,13 @@ def _run_in_threads(
 def locally(execution: Execution) -> Execution:
     """Return the same cores, for work that is too brief for a cluster, a checkpoint or a bar."""
     return replace(execution, cluster=None, checkpoint=None, progress=False)
+
+
+def with_own_checkpoint(execution: Execution, name: str) -> Execution:
+    """Return the same with a subfolder as its checkpoint, for work whose labels are not unique."""
+    if execution.checkpoint is None:
+        return execution
+    return replace(execution, checkpoint=Path(execution.checkpoint) / name)
 
 
 def fill_in_blocks(

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..core.compiling import compiled
+from ..core.lapack import multiply, product, tridiagonalize
 from ..core.types import Array
 from . import loo
-from .lapack import multiply, product, tridiagonalize
 from .model import MIN_KEPT, Model, folds, held_out_residuals, masked, nonzero_eigh, standardize
 from .pixel_fit import predict_noise
 

@@ -8,8 +8,8 @@ a dropped frame is a unit vector with π = 0, and π = -1 takes a condition back
 import numpy as np
 
 from ..core.compiling import compiled
+from ..core.lapack import multiply
 from ..core.types import Array
-from .lapack import multiply
 from .model import SIGNAL_SCALE
 
 _SIGNAL_PENALTY = SIGNAL_SCALE**-2

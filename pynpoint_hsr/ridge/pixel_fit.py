@@ -9,9 +9,9 @@ which is the unpenalised intercept.
 import numpy as np
 
 from ..core.compiling import compiled
+from ..core.lapack import gram, multiply, product
 from ..core.types import Array
 from . import loo, tridiagonal
-from .lapack import gram, multiply, product
 from .model import MASK_LEVEL, MIN_KEPT
 
 Form = tuple[Array, Array, Array, Array, float]

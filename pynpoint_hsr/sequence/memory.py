@@ -11,8 +11,9 @@ import numpy as np
 from ..core.notices import notify, recording
 from .dataset import Dataset, SingleUseDataset
 
-# The PSFs, and the frames for three sets of settings. A loop over settings must not fill the RAM.
-_MOST_RESULTS = 4
+# The PSFs, and the frames and the search for two sets of settings. A loop over settings must not
+# fill the RAM.
+_MOST_RESULTS = 5
 _Value = TypeVar("_Value")
 
 

@@ -73,6 +73,11 @@ class Template:
         taper = np.clip((reach - polar_grid(self.image.shape)[0]) / self.fwhm, 0, 1)
         return (taper * self.image / self.image.max())[own, own].astype(np.float32)
 
+    def phases(self) -> Array:
+        """Return the table as (factor + 1, factor + 1, y, x): whole images, one for each shift."""
+        steps = np.arange(self.factor + 1)[:, None] + np.arange(0, len(self.table) - 1, self.factor)
+        return self.table[steps[:, None, :, None], steps[:, None]]
+
     def read(self, dy: ArrayLike, dx: ArrayLike) -> Array:
         """Return the PSF, with a peak of 1, at offsets from its centre; zero beyond its edge."""
         y, x = np.broadcast_arrays(np.asarray(dy, dtype=float), np.asarray(dx, dtype=float))
@@ -148,8 +153,8 @@ def stamp_planet(
 
 
 @compiled(inline="always")
-def read_table(table: Array, factor: int, dy: float, dx: float) -> float:
-    """Interpolate a `Template`'s table at one offset, for use in compiled code."""
+def _read_table(table: Array, factor: int, dy: float, dx: float) -> float:
+    """Interpolate a `Template`'s table at one offset."""
     last = table.shape[0] - 1
     y, x = dy * factor + last / 2, dx * factor + last / 2
     if not (0 <= y < last and 0 <= x < last):
@@ -165,7 +170,7 @@ def read_table(table: Array, factor: int, dy: float, dx: float) -> float:
 def _read(table: Array, factor: int, dy: Array, dx: Array) -> Array:
     values = np.empty(len(dy))
     for k in range(len(dy)):
-        values[k] = read_table(table, factor, dy[k], dx[k])
+        values[k] = _read_table(table, factor, dy[k], dx[k])
     return values
 
 
@@ -176,16 +181,34 @@ def _crossings(table: Array, factor: int, y: Array, x: Array, cos: Array, sin: A
         for k in range(len(cos)):
             planet_y = y[p] * cos[k] + x[p] * sin[k]
             planet_x = x[p] * cos[k] - y[p] * sin[k]
-            values[p, k] = read_table(table, factor, y[p] - planet_y, x[p] - planet_x)
+            values[p, k] = _read_table(table, factor, y[p] - planet_y, x[p] - planet_x)
     return values
+
+
+@compiled(inline="always")
+def phase_of(place: float, size: int, factor: int) -> tuple[int, int, float]:
+    """Return the first pixel that a PSF at a place covers, its entry in the table, and a fraction.
+
+    The other pixels lie whole multiples of ``factor`` entries further on, at the same fraction.
+    """
+    first = -int(np.floor(size / 2 - place))
+    offset = (size / 2 - place + first) * factor
+    entry = min(int(offset), factor - 1)
+    return first, entry, offset - entry
 
 
 @compiled()
 def _stamp(
     frames: Array, bins: Array, table: Array, factor: int, y: Array, x: Array, peaks: Array
 ) -> None:
-    reach = table.shape[0] / (2 * factor) + 1
+    size = (table.shape[0] - 1) // factor
     for t in range(len(bins)):
-        for i in range(max(0, int(y[t] - reach)), min(frames.shape[1], int(y[t] + reach) + 1)):
-            for j in range(max(0, int(x[t] - reach)), min(frames.shape[2], int(x[t] + reach) + 1)):
-                frames[bins[t], i, j] += peaks[t] * read_table(table, factor, i - y[t], j - x[t])
+        top, row, v = phase_of(y[t], size, factor)
+        left, column, u = phase_of(x[t], size, factor)
+        for i in range(max(top, 0), min(top + size, frames.shape[1])):
+            above, below = table[(i - top) * factor + row], table[(i - top) * factor + row + 1]
+            for j in range(max(left, 0), min(left + size, frames.shape[2])):
+                k = (j - left) * factor + column
+                first = above[k] + u * (above[k + 1] - above[k])
+                second = below[k] + u * (below[k + 1] - below[k])
+                frames[bins[t], i, j] += peaks[t] * (first + v * (second - first))

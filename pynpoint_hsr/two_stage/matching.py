@@ -8,7 +8,7 @@ from ..core.compiling import compiled
 from ..core.geometry import center
 from ..core.types import Array
 from ..ridge.summary import AngleBins
-from ..sequence.signal import Template, read_table
+from ..sequence.signal import Template, phase_of
 
 _ON_PATH = 0.5
 
@@ -45,7 +45,7 @@ def match_fractions(evidence: PixelSummaries, which: Array) -> Array:
         *(which, ring, by_radius, y, x, evidence.hypothesis),
         *(np.cos(np.radians(turn)), np.sin(np.radians(turn)), np.abs(turn).argmin(axis=0)),
         *(evidence.sums, evidence.norms, bins.diagonal, bins.beside),
-        *(evidence.template.table, evidence.template.factor, reach),
+        *(evidence.template.phases(), reach),
     )
 
 
@@ -64,13 +64,13 @@ def _match(
     norms: Array,
     diagonal: Array,
     beside: Array,
-    table: Array,
-    factor: int,
+    phases: Array,
     reach: float,
 ) -> Array:
     n_knots = cos.shape[1]
     result = np.full(len(which), np.nan)
     path_y, path_x, found = np.empty(n_knots), np.empty(n_knots), np.empty(len(y))
+    near = np.empty(len(y), np.int64)
     for i in range(len(which)):
         own, h = which[i], hypothesis[which[i]]
         if h < 0:
@@ -78,28 +78,50 @@ def _match(
         for b in range(n_knots):
             path_y[b] = y[own] * cos[h, b] + x[own] * sin[h, b]
             path_x[b] = x[own] * cos[h, b] - y[own] * sin[h, b]
-        n_found = 0
+        count = 0
         for a in by_radius[ring[i, 0] : ring[i, 1]]:
             n_near = 0
             for b in range(n_knots):
                 n_near += (y[a] - path_y[b]) ** 2 + (x[a] - path_x[b]) ** 2 < reach**2
-            if n_near == 0 or a == own:
-                continue
-            peak, when = 0.0, 0
+            near[count] = a
+            count += n_near > 0 and a != own
+        curves, n_found = _light_curves(phases, y, x, near[:count], path_y, path_x), 0
+        for j in range(count):
+            a, curve, peak, when = near[j], curves[j], 0.0, 0
             for b in range(n_knots):
-                if (y[a] - path_y[b]) ** 2 + (x[a] - path_x[b]) ** 2 < reach**2:
-                    value = read_table(table, factor, y[a] - path_y[b], x[a] - path_x[b])
-                    if value > peak:
-                        peak, when = value, nearest_time[b]
+                if curve[b] > peak and (y[a] - path_y[b]) ** 2 + (x[a] - path_x[b]) ** 2 < reach**2:
+                    peak, when = curve[b], nearest_time[b]
             if peak < _ON_PATH or not norms[a, when] > 0:
                 continue
-            product, square, before = 0.0, 0.0, 0.0
+            product, square, residual = 0.0, 0.0, sums[a, when]
             for b in range(n_knots):
-                value = read_table(table, factor, y[a] - path_y[b], x[a] - path_x[b])
-                product += value * sums[a, when, b]
-                square += value * (value * diagonal[b] + 2 * before * beside[max(b - 1, 0)])
-                before = value
+                product += curve[b] * residual[b]
+                square += curve[b] ** 2 * diagonal[b]
+            for b in range(n_knots - 1):
+                square += 2 * curve[b] * curve[b + 1] * beside[b]
             found[n_found] = product / (np.sqrt(square) * norms[a, when])
             n_found += 1
         result[i] = np.median(found[:n_found]) if n_found else 0.0
     return result
+
+
+@compiled(fastmath={"contract"})
+def _light_curves(
+    phases: Array, y: Array, x: Array, pixels: Array, path_y: Array, path_x: Array
+) -> Array:
+    """Return (pixels, knots) of a planet on a path. Each knot needs only four of the ``phases``."""
+    curves, factor, size = np.zeros((len(pixels), len(path_y))), len(phases) - 1, phases.shape[2]
+    rows, columns = np.empty(len(pixels), np.int64), np.empty(len(pixels), np.int64)
+    for j in range(len(pixels)):  # in whole pixels from the region's first
+        rows[j], columns[j] = y[pixels[j]] - y[0], x[pixels[j]] - x[0]
+    for b in range(len(path_y)):
+        top, row, v = phase_of(path_y[b] - y[0], size, factor)
+        left, column, u = phase_of(path_x[b] - x[0], size, factor)
+        above, below = phases[row, column : column + 2], phases[row + 1, column : column + 2]
+        for j in range(len(pixels)):
+            m, n = np.uint64(rows[j] - top), np.uint64(columns[j] - left)
+            if m < size and n < size:
+                first = above[0, m, n] + u * (above[1, m, n] - above[0, m, n])
+                second = below[0, m, n] + u * (below[1, m, n] - below[0, m, n])
+                curves[j, b] = first + v * (second - first)
+    return curves

@@ -9,6 +9,7 @@ from scipy import ndimage, special
 from pynpoint_hsr import Execution, HSRWarning, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.detect import detect_planets
+from pynpoint_hsr.detection.start import start_search
 from pynpoint_hsr.measurement.search_trials import SearchTrials
 from pynpoint_hsr.sequence.signal import Source
 
@@ -268,7 +269,11 @@ def test_bad_input_is_named(keywords, error, message):
 def test_trials_agree_with_the_blind_search():
     data = planet_scene(())
     prepared = preparation(data).for_search()
-    trials = pickle.loads(pickle.dumps(SearchTrials(prepared, ONE_CORE, [], np.ones(1))))
+    trials = pickle.loads(
+        pickle.dumps(
+            SearchTrials(start_search(prepared, ONE_CORE), [], prepared.observation.full_shape)
+        )
+    )
     for separation, angle, factor in ((9, 90, 1.8), (13, 0, 1.3), (19, 180, 1.3), (13, 270, 30)):
         flux = factor * trials.typical_flux(separation)
         result = search(

@@ -14,13 +14,15 @@ def test_a_still_pair_of_speckles_is_named_however_bright():
     assert result.candidates[1].sigma > 7
 
 
-@pytest.mark.parametrize(
-    ("frames", "size", "options"),
-    [(10, 49, {"rotation": 12.0, "fwhm": 2.6, "seed": 2160}), (40, 61, {"seed": 7662})],
-)
-def test_a_pair_is_named_without_references(frames, size, options):
-    with pytest.warns(HSRWarning, match=f"could be speckles: #1, #2. In {frames} frame"):
-        search(simulate_sequence(frames, size, **options))
+def test_a_pair_is_named_without_references():
+    with pytest.warns(HSRWarning, match="could be speckles: #1, #2. In 10 frame"):
+        search(simulate_sequence(10, 49, rotation=12.0, fwhm=2.6, seed=2160))
+
+
+def test_a_faint_pair_is_named_in_many_frames_too():
+    planets = [(0.4, 60, 9.9), (0.4, 240, 9.9)]
+    with pytest.warns(HSRWarning, match="could be speckles: #1, #2. In 40 frame"):
+        search(simulate_sequence(40, 61, planets=planets))
 
 
 def test_a_lone_speckle_is_named_where_a_planet_would_move_and_the_planet_is_not():

@@ -19,6 +19,7 @@ from pynpoint_hsr import (
     run_stage2,
     score_fpf,
 )
+from pynpoint_hsr.detection.start import start_search
 from pynpoint_hsr.measurement import trials
 from pynpoint_hsr.measurement.crossing import grid_crossing, search_crossing
 from pynpoint_hsr.measurement.pca import pca_residuals
@@ -80,7 +81,9 @@ def test_zero_flux_is_the_science_run(settings):
 def test_zero_flux_is_the_blind_search():
     data = scene(planets=())
     arrays = data.cube, data.parang, data.psf
-    probe = trials.SearchTrials(preparation(data).for_search(), ONE_CORE, [], np.ones(1))
+    probe = trials.SearchTrials(
+        start_search(preparation(data).for_search(), ONE_CORE), [], data.cube.shape[1:]
+    )
     expected = detect_planets(*arrays, null_check=False).sigma[22, 8]
     assert probe.sigma(14.0, 90.0, 0.0) == pytest.approx(expected, abs=1e-3)
 

@@ -9,8 +9,8 @@ from sklearn.linear_model import Ridge
 from pynpoint_hsr.core.geometry import center
 from pynpoint_hsr.detection.fitting import fit_sources
 from pynpoint_hsr.detection.start import start_search
-from pynpoint_hsr.noise.bands import Bands, flattening, fold, n_folded
-from pynpoint_hsr.noise.tiles import _PENALTY, _WHITE_PENALTY, Tile, Tiling, dual_coefficients
+from pynpoint_hsr.noise.bands import _BAND_PEAKS, Bands, flattening, fold, n_folded
+from pynpoint_hsr.noise.tiles import _PENALTY, Tile, Tiling, dual_coefficients
 from pynpoint_hsr.sequence.signal import Source
 
 from scenes import ONE_CORE, gaussian, preparation, scene
@@ -29,11 +29,22 @@ def test_channels_tell_even_from_odd_in_any_frame(seed, shape):
     assert np.abs(channels[::2, :, 1]).max() < 1e-5 < np.abs(channels[1::2, :, 1]).max()
 
 
-def test_bands_share_the_power_and_merge_in_place():
+@given(seeds, shapes)
+def test_components_are_the_folded_bands_of_an_fft(seed, shape):
+    frames = np.random.default_rng(seed).standard_normal((2, *shape))
+    padded, half = [(n + 12) | 1 for n in shape], n_folded(shape)
+    frequency = 4.0 * np.hypot(np.fft.fftfreq(padded[0])[:, None], np.fft.fftfreq(padded[1]))
+    components = Bands.design(shape, 4.0).split(frames)
+    for k, peak in enumerate(np.eye(len(_BAND_PEAKS))[1:-1]):
+        ramp = np.sin(np.pi / 2 * np.interp(frequency, _BAND_PEAKS, peak))
+        band = np.fft.ifft2(np.fft.fft2(frames, padded) * ramp).real[:, : shape[0], : shape[1]]
+        for odd in (0, 1):
+            folded = (band + (-1) ** odd * band[:, ::-1, ::-1]).reshape(2, -1)[:, :half]
+            np.testing.assert_allclose(components[2 * k + odd], folded.T, atol=1e-5)
+
+
+def test_bands_merge_in_place():
     bands = Bands.design((40, 50), 4.0)
-    along_x = np.sum(bands.filters[:, 0] ** 2, axis=0)
-    frequency = 4.0 * np.fft.rfftfreq(bands.padded[1])
-    np.testing.assert_allclose(along_x[(frequency >= 0.25) & (frequency <= 1.15)], 1, rtol=1e-5)
     image = bands.merge(bands.split(gaussian((40, 50), 28, 13, 4)[None]))[0]
     assert np.unravel_index(image.argmax(), image.shape) == (28, 13)
     assert np.abs(image[::-1, ::-1][24:33, 9:18]).max() < 0.01 * image.max()
@@ -79,7 +90,7 @@ def test_dual_coefficients_give_the_amplitude_of_a_ridge_regression():
     predictors = channels[0, 1:].T.astype(float)
     values = np.linalg.eigvalsh(predictors @ predictors.T)
     unit = stats.gmean(np.linalg.eigvalsh(predictors @ predictors.T + values.mean() / 25))
-    alpha = unit * (_PENALTY + _WHITE_PENALTY * (unit / values.mean()) ** 2)
+    alpha = unit * _PENALTY
     design = np.column_stack([predictors, np.sqrt(unit / 59) * condition[0], 1e5 * curve])
     ridge = Ridge(alpha, fit_intercept=False, solver="svd").fit(design, channels[0, 0])
     amplitude = curve @ dual[0, 0, 0] / (curve @ dual[1, 0, 0])

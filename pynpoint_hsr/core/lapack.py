@@ -1,7 +1,8 @@
 """SciPy's BLAS and LAPACK, callable from compiled code that can be cached. Arrays are C-ordered.
 
 This is written by hand because numba offers neither a tridiagonal reduction nor a product that
-adds to its output, and SciPy's own wrappers cannot be called from a compiled loop.
+adds to its output. SciPy's own wrappers cannot be called from a compiled loop, and block all other
+threads while they run.
 """
 
 from typing import Any
@@ -11,11 +12,11 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address
 
-from ..core.compiling import compiled
-from ..core.types import Array
+from .compiling import compiled
+from .types import Array
 
 _BLOCK = 8  # fastest for matrices of a few hundred rows
-_LOWER, _PLAIN, _TRANSPOSED = b"LNT"
+_LOWER, _PLAIN, _TRANSPOSED, _VECTORS = b"LNTV"
 
 
 def _routine(library: str, name: str, n_arguments: int) -> Any:
@@ -27,6 +28,7 @@ def _routine(library: str, name: str, n_arguments: int) -> Any:
 
 _DGEMM, _DSYRK = _routine("blas", "dgemm", 13), _routine("blas", "dsyrk", 10)
 _DSYTRD, _DORGTR = _routine("lapack", "dsytrd", 10), _routine("lapack", "dorgtr", 8)
+_SSYEVD = _routine("lapack", "ssyevd", 11)
 
 
 # With a signature, or each combination of literal arguments would be compiled on its own.
@@ -93,3 +95,40 @@ def tridiagonalize(matrix: Array) -> tuple[Array, Array]:
     _DSYTRD(side, size, a, size, diagonal.ctypes, beside.ctypes, tau, work.ctypes, room, status)
     _DORGTR(side, size, a, size, tau, work.ctypes, room, status)
     return diagonal, beside
+
+
+def symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
+    """Return what `np.linalg.eigh` does, in single precision, which is quicker."""
+    vectors, n = np.array(matrix, dtype=np.float32, order="C"), len(matrix)
+    values, work = np.empty(n, np.float32), np.empty(1 + 70 * n + 2 * n**2, np.float32)
+    sizes = np.array([n, len(work), 3 + 5 * n, 0], np.int32)
+    _ssyevd(
+        np.array([_VECTORS, _LOWER], np.uint8),
+        sizes,
+        vectors,
+        values,
+        work,
+        np.empty(sizes[2], np.int32),
+    )
+    return (values, vectors.T) if sizes[3] == 0 else np.linalg.eigh(matrix)  # if it failed
+
+
+@compiled()
+def _ssyevd(
+    letters: Array, sizes: Array, a: Array, values: Array, work: Array, indices: Array
+) -> None:
+    task, side, n = letters.ctypes, letters[1:].ctypes, sizes.ctypes
+    room, index_room, status = sizes[1:].ctypes, sizes[2:].ctypes, sizes[3:].ctypes
+    _SSYEVD(
+        task,
+        side,
+        n,
+        a.ctypes,
+        n,
+        values.ctypes,
+        work.ctypes,
+        room,
+        indices.ctypes,
+        index_room,
+        status,
+    )
