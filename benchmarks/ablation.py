@@ -7,8 +7,9 @@ and tutorials/jwst_files.py.
 """
 
 import contextlib
+import pkgutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 from unittest import mock
@@ -16,13 +17,12 @@ from unittest import mock
 import joblib
 import nights
 import numpy as np
-from calibration import damaged
 from harness import run_parts
 from nights import KINDS, Night, simulated
 from scipy import special
 
 from pynpoint_hsr import Dataset, Execution, HSRWarning
-from pynpoint_hsr.core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
+from pynpoint_hsr.core.geometry import GOLDEN_ANGLE, polar_grid, to_xy, wrapped
 from pynpoint_hsr.detection.sources import measure_significance
 from pynpoint_hsr.detection.start import start_search
 from pynpoint_hsr.noise.stabiliser import Stabiliser
@@ -41,8 +41,9 @@ NIGHTS: dict[str, Callable[[int], Night]] = {
     "β Pic": lambda _: nights.beta_pictoris(margin=16),
     "JWST": lambda seed: nights.jwst(nights.jwst_files.EMPTY_STARS[seed % 3], 40),
     "short": lambda seed: simulated(seed, **KINDS["short"]),
-    "damaged": lambda seed: damaged(simulated(seed, **KINDS["short"]), seed),
+    "open loop": lambda seed: nights.with_open_loop(simulated(seed, **KINDS["short"]), seed),
     "long": lambda seed: simulated(seed, **KINDS["long"]),
+    "turbulent": nights.turbulent,
     "RDI": lambda seed: simulated(seed, **KINDS["reference"]),
     "library": lambda seed: replace(
         simulated(seed, n_frames=60, size=57, rotation=20.0),
@@ -54,14 +55,12 @@ NIGHTS: dict[str, Callable[[int], Night]] = {
 _FAST_NOISE = Stabiliser.fast_noise
 
 NOISE: dict[str, Changes] = {
-    "the logarithm": {"noise.compression._CURVATURE": 0.0},
-    "its share for the skew": {"noise.compression._skew_share": lambda *_: 1.0},
+    "the logarithm": {"noise.stabiliser.curvature": lambda level, *_: np.full_like(level, 1e-9)},
     "weights of bad frames": {"detection.screening._TOLERATED_SCATTER": 1e9},
     "the measured map of variance": {"detection.search._VARIANCE_BLURS_IN_FWHM": (30.0, 30.0)},
     "tiles: four bands, not one": {"noise.bands._BAND_PEAKS": (0.0, 0.6, 1.7)},
     "tiles: pooled bands": {"noise.tiles._POOLING": 0.0},
     "tiles: a covariance for each band": {"noise.tiles._POOLING": 1.0},
-    "tiles: more penalty in white noise": {"noise.tiles._WHITE_PENALTY": 0.0},
     "tiles: the first pass": {
         "noise.regression.unpredictable_scatter": lambda _, total, tile: total[:, tile.targets]
     },
@@ -75,7 +74,7 @@ NOISE: dict[str, Changes] = {
         "noise.covariance._SLOW_WITH_REFERENCES": 0,
     },
     "patches: modes at one power": {"noise.covariance._evened": lambda modes: modes},
-    "patches: a strength for each mode": {"noise.patches._MODE_BLUR": 1e3},
+    "patches: a strength for each mode": {"noise.patches._STRENGTH_BLUR": (1e3, 8.0)},
     "patches: a taper that grows": {"noise.covariance.taper_reach": lambda _: 1.0},
     "the mode filter": {"noise.speckles.SAMPLES_FOR_TILES": (0, 1)},
     "mode filter: the mirror image": {"noise.modes._MOST_PARITY": 0.0},
@@ -94,6 +93,40 @@ SIGNIFICANCE: dict[str, Changes] = {
     "the local excess": {"detection.significance._local_excess": lambda *_: 1.0},
     "the flipped maps": {"detection.search._FEWEST_TO_FLIP": 10**9},
 }
+#: The constants that were tuned for depth, and the nights on which they act.
+TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
+    ("β Pic", "short"): (
+        "noise.speckles._TILE_SAMPLING",
+        "noise.bands._SCALE_BLUR_IN_FWHM",
+        "noise.regression._TILE",
+        "noise.regression._ROUGH_TILE",
+        "noise.tiles._POOLING",
+        "noise.tiles._PENALTY",
+        "noise.tiles._PREDICTORS_PER_FWHM",
+        "detection.search._VARIANCE_BLURS_IN_FWHM",
+    ),
+    ("long", "turbulent"): (
+        "noise.compression._LOWEST",
+        "noise.speckles._PATCH_SAMPLING",
+        "noise.speckles._EVEN_FRAMES",
+        "noise.speckles._MOST_WEIGHT",
+        "noise.blend._BLUR_IN_FWHM",
+        "noise.covariance._SLOW_MODES",
+        "noise.patches._STRENGTH_BLUR",
+        "detection.screening._STACKS",
+    ),
+    ("JWST", "few"): (
+        "noise.modes._BAND_PEAKS",
+        "noise.modes._FREQUENCY_BLUR",
+        "noise.modes._BAND_BLUR",
+        "noise.modes._PARITY_PRIOR",
+        "noise.light._PATTERN_BLUR",
+        "noise.light._DEGREES_OF_FREEDOM",
+        "detection.paths._OVERLAP",
+    ),
+    ("IFS",): ("noise.channels._SPECKLE_RADIUS",),
+}
+_FACTORS = (0.8, 1.25)
 
 
 @contextlib.contextmanager
@@ -143,11 +176,11 @@ def near_limit(frames: Prepared) -> np.ndarray:
     return depth(frames, np.full(len(_SEPARATIONS), 1e-5), 1)
 
 
-def _gains(kind: str, seed: int) -> list[float]:
+def _gains(kind: str, seed: int, variants: Iterable[Changes] = NOISE.values()) -> list[float]:
     frames, gains = prepared(NIGHTS[kind](seed)), []
     fluxes = near_limit(frames)
     whole = depth(frames, fluxes)
-    for changes in NOISE.values():
+    for changes in variants:
         with changed(changes):
             gains.append(float(np.mean(2.5 * np.log10(depth(frames, fluxes) / whole))))
     return gains
@@ -174,6 +207,22 @@ def noise() -> None:
     _print_table("Part", dict(zip(NOISE, cells, strict=True)))
 
 
+def _scaled(name: str, factor: float) -> Changes:
+    value = pkgutil.resolve_name(f"pynpoint_hsr.{name}")
+    scaled = np.multiply(value, factor)
+    return {name: type(value)(np.rint(scaled) if isinstance(value, int) else scaled)}
+
+
+def constants() -> None:
+    """The least and the most magnitudes that a tuned constant gains over 0.8 or 1.25 times itself."""
+    for kinds, names in TUNED.items():
+        variants = [_scaled(name, factor) for name in names for factor in _FACTORS]
+        jobs = (joblib.delayed(_gains)(kind, SEEDS[0], variants) for kind in kinds)
+        gains = np.reshape(joblib.Parallel(2)(jobs), (len(kinds), len(names), -1))
+        for name, own in zip(names, gains.swapaxes(0, 1), strict=True):
+            print(f"  {name}: {own.min():.2f}, {own.max():.2f}", flush=True)
+
+
 def _levels(kind: str, seed: int) -> list[list[float]]:
     search, rows = start_search(prepared(NIGHTS[kind](seed)), ONE_CORE), []
     first, radius = search.match(search.images), polar_grid(search.shape)[0] / search.fwhm
@@ -198,7 +247,20 @@ def significance() -> None:
     _print_table("Left out", rows)
 
 
-PARTS = {part.__name__: part for part in (noise, significance)}
+def sector() -> None:
+    """The scatter of σ in a noisy sector, 3 to 6 FWHM out, with the local excess and without."""
+    squares = []
+    for seed in range(720, 728):
+        search = start_search(prepared(nights.with_wind(NIGHTS["short"](seed), seed)), ONE_CORE)
+        first, (radius, angle) = search.match(search.images), polar_grid(search.shape)
+        inside = (np.abs(radius / search.fwhm - 4.5) < 1.5) & (np.abs(wrapped(angle)) < 30)
+        for name in ("nothing", "the local excess"):
+            with changed(SIGNIFICANCE[name]):
+                squares.append(np.mean(measure_significance(search, first).sigma[inside] ** 2))
+    print(" ", np.sqrt(np.reshape(squares, (-1, 2)).mean(axis=0)).round(2))
+
+
+PARTS = {part.__name__: part for part in (noise, constants, significance, sector)}
 
 
 if __name__ == "__main__":

@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from pynpoint_hsr import Detection, detect_planets, inject_planet, simulate_sequence
+from pynpoint_hsr.core.geometry import polar_grid
+from pynpoint_hsr.simulation.optics import Telescope, Wavefront
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tutorials"))
 import betapic
@@ -58,6 +61,38 @@ def simulated(seed: int, **options: Any) -> Night:
     data = simulate_sequence(seed=seed, **options)
     psf = data.psf * data.psf_scaling
     return Night(data.cube, data.parang, psf, data.fwhm, data.reference, data.wavelengths)
+
+
+def turbulent(seed: int, n_frames: int = 2000, size: int = 57) -> Night:
+    """Return short exposures in which the atmosphere's speckles rule, and not the instrument's."""
+    rng, telescope, peak = np.random.default_rng(seed), Telescope(size, 4.0), 1e6
+    # Of each wavefront error: its rms in radians, and its lifetime in frames.
+    errors = (0.15, np.inf), (0.04, 0.3 * n_frames), (0.25, 2.0)
+    fronts = [Wavefront(telescope.n_samples, rms, 2.5, life, rng) for rms, life in errors]
+    star = peak * telescope.star(sum(front.advance(n_frames) for front in fronts), 0.08)
+    psf = peak * telescope.point_sources(np.zeros(1), np.zeros(1))[0]
+    return Night(rng.poisson(star + 100) - 100.0, np.linspace(0, 60, n_frames), psf, 4.0)
+
+
+def with_open_loop(night: Night, seed: int) -> Night:
+    """Return the night with a sixth of its frames five times as noisy, as if the AO had failed."""
+    rng, cube = np.random.default_rng(seed), night.cube.copy()
+    bad = rng.choice(len(cube), len(cube) // 6, replace=False)
+    cube[bad] += 5 * cube.std(axis=0) * _speckles(rng, cube[bad].shape, night.fwhm)
+    return replace(night, cube=cube)
+
+
+def with_wind(night: Night, seed: int) -> Night:
+    """Return the night with a noisy sector that stays north on the sky, like a wind-driven halo."""
+    turn = np.radians(polar_grid(night.cube.shape[1:])[1] + night.parang[:, None, None])
+    scatter = 1.5 * night.cube.std(axis=0) * np.exp(4 * (np.cos(turn) - 1))
+    noise = _speckles(np.random.default_rng(seed), night.cube.shape, night.fwhm)
+    return replace(night, cube=night.cube + scatter * noise)
+
+
+def _speckles(rng: np.random.Generator, shape: tuple[int, ...], fwhm: float) -> np.ndarray:
+    noise = ndimage.gaussian_filter(rng.standard_normal(shape), fwhm / 2.355, axes=(1, 2))
+    return noise / noise.std()
 
 
 def library(seed: int, n_stars: int, n_frames: int, unlike: float) -> list[np.ndarray]:

@@ -96,18 +96,22 @@ def with_own_spectra(search: Search, images: Array, sources: Sequence[Source]) -
     ranks = np.argsort(np.argsort(search.paths.channels.zooms))
     knots = np.linspace(0, ranks.max(), min(len(ranks), _PIECES))
     pieces = np.array([np.interp(ranks, knots, own) for own in np.eye(len(knots))])
+    matrices: list[Array] = []
     for _ in range(_MOST_STEPS):
         equations = [SpectrumEquations(search, source, pieces) for source in sources]
-        matrices, matched = left_sides(equations, search.images - search.paths.signal(sources))
-        before, sources = (
-            sources,
-            [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)],
-        )
-        if all(_settled(*pair, search.fwhm) for pair in zip(before, sources, strict=True)):
-            break
+        residual = search.images - search.paths.signal(sources)
+        if matrices:  # New ones take a pass for each unknown, and these do for a small step.
+            matched = search.match(
+                residual, focus=Focus(search.paths.distance(sources), keep_flux=True)
+            )
+            better = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]
+            if all(_settled(*pair, search.fwhm) for pair in zip(sources, better, strict=True)):
+                return better
+        matrices, matched = left_sides(equations, residual)
+        sources = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]
     return list(sources)
 
 
 def _settled(before: Source, after: Source, fwhm: float) -> bool:
     moved = abs(after.separation - before.separation) / fwhm
-    return bool(before.spectrum) and max(moved, abs(after.flux / before.flux - 1) / 2) < _SETTLED
+    return max(moved, abs(after.flux / before.flux - 1) / 2) < _SETTLED

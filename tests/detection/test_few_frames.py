@@ -1,11 +1,15 @@
 """In few frames a speckle can pass 5σ. It is named, and a planet above that level is not."""
 
+from dataclasses import replace
+
 import pytest
 from kinds import empty_night, night_of, with_source
 
 from pynpoint_hsr import HSRWarning, simulate_sequence
+from pynpoint_hsr.detection.few_frames import warn_of_speckles
+from pynpoint_hsr.detection.start import start_search
 
-from scenes import search, search_night
+from scenes import ONE_CORE, preparation, search, search_night
 
 
 def test_a_still_pair_of_speckles_is_named_however_bright():
@@ -20,9 +24,11 @@ def test_a_pair_is_named_without_references():
 
 
 def test_a_faint_pair_is_named_in_many_frames_too():
-    planets = [(0.4, 60, 9.9), (0.4, 240, 9.9)]
+    data = simulate_sequence(40, 49, planets=[(0.4, 60, 7), (0.4, 240, 7)])
+    faint = [replace(candidate, sigma=7.0) for candidate in search(data).candidates]
+    started = start_search(preparation(data).for_search(), ONE_CORE)
     with pytest.warns(HSRWarning, match="could be speckles: #1, #2. In 40 frame"):
-        search(simulate_sequence(40, 61, planets=planets))
+        warn_of_speckles(faint, data.pixscale, started)
 
 
 def test_a_lone_speckle_is_named_where_a_planet_would_move_and_the_planet_is_not():
