@@ -106,7 +106,6 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "detection.search._VARIANCE_BLURS_IN_FWHM",
     ),
     ("long", "turbulent"): (
-        "noise.compression._LOWEST",
         "noise.speckles._PATCH_SAMPLING",
         "noise.speckles._EVEN_FRAMES",
         "noise.speckles._MOST_WEIGHT",
@@ -214,7 +213,7 @@ def _scaled(name: str, factor: float) -> Changes:
 
 
 def constants() -> None:
-    """The least and the most magnitudes that a tuned constant gains over 0.8 or 1.25 times itself."""
+    """The least and most magnitudes that a tuned constant gains over 0.8 or 1.25 times itself."""
     for kinds, names in TUNED.items():
         variants = [_scaled(name, factor) for name in names for factor in _FACTORS]
         jobs = (joblib.delayed(_gains)(kind, SEEDS[0], variants) for kind in kinds)

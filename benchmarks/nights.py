@@ -86,12 +86,14 @@ def with_wind(night: Night, seed: int) -> Night:
     """Return the night with a noisy sector that stays north on the sky, like a wind-driven halo."""
     turn = np.radians(polar_grid(night.cube.shape[1:])[1] + night.parang[:, None, None])
     scatter = 1.5 * night.cube.std(axis=0) * np.exp(4 * (np.cos(turn) - 1))
-    noise = _speckles(np.random.default_rng(seed), night.cube.shape, night.fwhm)
+    noise = _speckles(np.random.default_rng(seed), night.cube.shape, night.fwhm, 10)
     return replace(night, cube=night.cube + scatter * noise)
 
 
-def _speckles(rng: np.random.Generator, shape: tuple[int, ...], fwhm: float) -> np.ndarray:
-    noise = ndimage.gaussian_filter(rng.standard_normal(shape), fwhm / 2.355, axes=(1, 2))
+def _speckles(
+    rng: np.random.Generator, shape: tuple[int, ...], fwhm: float, lifetime: float = 0
+) -> np.ndarray:
+    noise = ndimage.gaussian_filter(rng.standard_normal(shape), (lifetime, *[fwhm / 2.355] * 2))
     return noise / noise.std()
 
 

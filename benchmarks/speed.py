@@ -26,7 +26,7 @@ from harness import (
 )
 from threadpoolctl import threadpool_limits
 
-from pynpoint_hsr import simulate_sequence
+from pynpoint_hsr import inject_planet, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tutorials"))
@@ -71,9 +71,16 @@ def widened(cube: Any, size: int) -> Any:
 def simulated(folder: Path, n_frames: int, size: int, **options: Any) -> tuple[Workspace, Any]:
     """Return a database with a simulated sequence of one planet, and that sequence."""
     usual = {"fwhm": FWHM, "rotation": 80, "planets": [(0.45, 210, 7.5)], "weather": 1}
-    data = simulate_sequence(n_frames, size if size <= _WIDEST else _CORE, **usual | options)
+    options = usual | options
+    beyond = [p for p in options["planets"] if size > _WIDEST and p[0] > _CORE / 2 * PIXSCALE]
+    options["planets"] = [planet for planet in options["planets"] if planet not in beyond]
+    data = simulate_sequence(n_frames, size if size <= _WIDEST else _CORE, **options)
     if size > _WIDEST:
         data = replace(data, cube=widened(data.cube, size))
+    for *place, magnitude in beyond:
+        scales = {"pixscale": PIXSCALE, "psf_scaling": data.psf_scaling}
+        cube = inject_planet(data.cube, data.parang, data.psf, place, magnitude, **scales)
+        data = replace(data, cube=cube.astype(np.float32))
     more = {"conditions": data.conditions.table, "reference": data.reference}
     return Workspace(folder, data.cube, data.parang, data.psf, data.wavelengths, **more), data
 
@@ -236,16 +243,26 @@ def search_long(folder: Path) -> None:
 def search_wide(folder: Path) -> None:
     """The search of 200 wide frames, without a planet, with one and with three."""
     libraries = simulated(folder / "tiny", 30, 41)[0].time(SEARCH).memory
-    for size, n_planets in ((201, 0), (201, 3), (301, 0), (301, 1), (301, 3)):
-        planets = [(0.45, 210, 7.5), (0.73, 60, 9.0), (1.03, 300, 9.5)][:n_planets]
-        space, data = simulated(folder / f"{size}-{n_planets}", 200, size, planets=planets)
-        pca, own = best_pca(space), space.time(SEARCH)
-        show(
-            f"200 x {size} x {size}, {n_planets} planet(s)",
-            own,
-            f"{own.seconds / pca.seconds:.2f} x PynPoint's PCA ({pca.seconds:.1f} s)",
-            f"{(own.memory - libraries) / data.cube.nbytes:.1f} x the float32 cube",
-        )
+    near = [(0.45, 210, 7.5), (0.73, 60, 9.0), (1.03, 300, 9.5)]
+    cases = {
+        "no": [],
+        "one": near[:1],
+        "three": near,
+        "three, one far,": [*near[:2], (3.2, 300, 9.5)],
+    }
+    for size, names in ((201, ("no", "three")), (301, cases)):
+        first = np.nan
+        for k, name in enumerate(names):
+            space, data = simulated(folder / f"{size}-{k}", 200, size, planets=cases[name])
+            pca, own = best_pca(space), space.time(SEARCH)
+            first = first if k else own.seconds
+            show(
+                f"200 x {size} x {size}, {name} planet(s)",
+                own,
+                f"{own.seconds / first:.2f} x without",
+                f"{own.seconds / pca.seconds:.2f} x PynPoint's PCA ({pca.seconds:.1f} s)",
+                f"{(own.memory - libraries) / data.cube.nbytes:.1f} x the float32 cube",
+            )
 
 
 def search_widest(folder: Path) -> None:
@@ -267,15 +284,18 @@ def search_reference(folder: Path) -> None:
 
 
 def search_spectral(folder: Path) -> None:
-    """The search of 39 channels of 64 frames, without a planet."""
-    options = {"wavelengths": np.linspace(0.95, 1.65, 39), "planets": [], "fwhm": 3.3}
+    """The search of 39 channels of 64 frames, without a planet and with three."""
+    options = {"wavelengths": np.linspace(0.95, 1.65, 39), "fwhm": 3.3, "rotation": 30}
+    three = [(0.3, 210, 9.5), (0.55, 60, 10.5), (0.8, 300, 11.0)]
     for size in (65, 291):
-        space = simulated(folder / str(size), 64, size, rotation=30, **options)[0]
+        space = simulated(folder / str(size), 64, size, planets=[], **options)[0]
         own, remarks = space.time(SEARCH), []
         if size < 200:
             pca = best_pca(space, processing_type="CODI").seconds
             remarks = [f"{own.seconds / pca:.2f} x PynPoint's spectral PCA ({pca:.1f} s)"]
         show(f"39 x 64 x {size} x {size}", own, *remarks)
+        lit = simulated(folder / f"{size}-3", 64, size, planets=three, **options)[0].time(SEARCH)
+        show("  with three planets", lit, f"{lit.seconds / own.seconds:.2f} x without")
 
 
 _SEARCHES = (search_long, search_wide, search_widest, search_reference, search_spectral)

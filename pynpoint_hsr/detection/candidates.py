@@ -19,7 +19,7 @@ from .sources import SignificanceMaps, source_at
 from .verdicts import Ruling, against_local_noise, figures, judge, warn_if_shared
 
 # The references are examined at so many peaks that are no candidates: from so many σ, and so many
-# FWHM from any that is.
+# FWHM from any that is. By judgement.
 _MOST_SUSPECTS, _SUSPECT_FROM, _SUSPECT_APART = 3, 2.5, 3.0
 
 

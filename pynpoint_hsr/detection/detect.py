@@ -35,7 +35,8 @@ from .start import search_of
 from .verdicts import POINT_SOURCE, warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
-# In σ: the null check's peaks are vetted from here on, whatever the threshold.
+# In σ: the null check's peaks are vetted from here on, whatever the threshold. That is the default
+# threshold.
 _VETTED_FROM = 5.0
 
 
@@ -232,7 +233,8 @@ def _combined(found: Sequence[SignificanceMaps]) -> tuple[Array, Array]:
     """Return the significance of the best spectrum at each position, and which that is."""
     sigmas = np.array([own.sigma for own in found])
     best = np.argmax(np.nan_to_num(sigmas, nan=-np.inf), axis=0)
-    return best_of(sigmas, np.array([own.background for own in found])), best
+    noise_maps = np.array([own.background for own in found])
+    return best_of(sigmas, noise_maps, found[0].last.search.fwhm), best
 
 
 def _null_check(

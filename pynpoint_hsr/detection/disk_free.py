@@ -26,7 +26,8 @@ from ..sequence.preparation import Preparation
 from .disk_sign import warn_of_disk_sign
 from .samples import scene_of, take_samples
 
-# In FWHM: a disk has fainter light beside what was fitted, so it counts at these blurs too.
+# In FWHM: a disk has fainter light beside what was fitted, so it counts at these blurs too. Set on
+# injected rings.
 _AROUND = (1.0, 2.0)
 
 Places = Iterable[Iterable[float]]

@@ -18,6 +18,9 @@ from ..sequence.signal import Source
 from .paths import Paths
 from .trajectories import match_psf
 
+# The values below were set on binaries injected into real and simulated frames. The part "binaries"
+# of benchmarks/recovery.py checks them.
+
 # At most so many samples of the target are used, and as many of the references. In under the second
 # number a speckle can be dominant by chance, and the noise model learns too little to do harm.
 _SAMPLES, _FEWEST = 12, 6

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from astropy.stats import gaussian_sigma_to_fwhm
 from scipy import ndimage, special
 
 from ..core.geometry import polar_grid, to_xy
@@ -23,13 +24,15 @@ from .search import Matched, Search
 from .significance import gaussian_sigma
 from .trajectories import match_psf
 
+# The values below are from the geometry, or by judgement. Only the levels in verdicts.py are tuned.
+
 # In FWHM: the rings on which errors are measured, and how far they keep from every source.
 _RINGS, _CLEARANCE = np.array([-1.0, -0.5, 0.0, 0.5, 1.0]), 1.75
 _ANGLES = np.arange(0.0, 360, 6)
 # In FWHM: the blur that an extended source survives better than the PSF does, the intrinsic widths
 # (Gaussian σ) that are tried, and the radius of the pictures. Pixels cannot hold a smaller width.
 _BLUR, _WIDTHS, _STAMP = 0.5, np.append(0, np.linspace(0.3, 1.2, 7)), 3.0
-_SIGMA_TO_FWHM = 2.355
+# A part of the data with this share of the weight cannot be tested against the rest.
 _MOST_WEIGHT = 0.9
 # In FWHM: the Gaussian σ over which the samples' scatter at a place is averaged.
 _LOCAL_BLUR = 0.5
@@ -231,7 +234,7 @@ def _width(
     sharp = read(left, 0, len(x))
     surplus = read(left, _BLUR, len(x)) - kept[0] * sharp
     seen = kept[0] + surplus[0] / max(peaks[0] + sharp[0], 1e-30)
-    squares = (_SIGMA_TO_FWHM * _WIDTHS) ** 2
+    squares = (gaussian_sigma_to_fwhm * _WIDTHS) ** 2
     square = np.interp(seen, np.maximum.accumulate(kept), squares)
     if seen < kept[0]:  # sharper than the PSF
         square = (seen - kept[0]) * squares[1] / max(kept[1] - kept[0], 1e-9)

@@ -13,6 +13,7 @@ from ..sequence.signal import Source
 from .search import Matched, Search
 from .trajectories import STENCIL, newton_step
 
+# The bounds of the fit are by judgement. Most fits take two or three steps.
 _MOST_STEPS = 8
 # A fit ends once a step changes the statistic by less than this.
 _SETTLED = 0.8

@@ -8,7 +8,8 @@ from ..sequence.signal import Template, stamp_planet
 from .response import response_to_flux
 from .sources import SignificanceMaps
 
-# A source of so many times its error has that many σ. That is usual for one of several epochs.
+# A source of so many times its error has that many σ. That is usual for one of several epochs. By
+# judgement.
 _ERROR_HOLDS_AT = 3.0
 
 

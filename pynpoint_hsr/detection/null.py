@@ -10,7 +10,7 @@ from ..core.types import Array
 from .paths import Paths
 from .result import Candidate
 
-# A dip of this many σ in the map is reported.
+# A dip of this many σ in the map is reported. That is the default threshold.
 _DIP = 5.0
 
 

@@ -13,7 +13,7 @@ from .fitting import near_sources, nearest_pixel, on_separate_rings
 from .subtraction import Subtraction
 
 #: A bright source is partly self-subtracted, so its statistic stops growing with its flux. It gets
-#: at least this share of the value extrapolated from a faint source.
+#: at least this share of the value extrapolated from a faint source. By judgement.
 LEAST_LINEARITY = 0.7
 # Below this S/N there is no such loss.
 _LINEAR_UP_TO = 6.0

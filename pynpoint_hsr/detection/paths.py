@@ -12,13 +12,13 @@ from ..sequence.rescaling import Channels
 from ..sequence.signal import Source, Template, stamp_planet
 from .trajectories import distance_from_path, path_sums, path_totals
 
-# A position is tested if this share of its path lies on pixels with data.
+# A position is tested if this share of its path lies on pixels with data. By judgement.
 _LEAST_COVERAGE = 0.5
-# Smear within a sample is modelled from this many FWHM on.
+# Smear within a sample is modelled from this many FWHM on. Less would change nothing.
 _LEAST_SMEAR = 0.01
-# In FWHM: the Gaussian σ of the overlap of two whitened PSFs.
+# In FWHM: the Gaussian σ of the overlap of two whitened PSFs. From the geometry.
 _OVERLAP = 0.5
-# A smooth map is summed along a path in at most this many steps.
+# A smooth map is summed along a path in at most this many steps. That is for speed.
 _TOTAL_STEPS = 64
 
 
@@ -75,6 +75,10 @@ class Paths:
         """Return a source's own spectrum, or else the one that is searched for."""
         return np.array(source.spectrum) if source.spectrum else self.spectrum
 
+    def fluxes_of(self, source: Source) -> Array:
+        """Return a source's flux in each channel."""
+        return source.flux * self.spectrum_of(source)
+
     def negated(self, extra_rot: float) -> "Paths":
         """Return paths with the rotation and the SDI shift reversed, so that no source adds up."""
         zooms = self.channels.zooms
@@ -117,13 +121,13 @@ class Paths:
         channels, own = self.channels, np.flatnonzero(self.weights)
         images = np.zeros((len(channels), len(self.parang), *self.field.shape), dtype=np.float32)
         for source in sources:
-            separation, angle, flux, _ = source
+            separation, angle = source[:2]
             # Three copies of the PSF, spread to the right variance in angle, model the smear.
             smeared = np.radians(self.smear.max()) * separation > _LEAST_SMEAR * self.fwhm
             steps = np.sqrt(1.5) * np.array([-1, 0, 1] if smeared else [0])
             parang = (self.parang[own, None] + self.smear[own, None] * steps).ravel()
             bins = np.repeat(own, len(steps))
-            fluxes = flux * channels.gains * self.spectrum_of(source)
+            fluxes = channels.gains * self.fluxes_of(source)
             for k in np.flatnonzero(fluxes):
                 place = separation * channels.zooms[k], angle, fluxes[k] * self.weights[bins]
                 stamp_planet(images[k], channels.templates[k], parang, *place, bins)

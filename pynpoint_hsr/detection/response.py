@@ -13,11 +13,14 @@ from .centre import Centre, Pass
 from .fitting import place_of
 from .search import Search
 
-# The faint planets lie one FWHM apart in separation, and further out by this share of it.
+# The faint planets lie one FWHM apart in separation, and further out by this share of it. From the
+# geometry: they hardly touch.
 _PROBE_SPACING = 0.25
-# This share of a disk's flux may be a clump that passes for a point source, at 1σ.
+# This share of a disk's flux may be a clump that passes for a point source, at 1σ. Set on injected
+# rings.
 _CLUMPINESS = 0.1
-# Near a disk that is brighter than the noise, its fit errs by this share of that noise.
+# Near a disk that is brighter than the noise, its fit errs by this share of that noise. Set on
+# injected rings.
 _SHARED_NOISE = 0.7
 
 

@@ -9,13 +9,14 @@ from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from .significance import robust_noise
 
-# A ridge is three pieces in a row, of this length, width (σ) and gap in FWHM. Its height is that
-# of the lowest, so that no planet makes one.
+# A ridge is three pieces in a row, of this length, width (σ) and gap in FWHM. Its height is that of
+# the lowest, so that no planet makes one. From the geometry.
 _LENGTH, _WIDTH, _GAP, _DIRECTIONS = 2.0, 0.2, 0.3, 16
 # In σ: no pixel counts for more, or the wings of a bright planet would reach the next piece.
 _MOST = 8.0
 # A ridge counts from so many times a piece's noise. Streaks of the instrument come with dark ones,
-# so it must also be so many times as high as the deepest trough.
+# so it must also be so many times as high as the deepest trough. Set so that empty nights give no
+# warning.
 _LEAST_HEIGHT, _OVER_TROUGHS = 5.0, 1.3
 
 

@@ -27,10 +27,13 @@ _NOISE_REACH = 1.5
 # how far a planet may move within one stack;
 _LARGEST_SMEAR = 0.4
 # and the least separation, and the least motion without references, of a position that is tested.
+# All are by judgement.
 _INNERMOST, _LEAST_MOTION = 0.75, 0.2
 
+# The search holds at least so many copies of the samples.
 _COPIES_IN_MEMORY = 6
-# A sample of less weight is dropped: it adds next to nothing, and would distort the covariance.
+# A sample of less weight is dropped: it adds next to nothing, and would distort the covariance. By
+# judgement.
 _LEAST_WEIGHT = 0.3
 # For `_pattern`. From the first number on the mode filter, which a planet in the pattern misleads,
 # has no weight. The cap on the second costs the libraries of benchmarks/library.py under 0.01 mag.

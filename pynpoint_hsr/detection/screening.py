@@ -10,12 +10,14 @@ from ..core.types import Array
 
 # A long sequence is averaged into about 130 stacks. That resolves a planet's light curve, and a few
 # hundred predictors cannot estimate a larger covariance. A wide field needs more, against smear.
+# The first is tuned for depth, and the second bounds the time.
 _STACKS, _MOST_STACKS = 130, 500
-# Stacking is skipped unless it leaves under this share of the number of frames.
+# Stacking is skipped unless it leaves under this share of the number of frames. By judgement.
 _WORTHWHILE = 0.75
-# A frame is weighted down once its scatter passes this many times the usual one.
+# A frame is weighted down once its scatter passes this many times the usual one. By judgement.
 _TOLERATED_SCATTER = 2.0
 # The usual scatter is measured on at least the first number of frames, and at most the second.
+# That, and the number of pixels, is for speed.
 _FEWEST_FRAMES, _SAMPLED_FRAMES = 8, 250
 _SAMPLED_PIXELS = 1000
 

@@ -18,16 +18,20 @@ from .paths import Paths
 from .trajectories import match_psf
 
 # The map of variance is blurred by one FWHM for so many samples, more for fewer, within bounds.
+# Tuned for depth.
 _VARIANCE_BLURS_IN_FWHM, _SAMPLES_AT_ONE_FWHM = (0.5, 4.0), 24
-# Fewer samples than this cannot improve on the variance that the noise model predicts.
+# Fewer samples than this cannot improve on the variance that the noise model predicts. By
+# judgement.
 _FEWEST_TO_MEASURE = 12
-# A source's noise is estimated from pixels up to this many FWHM further out.
+# A source's noise is estimated from pixels up to this many FWHM further out. From the geometry: the
+# predictors, and the reach of the filters.
 _MARGIN = 6.0
-# A source whose peak is this share of the noise passes the filter linearly.
+# A source whose peak is this share of the noise passes the filter linearly. That is an S/N of about
+# 1.
 _FAINT = 0.05
 _SAMPLES_PER_JOB = 16
 # For `Search.noise_maps`: the repeating signs of the cosine modes in each, the separation in FWHM
-# out to which they are made, and the fewest samples for them.
+# out to which they are made, and the fewest samples for them. By judgement.
 _FLIPS = ((1, 1, -1, -1), (1, -1, -1, 1))
 _NEAR_STAR = 5.0
 _FEWEST_TO_FLIP = 8

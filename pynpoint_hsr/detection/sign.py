@@ -16,18 +16,21 @@ from ..core.types import Array
 from ..sequence.observation import Observation
 from .candidates import Vetted, list_candidates
 from .search import Search
-from .significance import peaks, robust_noise
+from .significance import false_alarm_chance, peaks, robust_noise
 from .sources import SignificanceMaps, measure_significance
 from .verdicts import ON_THE_SKY
 
 # The search is repeated with negated angles if these give a peak of this S/N. That must beat the
-# given angles' highest on its ring by a factor, and by a difference in S/N², which is 2 ln L.
+# given angles' highest on its ring by a factor, and by a difference in S/N², which is 2 ln L. All
+# levels here are by judgement, and are tested on every kind of data.
 _LEAST_PEAK, _FACTOR, _DIFFERENCE = 4.5, 1.02, 9.0
 # A peak that the given angles beat by this factor confirms them. Lower ones may be its lobes.
 _CONFIRMED = 1.1
 _MOST_PEAKS = 5
 # In σ: what that search must find.
 _THRESHOLD = 5.0
+# Noise reaches that in one wide field of 25, so the source's false-alarm chance must be lower.
+_MOST_CHANCE = 0.005
 # In FWHM: with less motion, the two signs give the same paths.
 _LEAST_MOTION = 0.05
 
@@ -48,7 +51,9 @@ def warn_of_sign(
         negated = replace(search, paths=search.paths.with_other_sign(extra_rot))
         if not (rings := _rings_that_gain(search, negated, own, region)):
             continue
-        maps = measure_significance(negated, label="Negated angles")
+        maps = measure_significance(
+            negated, None if own.sources else own.last.matched, "Negated angles"
+        )
         # A source elsewhere that moves, and adds up with the given angles, speaks for those.
         others = [
             (one.candidate, one.candidate.separation / observation.pixscale) for one in vetted
@@ -66,7 +71,8 @@ def warn_of_sign(
         first = np.zeros(search.shape, dtype=int)
         for best, *_ in list_candidates(observation, [maps], maps.sigma, first, _THRESHOLD):
             gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
-            if best.verdict in ON_THE_SKY and gaps.min() < search.fwhm and best.sigma > proof:
+            real = best.verdict in ON_THE_SKY and best.false_alarm < _MOST_CHANCE
+            if real and gaps.min() < search.fwhm and best.sigma > proof:
                 notify(
                     f"{WRONG_SIGN}: negated, they give a source of {best.sigma:.1f} sigma at "
                     f"({best.separation:.3g}, {best.angle:.0f}), which these smear or lose. "
@@ -87,7 +93,8 @@ def _rings_that_gain(
     ratio = np.where(region, other / noise, np.nan)
     for place in map(tuple, peaks(ratio, _LEAST_PEAK, search.fwhm)[:_MOST_PEAKS]):
         ring = np.isfinite(found.statistic) & (np.abs(radius - radius[place]) < search.fwhm)
-        if not ring.any():
+        at_best = ratio[place] + _THRESHOLD - _LEAST_PEAK
+        if not ring.any() or false_alarm_chance(at_best, np.clip(ratio, -3, 3)) > _MOST_CHANCE:
             continue
         y, x = np.nonzero(ring)
         k = np.argmax(np.nan_to_num(search.statistic_at(whole, matched.variance, x, y)))

@@ -15,11 +15,12 @@ from ..core.quantiles import MAD_TO_SIGMA
 from ..core.student import log_survival
 from ..core.types import Array
 
-#: In FWHM: half the width of a ring, and the radius left out round the tested place.
+#: In FWHM: half the width of a ring, and the radius left out round the tested place. From the
+#: geometry: the PSF's core.
 GUARD = 1.25
-# The local noise is measured out to this many FWHM from the tested place.
+# The local noise is measured out to this many FWHM from the tested place. By judgement.
 _NEIGHBOURHOOD = 3.5
-# A ring with fewer independent resolution elements allows no test.
+# A ring with fewer independent resolution elements allows no test. By judgement.
 _FEWEST_SAMPLES = 3.0
 # The largest power of separation that the noise follows. In SDI it passes 1. More than this gave
 # simulated IFS cubes heavier tails near the star.
@@ -174,19 +175,36 @@ def _local_excess(squares: Array, counted: Array, fwhm: float) -> Array:
     return np.maximum(total / count / (1 + np.sqrt(2 * fwhm**2 / count)), 1.0)
 
 
-def best_of(sigmas: Array, noise_maps: Array) -> Array:
+def best_of(sigmas: Array, noise_maps: Array, fwhm: float) -> Array:
     """Return the Gaussian σ of the highest of (trials, y, x) significances, corrected for trials.
 
-    The trials are correlated as their ``noise_maps`` are. Each is taken to depend on the others
-    only through the one most like it, which is exact for two, and else errs on the safe side.
+    The trials are correlated as their ``noise_maps`` are round that separation. In SDI they differ
+    most near the star.
     """
-    highest = np.fmax.reduce(sigmas)
-    known = np.isfinite(noise_maps).all(axis=0)
+    highest, known = np.fmax.reduce(sigmas), np.isfinite(noise_maps).all(axis=0)
     if len(sigmas) == 1 or known.sum() < 2:
         return highest
-    distance = np.clip(1 - np.corrcoef(noise_maps[:, known]), 1e-9, 2 - 1e-9)
+    radius = polar_grid(highest.shape)[0] / fwhm
+    middles = np.arange(radius[known].min(), radius[known].max() + 1)
+    corrected = highest.copy()
+    for middle, peak in zip(middles, np.eye(len(middles)), strict=True):
+        gaps = np.abs(radius - middle)
+        ring = noise_maps[:, known & (gaps <= gaps[known].min() + 1)]
+        share = np.interp(radius, middles, peak)
+        corrected[share > 0] += share[share > 0] * _for_trials(highest[share > 0], ring @ ring.T)
+    return corrected
+
+
+def _for_trials(highest: Array, covariance: Array) -> Array:
+    """Return what to add to the highest of correlated σ, so that it is one σ again.
+
+    Each trial is taken to depend on the others only through the one most like it, which is exact
+    for two, and else errs on the safe side.
+    """
+    scatter = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    distance = np.clip(1 - covariance / scatter / scatter[:, None], 1e-9, 2 - 1e-9)
     gaps = csgraph.minimum_spanning_tree(sparse.csr_array(np.triu(distance, 1))).data[:, None]
     levels = np.linspace(-5, 20, 251)
     only_one = 2 * special.owens_t(levels, np.sqrt(gaps / (2 - gaps))) / special.ndtr(levels)
     below = special.log_ndtr(levels) + np.log1p(-np.minimum(only_one, 1 - 1e-9)).sum(axis=0)
-    return highest + np.interp(highest, levels, special.ndtri_exp(below) - levels)
+    return np.interp(highest, levels, special.ndtri_exp(below) - levels)

@@ -19,11 +19,14 @@ from .search import Matched, Search
 from .significance import GUARD, gaussian_sigma, leftover_noise, peaks, ring_noise, robust_noise
 from .subtraction import Subtraction
 
-# A peak this many times the noise is fitted and subtracted before the noise is measured again.
-# The level rises between the two separations, in FWHM: one faint source hardly affects a long ring.
+# A peak this many times the noise is fitted and subtracted before the noise is measured again. The
+# level rises between the two separations, in FWHM: one faint source hardly affects a long ring.
+# Noise alone seldom reaches these.
 _SUBTRACT_FROM, _AT_SEPARATIONS = (4.5, 6.0), (5.0, 12.0)
+# Bounds on the time that a crowded field takes.
 _MOST_ROUNDS, _MOST_RIVALS = 10, 3
-# From this many times the noise, a source that is subtracted gets a spectrum of its own.
+# From this many times the noise, a source that is subtracted gets a spectrum of its own. Below it,
+# a wrong spectrum leaves too little to make a peak.
 _SPECTRUM_FROM = 7.0
 
 

@@ -17,7 +17,8 @@ from ..parallel.execution import stop_if_cancelled
 from ..sequence.signal import Source
 from .search import Matched, Search
 
-# A spectrum that is only to be subtracted is fitted in this many pieces.
+# A spectrum that is only to be subtracted is fitted in this many pieces. All values here are by
+# judgement.
 _PIECES, _MOST_STEPS = 6, 4
 # In FWHM: the step of the derivatives, the largest step of a fit, and the step at which it ends.
 _DERIVATIVE_STEP, _LARGEST_STEP, _SETTLED = 0.05, 0.2, 0.02
@@ -62,7 +63,7 @@ class SpectrumEquations:
         """Return the source that solves them, or the same if that has no light."""
         source, fwhm = self.source, self.search.fwhm
         step = np.linalg.lstsq(matrix, self.sums(matched.images, *source[:2])[:, 0], 1e-12)[0]
-        fluxes = source.flux * self.search.paths.spectrum_of(source) + step[:-2] @ self.basis
+        fluxes = self.search.paths.fluxes_of(source) + step[:-2] @ self.basis
         if not fluxes.mean() > 0:
             return source
         shift = np.clip(step[-2:] / source.flux, -_LARGEST_STEP * fwhm, _LARGEST_STEP * fwhm)
@@ -105,13 +106,14 @@ def with_own_spectra(search: Search, images: Array, sources: Sequence[Source]) -
                 residual, focus=Focus(search.paths.distance(sources), keep_flux=True)
             )
             better = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]
-            if all(_settled(*pair, search.fwhm) for pair in zip(sources, better, strict=True)):
+            if all(_settled(search, *pair) for pair in zip(sources, better, strict=True)):
                 return better
         matrices, matched = left_sides(equations, residual)
         sources = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]
     return list(sources)
 
 
-def _settled(before: Source, after: Source, fwhm: float) -> bool:
-    moved = abs(after.separation - before.separation) / fwhm
-    return max(moved, abs(after.flux / before.flux - 1) / 2) < _SETTLED
+def _settled(search: Search, before: Source, after: Source) -> bool:
+    moved = abs(after.separation - before.separation) / search.fwhm
+    change = (search.paths.fluxes_of(after) - search.paths.fluxes_of(before)) / before.flux
+    return bool(max(moved, np.sqrt(np.mean(change**2)) / 2) < _SETTLED)

@@ -28,7 +28,7 @@ _GAINS = (-0.1, 0.35)
 # The null check follows the references, so they keep a share. At 0.15 a foreign star cost up to
 # 0.05 mag, and at this value a third of that.
 _LEAST_SHARE = 0.05
-# In that test the statistic is clipped at this many times its noise, against planets.
+# In that test the statistic is clipped at this many times its noise, against planets. By judgement.
 _CLIP = 3.0
 # A peak of this S/N is a source, and shows the gain too. Noise reaches about 4.
 _SOURCE_FROM = 7.0

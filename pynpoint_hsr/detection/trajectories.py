@@ -10,6 +10,7 @@ from ..core.geometry import center, polar_grid
 from ..core.types import Array, Shape
 from ..sequence.signal import Template
 
+# At least so many light curves are compared with a condition.
 _N_CROSSING_TIMES = 64
 #: Offsets (x, y) at which `newton_step` wants its values, in units of the step.
 STENCIL = np.array([(dx, dy) for dy in (-1.0, 0.0, 1.0) for dx in (-1.0, 0.0, 1.0)])

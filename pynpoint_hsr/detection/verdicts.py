@@ -29,6 +29,9 @@ FIGURES = (
     *("channels", "channels_sigma", "target", "target_sigma", "reference_sigma"),
 )
 
+# The levels below were set on injected planets and artefacts, so that no planet is doubted.
+# benchmarks/vetting.py checks them on other seeds.
+
 # A source is in doubt if a part of the data shows under this share of its flux, by so many σ,
 _DOUBT = 0.5, 3.2
 # and plainly an artefact from either of these on.

@@ -5,30 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import polar_grid
 from ..core.types import Array
 from ..detection.evidence import Part, examine
 from ..detection.fitting import fit_sources
 from ..detection.response import confusion, disk_at
-from ..detection.search import Matched, Search
-from ..detection.spectrum_fit import SpectrumEquations, left_sides, with_own_spectra
+from ..detection.search import Search
 from ..detection.start import search_of
 from ..detection.verdicts import judge, warn_of_doubts
-from ..noise.interface import Focus
 from ..parallel.execution import SERIAL, Execution, Result, locally
 from ..sequence.aligned import Prepared
 from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
-from .injections import calibrate, free_angles, miss
-from .spectral_errors import spectral_covariance
-
-# Noise is sampled on rings this many FWHM from the companion's, at this many angles.
-_RING_OFFSETS, _ANGLES = (-0.6, 0.0, 0.6), 96
-# The filter must reach this many times as far from that ring as for one source.
-_RING_WIDTH = 1.5
-# Each step of a spectrum's fit finds about nine tenths of what is left. Under the second share, a
-# measurement of that is taken to have failed.
-_FURTHER_STEPS, _LEAST_THROUGHPUT = 2, 0.5
+from .injections import calibrate, miss
+from .spectrum import measure_spectrum
 
 
 @dataclass(frozen=True)
@@ -98,7 +87,7 @@ def _with_spectra(search: Search, found: list[Source]) -> Fitted:
     error = np.full((len(found), 3), np.nan)
     for i in np.argsort([-source.flux for source in found]):
         if found[i].flux > 0:
-            found[i], whole = _with_spectrum(search, found, i)
+            found[i], whole = measure_spectrum(search, found, i)
             covariance[i], (outward, along) = whole[:count, :count], np.sqrt(np.diag(whole)[count:])
             turn = np.degrees(along / found[i].separation)
             error[i] = outward, turn, np.sqrt(covariance[i].mean())
@@ -109,57 +98,3 @@ def _with_spectra(search: Search, found: list[Source]) -> Fitted:
 def _recover(empty: Search, job: tuple[int, Source]) -> Result:
     truth = job[1]
     return miss(fit_sources(empty, empty.images + empty.paths.signal([truth]), [truth])[0], truth)
-
-
-def _with_spectrum(search: Search, found: list[Source], i: int) -> tuple[Source, Array]:
-    """Return companion ``i`` with a free flux per channel, and the covariance of all unknowns."""
-    paths, zooms = search.paths, search.paths.channels.zooms
-    images = search.images - paths.signal(s for k, s in enumerate(found) if k != i and s.flux > 0)
-    (start,) = with_own_spectra(search, images, [found[i]])
-    equations = SpectrumEquations(search, start, np.eye(len(zooms)))
-    (matrix,), matched = left_sides([equations], images - paths.signal([start]))
-    source, focus = (
-        equations.improved(matrix, matched),
-        Focus(paths.distance([start]), keep_flux=True),
-    )
-    # What is left of a source counts as noise and is partly filtered out, so each step falls short.
-    for _ in range(_FURTHER_STEPS):
-        matched = search.match(images - paths.signal([source]), focus=focus)
-        source = replace(equations, source=source).improved(matrix, matched)
-
-    residual, equations = images - paths.signal([source]), replace(equations, source=source)
-    radius = polar_grid(search.shape)[0]
-    ring = np.abs(radius - np.clip(radius, *(source.separation * np.sort(zooms)[[0, -1]])))
-    focus = Focus(ring / _RING_WIDTH, keep_flux=True)
-    left = search.match(residual, focus=focus, like=matched.filtered)
-    radii = source.separation + search.fwhm * np.array(_RING_OFFSETS)
-    places = np.broadcast_arrays(radii, free_angles(source, found, search.fwhm, _ANGLES)[:, None])
-    inverse = np.linalg.pinv(matrix)
-    noise = inverse @ equations.sums(left.images, places[0].ravel(), places[1].ravel())
-    noise /= _throughput(equations, inverse, residual, left)
-    return source, spectral_covariance(noise.T, inverse)
-
-
-def _throughput(
-    equations: SpectrumEquations, inverse: Array, residual: Array, before: Matched
-) -> float:
-    """Return the share of a small error in a spectrum that one step of the fit finds.
-
-    The noise model learns the rest, and so it does of the noise at the empty places. The finished
-    fit makes up for that, and has larger errors than those places show.
-    """
-    search, source = equations.search, equations.source
-    signs = np.resize([1.0, -1.0, -1.0, 1.0, 1.0], len(equations.basis))  # of all spectral scales
-    error = source._replace(
-        flux=search.faint_flux(source.separation, before), spectrum=tuple(signs)
-    )
-    focus = Focus(search.paths.distance([source]), keep_flux=True)
-    lit, dark = (
-        search.match(
-            residual + search.paths.signal([error]) * side, focus=focus, like=before.filtered
-        )
-        for side in (1, -1)
-    )
-    step = inverse @ equations.sums(lit.images - dark.images, *source[:2])[:, 0]
-    share = float(np.mean(step[: len(signs)] * signs) / (2 * error.flux))
-    return float(np.clip(share, _LEAST_THROUGHPUT, 1))

@@ -14,11 +14,15 @@ from ..core.geometry import polar_grid
 from ..core.masks import smooth
 from ..core.types import Array, Shape
 
-# Cycles per FWHM. A band peaks at each inner value and falls to zero at its two neighbours.
+# Cycles per FWHM. A band peaks at each inner value and falls to zero at its two neighbours. Tuned
+# for depth.
 _BAND_PEAKS = (0.0, 0.25, 0.5, 0.8, 1.15, 1.7)
+# How far the filters reach, and the blur of the map of scatter. The first is from their shape, and
+# the second tuned for depth.
 _REACH_IN_FWHM = 3.0
 _SCALE_BLUR_IN_FWHM = 0.8
-# A pixel's scatter is capped at this many times the lower quartile of its ring.
+# A pixel's scatter is capped at this many times the lower quartile of its ring. By judgement:
+# without a cap, a bright galaxy passes for a binary.
 _MOST_ABOVE_RING = 4.0
 # Variances below this share of the largest are rounding errors.
 _FLOOR = 1e-12

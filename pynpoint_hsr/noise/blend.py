@@ -12,6 +12,7 @@ from ..core.types import Array
 from .grid import Grid
 from .interface import Filtered, Focus, Hints, NoiseModel, Samples
 
+# The blur that stands in for the PSF where two models are scaled alike. Tuned for depth.
 _BLUR_IN_FWHM = 0.4
 
 

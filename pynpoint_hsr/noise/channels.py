@@ -17,7 +17,8 @@ from ..core.types import Array
 from ..parallel.execution import Execution, fill_in_blocks
 from .interface import Filtered, Hints, NoiseModel, Samples, Stacks
 
-# The covariance between channels is measured within this many FWHM, where speckles dominate.
+# The covariance between channels is measured within this many FWHM, where speckles dominate. By
+# judgement: the depth hardly depends on it.
 _SPECKLE_RADIUS = 8.0
 
 

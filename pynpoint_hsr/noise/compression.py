@@ -13,7 +13,7 @@ from ..core.quantiles import MAD_TO_SIGMA, median
 from ..core.types import Array
 from .bands import flattening
 
-# Below this κx the logarithm is replaced by its tangent, since it diverges at -1.
+# Below this κx the logarithm is replaced by its tangent, since it diverges at -1. By judgement.
 _LOWEST = np.float32(-0.8)
 # So that dividing by κ is safe in single precision, for images of order 1.
 _LEAST_CURVATURE = 1e-9

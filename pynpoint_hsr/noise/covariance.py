@@ -14,11 +14,14 @@ from .interface import Filtered, Hints, Samples
 from .patches import Patch, filter_modes, lay_patches, speckle_shapes
 
 # So many of the slowest cosine modes in time hold most of a planet, and are left out of the
-# covariance. In RDI the field turns little, so a planet lies in fewer modes.
+# covariance. In RDI the field turns little, so a planet lies in fewer modes. Tuned for depth.
 _SLOW_MODES, _SLOW_WITH_REFERENCES = 12, 3
+# How far from a source's path the patches are filtered again. From the geometry.
 _FILTER_REACH_IN_FWHM = 2.5
-# A patch reaches this many taper lengths beyond the pixels whose result it keeps.
+# A patch reaches this many taper lengths beyond the pixels whose result it keeps. From the
+# geometry.
 _MARGIN = 1.1
+# Sizes of work, for speed and memory alone.
 _PIXELS_PER_JOB = 2000
 _FRAMES_PER_BLOCK = 4096
 

@@ -6,10 +6,12 @@ from ..core.masks import smooth
 from ..core.quantiles import thinned
 from ..core.types import Array
 
-# In FWHM: the blur of the pattern that the noise follows.
+# In FWHM: the blur of the pattern that the noise follows. Tuned for depth.
 _PATTERN_BLUR = 0.2
 # Variances are fitted as for Student's t with these degrees of freedom, so a planet counts little.
+# By judgement: the depth hardly depends on it.
 _DEGREES_OF_FREEDOM = 6.0
+# The fit's length and size, for speed alone.
 _FIT_ROUNDS, _FITTED_PIXELS = 25, 5000
 
 

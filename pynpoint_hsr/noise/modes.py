@@ -20,13 +20,15 @@ from .interface import Filtered, Hints, Samples
 from .light import fitted_scatter, variance_terms
 
 # In cycles per FWHM: where the bands peak, and the width over which a power spectrum is smoothed.
+# Tuned for depth.
 _BAND_PEAKS, _FREQUENCY_BLUR = (0.0, 0.4, 0.9), 0.09
 # A telescope passes nothing beyond about one cycle per FWHM, so the last band fades out between
 # these. What the PSF has there is its own noise or its edge, which whitening would amplify.
 _CUTOFF = (0.9, 1.3)
-# In FWHM: how far a band's filter spreads the pattern that the noise follows.
+# In FWHM: how far a band's filter spreads the pattern that the noise follows. From the geometry.
 _BAND_BLUR = 1.0
 # The correlation with the mirror image is shrunk as if so many more FWHM² showed none, and capped.
+# By judgement.
 _PARITY_PRIOR, _MOST_PARITY = 20.0, 0.8
 
 

@@ -15,10 +15,12 @@ from .interface import Filtered, Focus, Hints, Samples
 from .tiles import Tile, Tiling, dual_coefficients, parity_balance, unpredictable_scatter
 
 # In FWHM: the side of a tile, and of a tile of the first pass, which only scales the predictors.
+# Larger ones are quicker, and tuned to lose no depth.
 _TILE, _ROUGH_TILE = 1.5, 3.0
-#: In FWHM: how far the band filters and the PSF spread a pixel.
+#: In FWHM: how far the band filters and the PSF spread a pixel. From the geometry.
 FILTER_REACH = 1.7
 # In FWHM: a flux is measured from pixels this near the path, with predictors at least this far.
+# From the geometry: the PSF's core, and its first ring.
 _FIT_REACH, _FIT_EXCLUSION = 0.8, 1.5
 
 _TILES_PER_JOB = 4

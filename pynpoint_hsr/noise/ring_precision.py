@@ -9,6 +9,7 @@ from scipy import fft
 
 from ..core.types import Array
 
+# From this length on, an FFT was measured to be the quicker.
 _LEAST_FOR_FFT = 54
 
 

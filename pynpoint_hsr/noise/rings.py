@@ -19,6 +19,9 @@ from .interface import Filtered, Hints, Samples
 from .light import fitted_scatter, variance_terms
 from .ring_precision import Ring, RingBand, RingPrecision, in_band, to_spectra
 
+# The values below were set on rings injected into real and simulated frames.
+# benchmarks/disk_images.py checks them on other rings.
+
 # In cycles per FWHM: where the bands peak, and where the last fades out since no light is left.
 _BAND_PEAKS, _CUTOFF = (0.0, 0.08, 0.18, 0.35, 0.6, 0.95), (1.0, 1.3)
 # A band is held on a grid that is this many times as fine as it needs, with so many pixels or more.

@@ -19,14 +19,17 @@ from .regression import TileRegression
 from .stabiliser import Stabiliser
 
 # Pixels per FWHM of the grids of the two parts. The tiles gain from frequencies just beyond D/λ.
+# Tuned for depth.
 _TILE_SAMPLING, _PATCH_SAMPLING = 2.7, 2.15
 # The patches' weight against the tiles is 0 at the first number of frames and 1 at the second. It
-# grows up to the third number.
+# grows up to the third number. Tuned for depth, as is the second number for RDI.
 _FEW_FRAMES, _EVEN_FRAMES, _MOST_WEIGHT = 64, 220, 2.0
 _EVEN_WITH_REFERENCES = 140
 # Far from the star the noise is white, so the patches' weight falls to 0 at so many taper lengths.
+# That is for speed.
 _PATCH_RADIUS = 16.0
 #: The mode filter is alone up to the first number of samples, and has no weight from the second.
+#: Tuned for depth.
 SAMPLES_FOR_TILES = (6, 20)
 
 

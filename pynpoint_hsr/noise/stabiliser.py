@@ -13,15 +13,16 @@ from .compression import compress, curvature, flat_field, pixel_noise
 from .grid import Grid
 from .interface import Samples
 
+# Sizes of work, for speed and memory alone.
 _FRAMES_EXAMINED, _VALUES_EXAMINED = 300, 1 << 23
 _STACKS_PER_JOB = 4
 # A source that adds less than this κx to a stack is compressed by the mean slope of its frames.
+# That errs by 2 % at most.
 _LINEAR_UP_TO = 0.04
-# The log compression distorts a source that is this many times as bright as the speckles, so such
-# a source is fitted in linear flux first.
+# The log compression distorts a source that is this many times as bright as the speckles, so such a
+# source is fitted in linear flux first. By judgement: without it, a binary in jittering frames is
+# mismeasured.
 _LINEAR_FIT_ABOVE = 2.0
-# The fast noise is clipped at this many times a pixel's scatter.
-_LARGEST_DEPARTURE = 6.0
 
 
 class Stabiliser:
@@ -31,8 +32,6 @@ class Stabiliser:
     ----------
     flat
         The (y, x) factor that follows the compression.
-    scatter
-        The (y, x) scatter of a compressed frame.
     """
 
     def __init__(self, samples: Samples, grid: Grid) -> None:
@@ -47,7 +46,7 @@ class Stabiliser:
         noise = pixel_noise(some, usable, fwhm)
         self._kappa = curvature(samples.level, some, noise, usable)
         some = compress(some, self._kappa)[0]
-        self.flat, self.scatter = flat_field(some, usable, fwhm), some.std(axis=0)
+        self.flat = flat_field(some, usable, fwhm)
 
     def fast_noise(self, grid: Grid, execution: Execution) -> Array:
         """Compress every frame, and return their departures from their stacks on ``grid``."""
@@ -138,14 +137,13 @@ class Stabiliser:
 
 def _fast_noise_job(shared: tuple[Stabiliser, Grid], job: range) -> Result:
     stabiliser, grid = shared
-    samples, limit = stabiliser._samples, _LARGEST_DEPARTURE * stabiliser.scatter
+    samples = stabiliser._samples
     assert samples.stacks is not None
     means, slopes, fast = [], [], []
     for k in job:
         values, mean, slope = stabiliser._compress_stack(k, samples.images[k])
         values -= mean
         values *= samples.stacks.weights[samples.stacks.members[k], None, None]
-        np.clip(values, -limit, limit, out=values)
         values *= stabiliser.flat
         means.append(mean)
         slopes.append(slope)

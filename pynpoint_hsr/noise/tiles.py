@@ -15,7 +15,7 @@ from ..core.geometry import center
 from ..core.masks import group_by
 from ..core.types import Array, Shape
 
-# Each component's K is shrunk by this share toward the mean K of all components.
+# Each component's K is shrunk by this share toward the mean K of all components. Tuned for depth.
 _POOLING = 0.5
 # The ridge penalty α, in units of the geometric mean of that mean K's eigenvalues. From 0.3 to 0.8
 # the depth changes by under 0.05 mag, on the real and the simulated nights.
@@ -23,8 +23,10 @@ _PENALTY = 0.5
 # K is computed again in float64 if its typical eigenvalue is under the first share of the mean one.
 # The second share is added to its diagonal, to keep it positive definite.
 _SINGLE_PRECISION_LIMIT, _JITTER = 1e-3, 1e-10
+# Predictors lie on a grid that samples the PSF just finely enough.
 _PREDICTORS_PER_FWHM = 2.2
 # Far from the star the noise varies slowly, so tiles grow: rows of (factor, separation in FWHM).
+# That is for speed.
 _GROWTH = ((2, 12.0), (4, 26.0))
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from damage import to_all_frames
-from kinds import KINDS, empty_night, night_of
+from kinds import KINDS, empty_night, night_of, with_source
 
-from scenes import search_night, slow_except
+from pynpoint_hsr.core.geometry import crop_to
+
+from scenes import gaussian, search_night, slow_except
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -38,6 +40,17 @@ def test_extra_rot_does_not_hide_it():
 def test_a_night_without_planets_cannot_tell(kind):
     night = empty_night(kind)
     assert not names_the_sign(night | {"parang": -night["parang"]})
+
+
+@pytest.mark.parametrize(("size", "named"), [(49, True), (301, False)])
+def test_a_peak_that_a_wide_field_has_by_chance_does_not_doubt_the_sign(size, named):
+    noise = np.random.default_rng(1).standard_normal((24, 301, 301))
+    cube, parang = crop_to(noise, (size, size)), np.linspace(0, 60, 24)
+    psf = gaussian((15, 15), 7, 7, 2.5)
+    night = with_source(
+        {"cube": cube, "parang": -parang, "psf": psf, "wavelengths": None}, 16, 60, 0.4
+    )
+    assert names_the_sign(night | {"parang": parang}, flux_map=False) == named
 
 
 def test_frames_that_come_last_are_refused_even_if_their_number_fits():

@@ -12,6 +12,7 @@ from pynpoint_hsr import (
     measure_photometry,
     simulate_sequence,
 )
+from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.significance import best_of
 from pynpoint_hsr.measurement.spectral_errors import spectral_covariance
 
@@ -133,9 +134,17 @@ def test_a_bright_companion_of_another_spectrum_spawns_nothing():
 def test_the_best_of_several_spectra_is_gaussian_again(correlation):
     rng, steps = np.random.default_rng(0), np.abs(np.arange(3) - np.arange(3)[:, None])
     maps = rng.multivariate_normal(np.zeros(3), correlation**steps, (400, 500)).transpose(2, 0, 1)
-    sigma = best_of(maps, maps)
+    sigma = best_of(maps, maps, 20.0)
     assert sigma.std() == pytest.approx(1, abs=0.04)
     assert np.mean(sigma > 3) == pytest.approx(stats.norm.sf(3), rel=0.2)
+
+
+def test_spectra_that_differ_only_near_the_star_count_as_trials_there():
+    rng, inner = np.random.default_rng(0), polar_grid((301, 301))[0] < 60
+    maps = np.where(inner, rng.standard_normal((3, 301, 301)), rng.standard_normal((301, 301)))
+    sigma, radius = best_of(maps, maps, 10.0), polar_grid((301, 301))[0]
+    for zone in (radius < 40, radius > 80):
+        assert (sigma[zone].mean(), sigma[zone].std()) == pytest.approx((0, 1), abs=0.05)
 
 
 def spoilt(kind):
@@ -214,6 +223,21 @@ def test_a_spectrum_is_measured_within_its_covariance():
     np.testing.assert_allclose(curve.spectrum, METHANE / METHANE.mean())
     expected = depth(night(()), planet_spectrum=METHANE, spectrum=METHANE)
     assert curve.contrast[0] == pytest.approx(expected, abs=0.6)
+
+
+@pytest.mark.slow
+def test_a_bright_spectrum_is_not_drawn_to_the_pieces_that_start_its_fit():
+    wavelengths, jagged = (
+        tuple(np.linspace(1, 1.4, 8)),
+        np.array([1, 0.2, 1.8, 1, 0.2, 1.8, 0.2, 1.8]),
+    )
+    data = scene(30, 49, planets=(), rotation=30.0, wavelengths=wavelengths)
+    given = {"pixscale": 0.027, "psf_scaling": data.psf_scaling, "wavelengths": wavelengths}
+    cube = inject_planet(data.cube, data.parang, data.psf, (0.4, 60), 6.5, spectrum=jagged, **given)
+    found = measure_photometry(cube, data.parang, data.psf, [(0.41, 58)], **given)
+    miss = found.spectra[0] - 10**-2.6 * jagged
+    assert miss @ np.linalg.solve(found.covariance[0], miss) < stats.chi2.isf(0.001, 8)
+    assert np.sqrt(found.covariance[0].diagonal()).max() < 0.03 * 10**-2.6
 
 
 def test_the_covariance_of_few_samples_gives_a_fair_chi_squared():

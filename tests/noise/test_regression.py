@@ -10,7 +10,7 @@ from pynpoint_hsr.core.geometry import center
 from pynpoint_hsr.detection.fitting import fit_sources
 from pynpoint_hsr.detection.start import start_search
 from pynpoint_hsr.noise.bands import _BAND_PEAKS, Bands, flattening, fold, n_folded
-from pynpoint_hsr.noise.tiles import _PENALTY, Tile, Tiling, dual_coefficients
+from pynpoint_hsr.noise.tiles import _PENALTY, Tile, Tiling, _inverse_roots, dual_coefficients
 from pynpoint_hsr.sequence.signal import Source
 
 from scenes import ONE_CORE, gaussian, preparation, scene
@@ -96,6 +96,14 @@ def test_dual_coefficients_give_the_amplitude_of_a_ridge_regression():
     amplitude = curve @ dual[0, 0, 0] / (curve @ dual[1, 0, 0])
     assert amplitude == pytest.approx(1e5 * ridge.coef_[-1], rel=1e-3)
     assert dual[0, 0, 0] @ channels[0, 0] == pytest.approx(1, rel=1e-5)
+
+
+@given(seeds, st.integers(1, 40), st.floats(0, 6))
+def test_inverse_roots_are_those_of_the_cholesky_factor(seed, size, decades):
+    rows = np.random.default_rng(seed).standard_normal((2, 3, size))
+    matrices, factor = rows.swapaxes(1, 2) @ rows, 10**decades
+    expected = np.linalg.inv(np.linalg.cholesky(factor * matrices + np.eye(size)))
+    np.testing.assert_allclose(_inverse_roots(matrices, factor, np.eye(size)), expected, atol=1e-5)
 
 
 def test_a_fit_leaves_the_key_of_a_checkpoint_as_it_was():

@@ -3,15 +3,19 @@
 import dataclasses
 import gc
 import pickle
+import shutil
 import warnings
 import weakref
+from unittest import mock
 
 import h5py
 import numpy as np
 import pytest
 from astropy.time import Time
+from kinds import night_of
 
 import pynpoint_hsr as hsr
+from pynpoint_hsr.detection import start
 from pynpoint_hsr.sequence import memory
 
 from scenes import ONE_CORE, PLANET, scene, slow_except
@@ -114,6 +118,19 @@ def test_all_methods_share_one_reading_and_one_warning():
     assert sum("blank frame" in str(warning.message) for warning in caught) == 1
     assert all("1 blank frame" in result.notices[0] for result in results)
     np.testing.assert_array_equal(results[0].sigma, results[4].sigma)
+
+
+def test_the_search_the_photometry_and_the_curve_share_one_noise_model(tmp_path):
+    night = night_of("references")
+    data, place = hsr.Dataset(**night), {"separation": (10, 11, 1), "angle": (200, 201, 1)}
+    with mock.patch.object(start, "start_search", wraps=start.start_search) as started:
+        hsr.detect_planets(data, execution=hsr.Execution(checkpoint=tmp_path / "first"))
+        shutil.rmtree(tmp_path / "first")
+        hsr.measure_photometry(data, [(14, 60)], n_injections=3)
+        shared = hsr.compute_contrast_curve(data, **place)
+        assert started.call_count == 1
+        assert not (tmp_path / "first").exists()
+        assert shared.contrast == hsr.compute_contrast_curve(**night, **place).contrast
 
 
 def test_frames_that_are_edited_in_place_are_prepared_anew():
