@@ -308,7 +308,7 @@ def main() -> None:
     parts = chosen_parts(parser, parser.parse_args(), PARTS)
     with tempfile.TemporaryDirectory() as folder:
         # So that no timing includes the compilation, which happens once per installation.
-        small = simulated(Path(folder) / "compile", 30, 41)[0]
+        small = simulated(Path(folder) / "compile", 80, 41)[0]
         masked = stage1(8, solver="fast", mode="signal_masking")
         small.time(stage1(8), STAGE_2, masked, SEARCH)
     for part in parts:

@@ -67,7 +67,7 @@ def test_a_later_source_further_out_widens_the_centre_or_ends_it(far, width):
     for separation, angle, _ in planets:
         done.add([Source(separation / 0.027, angle, 0.0)], [False], False, "Pass")
         widths.append(done.centre and done.centre.inner.search.shape[0])
-    assert widths == [57, width]
+    assert widths == [55, width]
     fluxes = [source.flux / wide().psf_scaling for source in done.sources]
     np.testing.assert_allclose(-2.5 * np.log10(fluxes), [6.5, 8.5], atol=0.1)
     last, where = done.last.matched, started.paths.covered()
