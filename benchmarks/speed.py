@@ -59,7 +59,7 @@ def best_pca(space: Workspace, **more: Any) -> Timing:
 
 def widened(cube: Any, size: int) -> Any:
     """Return frames that fade into a wide field of background noise, which is quick to make."""
-    wide = np.random.default_rng(0).standard_normal((*cube.shape[:-2], size, size), np.float32)
+    wide = np.random.default_rng(1).standard_normal((*cube.shape[:-2], size, size), np.float32)
     wide *= np.sqrt(0.12 * cube.shape[-3])  # the simulator's background
     share = np.clip((_CORE / 2 - polar_grid((_CORE, _CORE))[0]) / 15, 0, 1).astype(np.float32)
     middle = slice((size - _CORE) // 2, (size + _CORE) // 2)
