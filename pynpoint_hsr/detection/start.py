@@ -25,8 +25,8 @@ _TESTED, _MARGIN = (1.5, 5.5), 2.5
 # In magnitudes: the gains at which a library has its least share, and all. In between, a sum of the
 # two models was deeper than either on the simulated nights of benchmarks/library.py.
 _GAINS = (-0.1, 0.35)
-# The null check follows the references, so they keep a share. At 0.15 a foreign star cost up to
-# 0.05 mag, and at this value a third of that.
+# The null check follows the references, so they keep a share. It is small enough for a foreign star
+# to cost under 0.05 mag on the nights of benchmarks/library.py.
 _LEAST_SHARE = 0.05
 # In that test the statistic is clipped at this many times its noise, against planets. By judgement.
 _CLIP = 3.0

@@ -17,7 +17,7 @@ def search_crossing(
     bounds: tuple[float, float],
     proportional: bool = False,
 ) -> float:
-    """Return the magnitude at which ``sigma_at`` crosses the threshold, to 0.1 or to 0.25σ.
+    """Return the magnitude at which ``sigma_at`` crosses the threshold, from a trial near it.
 
     The significance may jump, unless it is said to be nearly ``proportional`` to the flux. The
     result is -inf if no planet within ``bounds`` is detected, +inf if all are, and NaN if there is
