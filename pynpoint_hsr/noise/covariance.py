@@ -85,7 +85,7 @@ class PatchCovariance:
         jobs = _batches([self._patches[k] for k in chosen])
         known = iter([shapes.get(k) or self._grams[k] for k in chosen])
         jobs = [[(patch, next(known)) for patch in job] for job in jobs]
-        shared = (modes, shape[1:], self._reach, self._n_frames, bool(samples.stars.any()))
+        shared = (modes, shape[1:], self._reach, self._n_frames, float(np.mean(samples.stars > 0)))
         results = run_jobs(_filter_job, shared, jobs, hints.for_jobs, f"{hints.label} patches")
         done = ((result, n) for result in results for n in range(len(result) // 3))
         for k, (result, n) in zip(chosen, done, strict=True):
@@ -110,11 +110,11 @@ def _gram_job(fast: Array, patches: Sequence[Patch]) -> Result:
 
 
 def _filter_job(
-    shared: tuple[Array, Any, float, int, bool], job: Sequence[tuple[Patch, Any]]
+    shared: tuple[Array, Any, float, int, float], job: Sequence[tuple[Patch, Any]]
 ) -> Result:
     """Filter patches. Each comes with its eigenvectors, or the Gram matrix of its fast noise."""
-    modes, shape, reach, n_frames, with_references = shared
-    result = {}
+    modes, shape, reach, n_frames, reference_share = shared
+    result, with_references = {}, reference_share > 0
     for n, (patch, known) in enumerate(job):
         own = modes.take(patch.pixels, axis=2)
         if not isinstance(known, tuple):
@@ -125,7 +125,7 @@ def _filter_job(
             places = np.column_stack(np.divmod(patch.pixels, shape[1])) - center(shape)
             known = speckle_shapes(covariance, places, reach)
         result[f"values{n}"], result[f"vectors{n}"] = known
-        result[f"modes{n}"] = filter_modes(own, known[0], known[1], patch.kept)
+        result[f"modes{n}"] = filter_modes(own, known[0], known[1], patch.kept, reference_share)
     return result
 
 

@@ -63,8 +63,15 @@ def speckle_shapes(covariance: Array, places: Array, reach: float) -> tuple[Arra
     return np.maximum(values, _FLOOR * values.mean() + 1e-30), vectors
 
 
-def filter_modes(modes: Array, values: Array, vectors: Array, kept: Array) -> Array:
-    """Divide (parts, modes, pixels) by the power that the first part has in each shape and mode."""
+def filter_modes(
+    modes: Array, values: Array, vectors: Array, kept: Array, reference_share: float
+) -> Array:
+    """Divide (parts, modes, pixels) by the power that the first part has in each shape and mode.
+
+    The references' modes lie between the target's and hold no planet. So the greater their share
+    of all modes, the more neighbours a strength is smoothed over.
+    """
     amplitudes = modes @ vectors
-    ratio = ndimage.gaussian_filter(amplitudes[0] ** 2 / values, _STRENGTH_BLUR)
+    blur = np.multiply(_STRENGTH_BLUR, 1 + reference_share)
+    ratio = ndimage.gaussian_filter(amplitudes[0] ** 2 / values, blur)
     return amplitudes / (values * np.maximum(ratio, 1e-12)) @ vectors[kept].T
