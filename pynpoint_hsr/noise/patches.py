@@ -16,7 +16,7 @@ from ..core.types import Array
 
 # A strength is smoothed over so many neighbouring modes and eigenvectors (Gaussian σ). These gave
 # the deepest searches of simulated nights.
-_STRENGTH_BLUR = (0.6, 8.0)
+_STRENGTH_BLUR = (0.6, 12.0)
 # Eigenvalues below this share of their mean are rounding errors.
 _FLOOR = 1e-5
 
