@@ -42,6 +42,7 @@ NIGHTS: dict[str, Callable[[int], Night]] = {
     "JWST": lambda seed: nights.jwst(nights.jwst_files.EMPTY_STARS[seed % 3], 40),
     "short": lambda seed: simulated(seed, **KINDS["short"]),
     "open loop": lambda seed: nights.with_open_loop(simulated(seed, **KINDS["short"]), seed),
+    "unskewed": nights.unskewed,
     "long": lambda seed: simulated(seed, **KINDS["long"]),
     "turbulent": nights.turbulent,
     "RDI": lambda seed: simulated(seed, **KINDS["reference"]),
@@ -56,6 +57,7 @@ _FAST_NOISE = Stabiliser.fast_noise
 
 NOISE: dict[str, Changes] = {
     "the logarithm": {"noise.stabiliser.curvature": lambda level, *_: np.full_like(level, 1e-9)},
+    "its share for the skew": {"noise.compression._skew_share": lambda *_: 1.0},
     "weights of bad frames": {"detection.screening._TOLERATED_SCATTER": 1e9},
     "the measured map of variance": {"detection.search._VARIANCE_BLURS_IN_FWHM": (30.0, 30.0)},
     "tiles: four bands, not one": {"noise.bands._BAND_PEAKS": (0.0, 0.6, 1.7)},
@@ -109,7 +111,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.speckles._PATCH_SAMPLING",
         "noise.speckles._EVEN_FRAMES",
         "noise.speckles._MOST_WEIGHT",
-        "noise.stabiliser._SHORT_EXPOSURES",
+        "noise.compression._CURVATURE",
         "noise.blend._BLUR_IN_FWHM",
         "noise.covariance._SLOW_MODES",
         "noise.patches._STRENGTH_BLUR",

@@ -9,10 +9,14 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.masks import smooth
-from ..core.quantiles import MAD_TO_SIGMA, median
+from ..core.quantiles import MAD_TO_SIGMA, median, quantiles
 from ..core.types import Array
 from .bands import flattening
 
+# The largest κ, times the pixel's brightness. Tuned for depth.
+_CURVATURE = 1.3
+# κ is this many times what would just remove the skew. Tuned for depth.
+_OVERCORRECTION = 2.2
 # Below this κx the logarithm is replaced by its tangent, since it diverges at -1. By judgement.
 _LOWEST = np.float32(-0.8)
 # So that dividing by κ is safe in single precision, for images of order 1.
@@ -34,7 +38,9 @@ def curvature(level: Array, departures: Array, noise: Array, usable: Array) -> A
     scatter = MAD_TO_SIGMA * median(np.abs(departures))
     # If a pixel scatters by over half its level, a background was subtracted, and κ must be lower.
     squares = (bright + np.median(noise[usable])) ** 2 + np.maximum(scatter - 0.5 * bright, 0) ** 2
-    return np.maximum(bright / np.maximum(squares, 1e-30), _LEAST_CURVATURE).astype(np.float32)
+    kappa = _CURVATURE * bright / np.maximum(squares, 1e-30)
+    kappa *= _skew_share(departures[:, usable], kappa[usable])
+    return np.maximum(kappa, _LEAST_CURVATURE).astype(np.float32)
 
 
 def compress(departures: Array, kappa: Array) -> tuple[Array, Array]:
@@ -53,3 +59,21 @@ def flat_field(compressed: Array, usable: Array, fwhm: float) -> Array:
     """Return the factor, of order 1, that evens out the scatter of compressed frames."""
     flat = flattening(compressed - compressed.mean(axis=0), usable, fwhm)
     return (flat / np.median(flat[flat > 0])).astype(np.float32)
+
+
+def _skew_share(departures: Array, kappa: Array) -> float:
+    """Return the factor on κ, up to 1, for the measured skew.
+
+    Long exposures have little. There the logarithm would only bend a few strong patterns into many
+    weak ones, which the regression cannot learn.
+    """
+    deciles = quantiles(departures, [0.1, 0.5, 0.9])
+    varies = deciles[2] > deciles[0]
+    deciles, kappa = deciles[:, varies], np.maximum(kappa[varies], _LEAST_CURVATURE)
+    before, after = (
+        (low + high - 2 * middle) / (high - low)
+        for low, middle, high in (deciles, compress(deciles.astype(float), kappa)[0])
+    )
+    removed = before - after
+    share = removed @ before / max(removed @ removed, 1e-30)
+    return float(np.clip(_OVERCORRECTION * share, 0, 1))

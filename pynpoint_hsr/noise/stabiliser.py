@@ -23,9 +23,6 @@ _LINEAR_UP_TO = 0.04
 # source is fitted in linear flux first. By judgement: without it, a binary in jittering frames is
 # mismeasured.
 _LINEAR_FIT_ABOVE = 2.0
-# From so many frames on, they are mostly short exposures, whose speckles are more skewed. So their κ
-# is this much greater. Tuned for depth.
-_MANY_FRAMES, _SHORT_EXPOSURES = 200, 1.3
 
 
 class Stabiliser:
@@ -48,7 +45,6 @@ class Stabiliser:
         some = self._departures(chosen) if stacks else samples.images[chosen]
         noise = pixel_noise(some, usable, fwhm)
         self._kappa = curvature(samples.level, some, noise, usable)
-        self._kappa *= _SHORT_EXPOSURES if len(weights) >= _MANY_FRAMES else 1
         some = compress(some, self._kappa)[0]
         self.flat = flat_field(some, usable, fwhm)
 
