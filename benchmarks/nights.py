@@ -74,6 +74,15 @@ def turbulent(seed: int, n_frames: int = 2000, size: int = 57) -> Night:
     return Night(rng.poisson(star + 100) - 100.0, np.linspace(0, 60, n_frames), psf, 4.0)
 
 
+def unskewed(seed: int, n_frames: int = 100, size: int = 57) -> Night:
+    """Return long exposures: a few strong patterns whose strengths vary as Gaussians."""
+    night, rng = simulated(seed, n_frames=n_frames, size=size), np.random.default_rng(seed)
+    level = np.median(night.cube, axis=0)
+    patterns = 0.2 * level * _speckles(rng, (4, size, size), night.fwhm)
+    cube = level + np.tensordot(rng.standard_normal((n_frames, 4)), patterns, 1)
+    return replace(night, cube=cube + rng.normal(0, np.sqrt(np.abs(level) + 10), cube.shape))
+
+
 def with_open_loop(night: Night, seed: int) -> Night:
     """Return the night with a sixth of its frames five times as noisy, as if the AO had failed."""
     rng, cube = np.random.default_rng(seed), night.cube.copy()

@@ -50,8 +50,10 @@ def plot_contrast_curves(curves: Mapping[str, Any]) -> Figure:
     if any(table.shape[1] > 4 for table in tables):
         handles.append(Line2D([], [], color="0.3", **_WORST))
         labels.append("Worst azimuth")
-    for text in axes.legend(handles, labels).get_texts():
-        text.set_parse_math(False)
+    # The labels are set afterwards, since Matplotlib before 3.10 hides any that start with "_".
+    texts = axes.legend(handles, ["label"] * len(labels)).get_texts()
+    for text, label in zip(texts, labels, strict=True):
+        text.set(text=label, parse_math=False)
     axes.set_xlim(0, 1.05 * max(table[:, 0].max() for table in tables))
     axes.invert_yaxis()
     axes.grid(alpha=0.3)

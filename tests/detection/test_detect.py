@@ -114,7 +114,6 @@ def toy_sequence(planet, speckles):
     return cube + planet * np.array(images) + rng.standard_normal(cube.shape), parang, psf
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The star looks off-centre")
 @pytest.mark.parametrize(("planet", "speckles"), [(1e5, 0), (1, 0), (1, 30), (1, 1000)])
 def test_any_dynamic_range_of_planet_and_speckles(planet, speckles):
