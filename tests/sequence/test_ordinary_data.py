@@ -230,4 +230,7 @@ def test_every_module_takes_a_damaged_fits_file_and_runs_twice(pipeline, tmp_pat
     estimate, found, phot, limits = outputs[0]
     fluxes = [fit_source(estimate[0], 13, 60)[0] / arguments["flux"]]
     fluxes += [10 ** (-0.4 * magnitude) for magnitude in (found[0, 5], phot[0, 4], limits[0, 1])]
-    np.testing.assert_allclose(fluxes, clean(), rtol=0.1)
+    np.testing.assert_allclose(fluxes[:3], clean()[:3], rtol=0.1)
+    # The border cuts into the ring whose noise sets the limit, so the array needs that border too.
+    (expected,), _ = measure([limit], **arguments | {"cube": cube})
+    assert fluxes[3] == pytest.approx(expected, rel=0.03)
