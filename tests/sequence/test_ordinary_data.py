@@ -52,8 +52,8 @@ def photometry(flux, **arguments):
     return 10 ** (-0.4 * result.contrast[0])
 
 
-def limit(flux, **arguments):
-    curve = compute_contrast_curve(**arguments, **RING, psf_scaling=flux, companions=[PLANET])
+def limit(flux, companion=PLANET, **arguments):
+    curve = compute_contrast_curve(**arguments, **RING, psf_scaling=flux, companions=[companion])
     return 10 ** (-0.4 * curve.contrast[0])
 
 
@@ -232,5 +232,6 @@ def test_every_module_takes_a_damaged_fits_file_and_runs_twice(pipeline, tmp_pat
     fluxes += [10 ** (-0.4 * magnitude) for magnitude in (found[0, 5], phot[0, 4], limits[0, 1])]
     np.testing.assert_allclose(fluxes[:3], clean()[:3], rtol=0.1)
     # The border cuts into the ring whose noise sets the limit, so the array needs that border too.
-    (expected,), _ = measure([limit], **arguments | {"cube": cube})
-    assert fluxes[3] == pytest.approx(expected, rel=0.03)
+    same = {"cube": cube, "companion": tuple(phot[0, 2:5])}
+    (expected,), _ = measure([limit], **arguments | same)
+    assert fluxes[3] == pytest.approx(expected, rel=0.01)
