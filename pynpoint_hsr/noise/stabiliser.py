@@ -5,6 +5,7 @@ The logarithm of a mean is not the mean of the logarithms, so a stack is compres
 
 import numpy as np
 
+from ..core.geometry import polar_grid
 from ..core.order import in_batches
 from ..core.quantiles import thinned
 from ..core.types import Array
@@ -64,14 +65,18 @@ class Stabiliser:
     def too_bright(self, images: Array, where: Array) -> bool:
         """Return whether most of the target's images hold a source that the compression deforms."""
 
-        def brightest(samples: Array) -> Array:
-            some = images[thinned(np.flatnonzero(samples), 12)][:, where] * self._kappa[where]
+        def brightest(samples: Array, pixels: Array) -> Array:
+            some = images[thinned(np.flatnonzero(samples), 12)][:, pixels] * self._kappa[pixels]
             return np.abs(some).max(axis=1, initial=0)
 
-        # The speckles differ from star to star, and must not pass for a source.
-        stars = self._samples.stars
-        usual = np.median(brightest(stars > 0)) if stars.any() else 0.0
-        return bool(np.quantile(brightest(stars == 0), 0.25) > _LINEAR_FIT_ABOVE * max(usual, 1))
+        # Speckles must not pass for a source. Unlike one, they vary as much in every quadrant. They
+        # also differ from star to star.
+        target, usable = self._samples.stars == 0, self._samples.usable
+        quadrant = polar_grid(usable.shape)[1] % 360 // 90
+        usual = min(np.median(brightest(target, usable & (quadrant == k))) for k in range(4))
+        if not target.all():
+            usual = max(usual, np.median(brightest(~target, where)))
+        return bool(np.quantile(brightest(target, where), 0.25) > _LINEAR_FIT_ABOVE * max(usual, 1))
 
     def down(
         self, images: Array, signal: Array | None, linear: bool, execution: Execution

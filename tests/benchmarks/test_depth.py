@@ -47,3 +47,12 @@ def test_copies_and_neighbours_do_not_count_as_independent(script):
     assert share(maps) == pytest.approx(1, abs=0.02)
     assert share(np.repeat(maps, 3, axis=0)) == pytest.approx(1 / 3, abs=0.02)
     assert share(maps + np.roll(maps, 1, axis=2)) == pytest.approx(1 / 1.5, abs=0.02)
+
+
+def test_strong_speckles_do_not_pass_for_a_source_that_switches_the_logarithm_off(script):
+    ablation = script("ablation")
+    frames = ablation.prepared(script("nights").turbulent(711))
+    fluxes = np.full(4, 1e-4)
+    whole = ablation.depth(frames, fluxes, 1)
+    with ablation.changed(ablation.NOISE["the logarithm"]):
+        assert np.mean(2.5 * np.log10(ablation.depth(frames, fluxes, 1) / whole)) > 0.4
