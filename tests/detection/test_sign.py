@@ -48,7 +48,7 @@ def test_a_peak_that_a_wide_field_has_by_chance_does_not_doubt_the_sign(size, na
     cube, parang = crop_to(noise, (size, size)), np.linspace(0, 60, 24)
     psf = gaussian((15, 15), 7, 7, 2.5)
     night = with_source(
-        {"cube": cube, "parang": -parang, "psf": psf, "wavelengths": None}, 16, 60, 0.55
+        {"cube": cube, "parang": -parang, "psf": psf, "wavelengths": None}, 16, 60, 0.5
     )
     (peak,) = search_night(night, flux_map=False).candidates
     assert (peak.false_alarm < 0.005) == named
