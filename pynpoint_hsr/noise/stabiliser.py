@@ -65,17 +65,19 @@ class Stabiliser:
     def too_bright(self, images: Array, where: Array) -> bool:
         """Return whether most of the target's images hold a source that the compression deforms."""
 
-        def brightest(samples: Array, pixels: Array) -> Array:
-            some = images[thinned(np.flatnonzero(samples), 12)][:, pixels] * self._kappa[pixels]
-            return np.abs(some).max(axis=1, initial=0)
+        def some(samples: Array) -> Array:
+            return np.abs(images[thinned(np.flatnonzero(samples), 12)] * self._kappa)
+
+        def brightest(values: Array, pixels: Array) -> Array:
+            return values[:, pixels].max(axis=1, initial=0)
 
         # Speckles must not pass for a source. Unlike one, they vary as much in every quadrant. They
         # also differ from star to star.
-        target, usable = self._samples.stars == 0, self._samples.usable
-        quadrant = polar_grid(usable.shape)[1] % 360 // 90
+        stars, usable = self._samples.stars, self._samples.usable
+        target, quadrant = some(stars == 0), polar_grid(usable.shape)[1] % 360 // 90
         usual = min(np.median(brightest(target, usable & (quadrant == k))) for k in range(4))
-        if not target.all():
-            usual = max(usual, np.median(brightest(~target, where)))
+        if stars.any():
+            usual = max(usual, np.median(brightest(some(stars > 0), where)))
         return bool(np.quantile(brightest(target, where), 0.25) > _LINEAR_FIT_ABOVE * max(usual, 1))
 
     def down(
