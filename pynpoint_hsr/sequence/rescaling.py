@@ -179,7 +179,7 @@ def rescaled_channels(
         image, covered = resample(template.image[None], bluest.image.shape, Alignment(zoom=scale))
         own = Template.from_image(image[0] * covered, fwhm)
         peaks.append(own.peak / bluest.peak)
-        shrunk.append(Template(own.image / peaks[-1], fwhm, bluest.peak, own.table, own.factor))
+        shrunk.append(Template(own.image / peaks[-1], fwhm, bluest.peak))
     return Channels(1 / scales, factors * peaks, tuple(shrunk), given)
 
 

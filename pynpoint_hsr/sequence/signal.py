@@ -1,8 +1,8 @@
 """The expected signal: the PSF template, a planet's light curve in a pixel, and fake planets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,23 +42,42 @@ class Source(NamedTuple):
 class Template:
     """A centred PSF, square and of odd size, that can be read at any offset. Lengths are in pixels.
 
-    ``table`` is ``image / peak``, oversampled by ``factor``.
+    ``peak`` is its highest value, between the pixels too.
     """
 
     image: Array
     fwhm: float
     peak: float
-    table: Array
-    factor: int
 
     @classmethod
     def from_image(cls, image: Array, fwhm: float) -> "Template":
-        """Oversample a centred image with the quintic spline that PynPoint shifts by."""
-        factor = max(1, int(np.ceil(_SAMPLES_PER_FWHM / fwhm)))
-        spline = _oversampler(len(image), factor)
-        table = spline.T @ image @ spline
-        peak = float(table.max())
-        return cls(image, fwhm, peak, table / peak, factor)
+        """Return the template of a centred image."""
+        spline = _oversampler(len(image), _oversampling(fwhm))
+        places = np.linspace(0, len(image) - 1, spline.shape[1])[:, None]
+        # The peak lies within a pixel of a bright one, so the rest need not be oversampled.
+        rows, columns = (
+            spline[:, np.abs(places - np.unique(pixels)).min(axis=1) <= 1]
+            for pixels in np.nonzero(image >= (image.max() + image.min()) / 2)
+        )
+        return cls(image, fwhm, float(np.max(rows.T @ image @ columns)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A checkpoint's key must not depend on what happens to be cached.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def factor(self) -> int:
+        """The entries of `table` per pixel."""
+        return _oversampling(self.fwhm)
+
+    @cached_property
+    def table(self) -> Array:
+        """``image / peak``, oversampled with the quintic spline that PynPoint shifts by.
+
+        It takes about 10 MB, and a search that finds no source needs none for its channels.
+        """
+        spline = _oversampler(len(self.image), self.factor)
+        return spline.T @ (self.image / self.peak) @ spline
 
     @cached_property
     def lobes(self) -> float:
@@ -82,6 +101,10 @@ class Template:
         """Return the PSF, with a peak of 1, at offsets from its centre; zero beyond its edge."""
         y, x = np.broadcast_arrays(np.asarray(dy, dtype=float), np.asarray(dx, dtype=float))
         return _read(self.table, self.factor, y.flatten(), x.flatten()).reshape(y.shape)
+
+
+def _oversampling(fwhm: float) -> int:
+    return max(1, int(np.ceil(_SAMPLES_PER_FWHM / fwhm)))
 
 
 @lru_cache(maxsize=16)

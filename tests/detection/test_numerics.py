@@ -1,3 +1,4 @@
+import joblib
 import numpy as np
 import pytest
 from hypothesis import given
@@ -21,6 +22,24 @@ def smooth_noise(rng, size=81):
     field *= 2 * np.sqrt(np.pi) * 1.5
     radius = polar_grid(field.shape)[0]
     return np.where((radius > 4) & (radius < size / 2), field, np.nan)
+
+
+@given(seeds, st.floats(2, 6))
+def test_a_templates_peak_is_the_highest_value_between_its_pixels(seed, fwhm):
+    rng = np.random.default_rng(seed)
+    image = sum(gaussian((21, 21), *rng.uniform(5, 15, 2), fwhm) for _ in range(3))
+    template = Template.from_image(image, fwhm)
+    fine = np.mgrid[:20:401j, :20:401j]
+    highest = ndimage.map_coordinates(image, fine, order=5, mode="mirror").max()
+    assert template.peak == pytest.approx(highest, rel=2e-3)
+    assert template.table.max() == pytest.approx(1, rel=1e-12)
+
+
+def test_a_template_keeps_its_checkpoint_key_when_it_is_used():
+    template = Template.from_image(gaussian((31, 31), 15, 15, 4), 4.0)
+    before = joblib.hash(template)
+    assert template.read(0, 0) == pytest.approx(template.kernel.max())
+    assert joblib.hash(template) == before
 
 
 @given(seeds, st.integers(251, 3000), st.floats(0.01, 5))
