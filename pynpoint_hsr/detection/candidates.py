@@ -103,8 +103,8 @@ def warn_of_hidden_sources(
 def _evidence(found: SignificanceMaps, sources: list[Source]) -> list[Evidence]:
     search, matched = found.near(sources)
     if set(sources) == set(found.sources) and len(on_separate_rings(sources, search)) == 1:
-        last = search, search.images, matched  # The last pass has all it takes.
-        return [gather_evidence(*last, source, sources) for source in sources]
+        # The last pass has all it takes.
+        return gather_evidence(search, search.images, matched, sources, sources)
     new = [source for source in sources if source not in found.sources]
     images = search.images - search.paths.signal(new) if new else search.images
     return examine(search, sources, images, matched)

@@ -107,14 +107,13 @@ def examine(
 
     ``matched`` is the search's result for nearly those images.
     """
-    found = {}
+    found: dict[int, Evidence] = {}
     for group in on_separate_rings(sources, search):
         own = [sources[k] for k in group]
         focus = Focus(_distance_from_rings(search, own))
         result = search.match(images, search.paths.signal(own), focus=focus, like=matched.filtered)
         result = replace(result, variance=matched.variance)
-        for k in group:
-            found[k] = gather_evidence(search, images, result, sources[k], sources)
+        found |= zip(group, gather_evidence(search, images, result, own, sources), strict=True)
     return [found[k] for k in range(len(sources))]
 
 
@@ -126,9 +125,33 @@ def _distance_from_rings(search: Search, sources: Sequence[Source]) -> Array:
 
 
 def gather_evidence(
-    search: Search, images: Array, matched: Matched, source: Source, sources: Sequence[Source]
+    search: Search,
+    images: Array,
+    matched: Matched,
+    group: Sequence[Source],
+    sources: Sequence[Source],
+) -> list[Evidence]:
+    """Examine a ``group`` of the ``sources``. ``matched`` holds ``images`` and the group's signal.
+
+    They must lie on separate rings.
+    """
+    plain = matched.signal
+    if any(source.spectrum for source in group):
+        signal = search.paths.signal(source._replace(spectrum=()) for source in group)
+        focus = Focus(search.paths.distance(group))
+        plain = search.match(images, signal, focus=focus, like=matched.filtered).signal
+    return [_evidence_on(source, sources, search, images, matched, plain) for source in group]
+
+
+def _evidence_on(
+    source: Source,
+    sources: Sequence[Source],
+    search: Search,
+    images: Array,
+    matched: Matched,
+    plain: Array,
 ) -> Evidence:
-    """Examine one of ``sources``. ``matched`` holds ``images`` and this one's signal."""
+    """Examine one source. ``plain`` is the matched signal at the spectrum that was searched for."""
     paths, fwhm, (x0, y0) = search.paths, search.fwhm, place_of(search, source)
     x, y, dof = ring_places(search, source, sources)
     errors = np.sqrt(np.maximum(paths.totals(matched.variance, x, y), 1e-300))
@@ -137,9 +160,7 @@ def gather_evidence(
     frames, shares = residual.sum(axis=0), response.sum(axis=0)
     by_channel, expected = residual.sum(axis=1), response.sum(axis=1)
     if source.spectrum:  # The channels are compared with the spectrum that was searched for.
-        plain, focus = paths.signal([source._replace(spectrum=())]), Focus(paths.distance([source]))
-        signal = search.match(images, plain, focus=focus, like=matched.filtered).signal
-        own, expected = expected, paths.values(signal, x[:1], y[:1]).sum(axis=(1, 2)) / errors[0]
+        own, expected = expected, paths.values(plain, x[:1], y[:1]).sum(axis=(1, 2)) / errors[0]
         by_channel[:, 0] += own - expected
 
     cut = _middle(paths.parang[paths.weights > 0], shares)

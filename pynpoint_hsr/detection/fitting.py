@@ -38,7 +38,8 @@ def fit_sources(
     sources, images = list(starts), search.images
     groups = on_separate_rings(sources, search)
     tracks = [search.paths.distance(starts[k] for k in group) for group in groups]
-    unsettled, stale = set(range(len(groups))), search is not whole
+    spectra = search.paths.spectra_in_pixels(starts)
+    unsettled, stale = set(range(len(groups))), search is not whole or spectra is not None
     for _ in range(_MOST_STEPS):
         for g in sorted(unsettled):
             stop_if_cancelled()
@@ -49,7 +50,7 @@ def fit_sources(
                     own = search.paths.signal([source._replace(flux=unit)])
                     model += own if k in groups[g] else 0
                     residual -= np.float32(source.flux / unit) * own
-            focus = Focus(tracks[g], keep_flux=True, balanced=True)
+            focus = Focus(tracks[g], keep_flux=True, balanced=True, spectra=spectra)
             known = like.filtered if like and not stale else None
             like = search.match(residual, model, over_holes=True, focus=focus, like=known)
             changes = []

@@ -1,5 +1,6 @@
 """Where a planet is in each sample, and with what weight."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -20,6 +21,8 @@ _LEAST_SMEAR = 0.01
 _OVERLAP = 0.5
 # A smooth map is summed along a path in at most this many steps. That is for speed.
 _TOTAL_STEPS = 64
+# A spectrum that is only to be subtracted is fitted in this many pieces. By judgement.
+_PIECES = 6
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,25 @@ class Paths:
     def fluxes_of(self, source: Source) -> Array:
         """Return a source's flux in each channel."""
         return source.flux * self.spectrum_of(source)
+
+    def pieces(self, count: int = _PIECES) -> Array:
+        """Return the (pieces, channels) triangles that add up to a piecewise linear spectrum."""
+        ranks = np.argsort(np.argsort(self.channels.zooms))
+        knots = np.linspace(0, ranks.max(), min(len(ranks), count))
+        return np.array([np.interp(ranks, knots, own) for own in np.eye(len(knots))])
+
+    def spectra_in_pixels(self, sources: Iterable[Source]) -> Array | None:
+        """Return the spectra of `Focus` for a fit of sources, or None if they would save little.
+
+        A pixel sees a source only in the channels in which that passes it. So each FWHM that the
+        source moves with the wavelength takes one more piece.
+        """
+        shift = max(source.separation for source in sources) * np.ptp(self.channels.zooms)
+        count = _PIECES + math.ceil(shift / self.template.fwhm)
+        if count > len(self.channels) / 2:
+            return None
+        pieces = self.pieces(count)
+        return np.vstack([pieces, pieces * self.spectrum / np.abs(self.spectrum).max()])
 
     def negated(self, extra_rot: float) -> "Paths":
         """Return paths with the rotation and the SDI shift reversed, so that no source adds up."""

@@ -17,9 +17,8 @@ from ..parallel.execution import stop_if_cancelled
 from ..sequence.signal import Source
 from .search import Matched, Search
 
-# A spectrum that is only to be subtracted is fitted in this many pieces. All values here are by
-# judgement.
-_PIECES, _MOST_STEPS = 6, 4
+# The bounds of the fit are by judgement.
+_MOST_STEPS = 4
 # In FWHM: the step of the derivatives, the largest step of a fit, and the step at which it ends.
 _DERIVATIVE_STEP, _LARGEST_STEP, _SETTLED = 0.05, 0.2, 0.02
 
@@ -72,11 +71,15 @@ class SpectrumEquations:
 
 
 def left_sides(
-    equations: Sequence[SpectrumEquations], residual: Array
+    equations: Sequence[SpectrumEquations], residual: Array, spectra: Array | None = None
 ) -> tuple[list[Array], Matched]:
-    """Return the matrices of sources on separate rings, and the matched images less them all."""
+    """Return the matrices of sources on separate rings, and the matched images less them all.
+
+    ``spectra`` are those of `Focus`.
+    """
     search, columns, like = equations[0].search, [], None
-    focus = Focus(search.paths.distance(own.source for own in equations), keep_flux=True)
+    distance = search.paths.distance(own.source for own in equations)
+    focus = Focus(distance, keep_flux=True, spectra=spectra)
     for models in zip(*(own.models() for own in equations), strict=True):
         stop_if_cancelled()
         signal = search.paths.signal(chain(*models))
@@ -94,21 +97,18 @@ def with_own_spectra(search: Search, images: Array, sources: Sequence[Source]) -
     if not sources or len(search.paths.channels) == 1:
         return list(sources)
     search = replace(search, images=images).within(max(source.separation for source in sources))
-    ranks = np.argsort(np.argsort(search.paths.channels.zooms))
-    knots = np.linspace(0, ranks.max(), min(len(ranks), _PIECES))
-    pieces = np.array([np.interp(ranks, knots, own) for own in np.eye(len(knots))])
+    pieces, spectra = search.paths.pieces(), search.paths.spectra_in_pixels(sources)
     matrices: list[Array] = []
     for _ in range(_MOST_STEPS):
         equations = [SpectrumEquations(search, source, pieces) for source in sources]
         residual = search.images - search.paths.signal(sources)
         if matrices:  # New ones take a pass for each unknown, and these do for a small step.
-            matched = search.match(
-                residual, focus=Focus(search.paths.distance(sources), keep_flux=True)
-            )
+            focus = Focus(search.paths.distance(sources), keep_flux=True, spectra=spectra)
+            matched = search.match(residual, focus=focus)
             better = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]
             if all(_settled(search, *pair) for pair in zip(sources, better, strict=True)):
                 return better
-        matrices, matched = left_sides(equations, residual)
+        matrices, matched = left_sides(equations, residual, spectra)
         sources = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]
     return list(sources)
 

@@ -35,28 +35,29 @@ class ChannelModes:
         assert samples.valid is not None
         count = len(samples.weights)
         self._edges = [_mirrored(own) for own in samples.valid]
-        self._modes = _channel_modes(samples)
-        self._fillers = _fillers(samples.valid, self._modes[0])
+        self._covariance = _channel_covariance(samples)
+        best_mean = channel_modes(self._covariance)[:1]
+        self._fillers = _fillers(samples.valid, best_mean[0])
 
         stacks = samples.stacks
         if stacks is not None:
-            frames = self._mixed(stacks.frames, execution, 1)[0]
+            frames = self._mixed(stacks.frames, best_mean, execution)[0]
             spikes = np.max(stacks.spikes.reshape(-1, count, *samples.level.shape), axis=0)
             own = stacks.members[:count], stacks.weights[: len(frames)]
             stacks = Stacks(frames, stacks.unit, *own, spikes)
-        mean = replace(
-            samples, images=self._mixed(samples.images, execution, 1)[0], stacks=stacks, valid=None
-        )
-        difference = replace(mean, stacks=None, has_level=False)
-        self._models = [learn(mean), *[learn(difference)] * (len(self._modes) - 1)]
+        images = self._mixed(samples.images, best_mean, execution)[0]
+        mean = replace(samples, images=images, stacks=stacks, valid=None)
+        self._of_mean = learn(mean)
+        self._of_difference = learn(replace(mean, stacks=None, has_level=False))
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
         """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        parts = [
-            self._mixed(part, hints.execution) for part in (images, signal) if part is not None
-        ]
+        modes = channel_modes(self._covariance, hints.focus.spectra if hints.focus else None)
+        execution = hints.execution
+        parts = [self._mixed(own, modes, execution) for own in (images, signal) if own is not None]
         learnt = []
-        for k, model in enumerate(self._models):
+        for k in range(len(modes)):
+            model = self._of_difference if k else self._of_mean
             own = hints.of_part(f"spectral mode {k + 1}", hints.like and hints.like.memory[k])
             result = model.filter(parts[0][k], None if signal is None else parts[1][k], own)
             for part, filtered in zip(parts, result.parts, strict=True):
@@ -66,18 +67,17 @@ class ChannelModes:
         variance = None if learnt[0].variance is None else partial(_total_variance, learnt)
         result = Filtered(images, None, scatter, learnt, variance)
         return result.with_parts(
-            [self._unmixed(part, hints.execution).reshape(images.shape) for part in parts]
+            [self._unmixed(part, modes, execution).reshape(images.shape) for part in parts]
         )
 
-    def _mixed(self, images: Array, execution: Execution, n_modes: int | None = None) -> Array:
+    def _mixed(self, images: Array, modes: Array, execution: Execution) -> Array:
         """Return (modes, samples, y, x).
 
         A shrunken red channel covers less of the field. Beyond its edge it is filled with a wider
         channel, plus their difference mirrored at the edge. A step there would look like strong
         noise, and a difference of zero like no noise at all.
         """
-        channels = images.reshape(len(self._modes), -1, images[0].size)
-        modes = self._modes[:n_modes]
+        channels = images.reshape(modes.shape[1], -1, images[0].size)
 
         def mix(block: slice) -> Array:
             own = channels[:, block].astype(np.float32)
@@ -91,20 +91,25 @@ class ChannelModes:
         fill_in_blocks(mixed.swapaxes(0, 1), mix, execution, channels[:, 0].size)
         return mixed.reshape(len(modes), -1, *images.shape[1:])
 
-    def _unmixed(self, mixed: Array, execution: Execution) -> Array:
-        """Turn modes back into channels, in place. Filled pixels count for the wider channel."""
+    def _unmixed(self, mixed: Array, modes: Array, execution: Execution) -> Array:
+        """Turn modes back into channels. Filled pixels count for the wider channel.
+
+        That is done in place if there are as many modes as channels.
+        """
         mixed = mixed.reshape(*mixed.shape[:2], -1)
+        shape = modes.shape[1], *mixed.shape[1:]
+        channels = mixed if mixed.shape == shape else np.empty(shape, dtype=np.float32)
 
         def unmix(block: slice) -> Array:
-            own = np.tensordot(self._modes.T, mixed[:, block], 1)
+            own = np.tensordot(modes.T, mixed[:, block], 1)
             for k, wider in reversed(self._fillers):
                 outside = self._edges[k][0]
                 own[wider][:, outside] += own[k].take(outside, axis=1)
                 own[k][:, outside] = 0
             return own.swapaxes(0, 1)
 
-        fill_in_blocks(mixed.swapaxes(0, 1), unmix, execution)
-        return mixed
+        fill_in_blocks(channels.swapaxes(0, 1), unmix, execution)
+        return channels
 
 
 def _total_variance(modes: list[Filtered], overlaps: Array) -> Array:
@@ -131,11 +136,8 @@ def _mirrored(valid: Array) -> tuple[Array, Array]:
     return np.flatnonzero(~valid), inside[~valid]
 
 
-def _channel_modes(samples: Samples) -> Array:
-    """Return the (modes, channels) weights of the combinations.
-
-    The first is the channels' best mean. The others add up to zero, and come strongest first.
-    """
+def _channel_covariance(samples: Samples) -> Array:
+    """Return the (channels, channels) covariance of the noise near the star."""
     assert samples.valid is not None
     count, shared = samples.n_channels, samples.valid.all(axis=0)
     near = shared & (polar_grid(shared.shape)[0] < _SPECKLE_RADIUS * samples.fwhm)
@@ -143,10 +145,19 @@ def _channel_modes(samples: Samples) -> Array:
     values /= np.maximum(np.sqrt(np.mean(values**2, axis=0)), 1e-30)
     values = values.reshape(count, len(samples.weights), -1) * samples.weights[:, None]
     covariance = np.tensordot(values, values, ((1, 2), (1, 2)))
-    covariance += 1e-7 * np.trace(covariance) / count * np.eye(count)
+    return covariance + 1e-7 * np.trace(covariance) / count * np.eye(count)
+
+
+def channel_modes(covariance: Array, spectra: Array | None = None) -> Array:
+    """Return the (modes, channels) weights of the combinations.
+
+    The first is the channels' best mean. The others add up to zero, and come strongest first. With
+    ``spectra`` there are only as many as it takes to see those.
+    """
     own = 1 / np.diag(np.linalg.inv(covariance))  # the noise that no other channel explains
     own /= np.median(own)
-    differences = linalg.null_space(np.ones((1, count)))
+    span = np.eye(len(own)) if spectra is None else linalg.orth((spectra / own).T)
+    differences = span @ linalg.null_space(span.sum(axis=0)[None])
     pair = (differences.T @ matrix @ differences for matrix in (covariance, np.diag(own)))
     vectors = linalg.eigh(*pair)[1][:, ::-1]
     return np.vstack([1 / own / np.sum(1 / own), (differences @ vectors).T]).astype(np.float32)

@@ -154,11 +154,15 @@ class Focus:
         self-subtraction.
     balanced
         Whether to trade some depth for a weaker false response opposite the source.
+    spectra
+        If given, the source's light in any pixel is about a sum of these (spectra, channels). A
+        result is only `Hints.like` one with the same.
     """
 
     distance: Array
     keep_flux: bool = False
     balanced: bool = False
+    spectra: Array | None = None
 
 
 @dataclass(frozen=True)

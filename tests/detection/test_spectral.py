@@ -15,6 +15,7 @@ from pynpoint_hsr import (
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.significance import best_of
 from pynpoint_hsr.measurement.spectral_errors import spectral_covariance
+from pynpoint_hsr.noise.channels import channel_modes
 
 from scenes import ONE_CORE, assert_found, depth, scene, search, slow_except
 
@@ -128,6 +129,37 @@ def test_a_bright_companion_of_another_spectrum_spawns_nothing():
     result = search(night(), cube=with_planet(4, METHANE), null_check=True)
     assert_found(result, [(*PLANET[:2], 4)], pixels=0.3, magnitudes=0.1)
     assert result.null_peak < 5
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_fewer_modes_lose_nothing_of_the_spectra_that_they_are_for(seed):
+    rng = np.random.default_rng(seed)
+    covariance, spectra = np.diag(rng.uniform(0.2, 5, 15)), rng.random((4, 15))
+    spectra[0] = 1
+    modes = channel_modes(covariance, np.vstack([spectra, spectra]))
+    assert modes.shape == spectra.shape
+    precision = modes.T / np.diag(modes @ covariance @ modes.T) @ modes
+    np.testing.assert_allclose(spectra @ precision, spectra / np.diag(covariance), atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", slow_except(["red", "line"], "red"))
+def test_a_source_in_many_channels_is_fitted_in_fewer_modes(kind, monkeypatch):
+    wavelengths = np.random.default_rng(0).permutation(np.linspace(1.0, 1.3, 18))
+    line = 1.0 * (wavelengths == np.sort(wavelengths)[7])
+    spectrum, searched = (wavelengths**6, None) if kind == "red" else (line, line)
+    data, planet = scene(20, 41, planets=(), wavelengths=tuple(wavelengths)), (0.3, 60.0, 7.0)
+    given = {"pixscale": 0.027, "psf_scaling": data.psf_scaling, "wavelengths": wavelengths}
+    arrays = data.cube, data.parang, data.psf
+    cube = inject_planet(*arrays, planet[:2], planet[2], spectrum=spectrum, **given)
+    counts = set()
+
+    def counted(*arguments):
+        counts.add(len(modes := channel_modes(*arguments)))
+        return modes
+
+    monkeypatch.setattr("pynpoint_hsr.noise.channels.channel_modes", counted)
+    assert_found(search(data, cube=cube, spectrum=searched), [planet], pixels=0.2, magnitudes=0.1)
+    assert min(counts) <= 9
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.7, 0.99])
