@@ -126,6 +126,13 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.light._DEGREES_OF_FREEDOM",
         "detection.paths._OVERLAP",
     ),
+    ("β Pic", "unskewed"): ("noise.compression._OVERCORRECTION",),
+    ("short", "RDI"): ("noise.speckles._FEW_FRAMES",),
+    ("RDI", "library"): (
+        "noise.speckles._EVEN_WITH_REFERENCES",
+        "noise.covariance._SLOW_WITH_REFERENCES",
+    ),
+    ("JWST",): ("noise.speckles.SAMPLES_FOR_TILES",),
     ("IFS",): ("noise.channels._SPECKLE_RADIUS",),
 }
 _FACTORS = (0.8, 1.25)

@@ -191,6 +191,13 @@ def spectral() -> str:
     return f"{scatter(cubes)}\n  {scatter(cubes, spectrum=three)}"
 
 
+def many_channels() -> str:
+    """Simulated, 39 channels of 24 frames."""
+    options = {"n_frames": 24, "size": 55, "fwhm": 3.0, "rotation": 30.0, "weather": 1.0}
+    wavelengths = np.linspace(0.95, 1.65, 39)
+    return scatter(simulated(seed, wavelengths=wavelengths, **options) for seed in range(800, 840))
+
+
 def wide_tail() -> str:
     """The tail in simulated fields of 401 x 401 pixels, where photon noise rules."""
     return tail_of(simulated(seed, n_frames=30, size=401, fwhm=2.5) for seed in range(900, 940))
@@ -218,6 +225,7 @@ _SCATTERS = (
     still,
     handful,
     spectral,
+    many_channels,
 )
 PARTS = {part.__name__: part for part in (*_SCATTERS, wide_tail, speckle_tail, real_tail)}
 

@@ -41,6 +41,15 @@ def test_photometry(tutorial, data_dir):
 
 
 @pytest.mark.slow
+def test_gallery(tutorial, data_dir, monkeypatch):
+    shown = []
+    monkeypatch.setattr("pynpoint_hsr.plots.plot_detection", lambda one, axes: shown.append(one))
+    tutorial("gallery", "--data", str(data_dir / "betapic"), "--jwst", str(data_dir / "jwst"))
+    separations = [one.candidates[0].separation for one in shown]
+    assert separations == pytest.approx([0.451, 0.82], abs=0.03)
+
+
+@pytest.mark.slow
 def test_limits(tutorial, data_dir):
     table = tutorial("limits", "--quick", "--data", str(data_dir / "betapic"))
     assert np.all((table[:, 1:] > 7) & (table[:, 1:] < 11.5))
