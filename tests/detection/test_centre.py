@@ -30,7 +30,9 @@ def wide(planets=NEAR, kind="ADI"):
     return scene(24, 111, planets=planets, fwhm=3.0, **KINDS[kind])
 
 
+# A peak of noise right at the usual level would be subtracted in one way and not in the other.
 @cache
+@mock.patch("pynpoint_hsr.detection.sources._SUBTRACT_FROM", (6.0, 6.0))
 def both_ways(kind):
     quick = search(wide(kind=kind), null_check=True)
     with mock.patch.object(Search, "within", lambda self, *_: self):
