@@ -16,6 +16,9 @@ from ..core.types import Array
 _BRIGHTNESS_BLUR, _COMPARED = 0.5, 10.0
 # From this FWHM in pixels, every other pixel holds all that two patterns can show.
 _OVERSAMPLED = 3.0
+# In FWHM: the blur that evens out short-lived speckles. A shift must then leave under this share of
+# the misfit. In simulated short exposures chance shifts left over 0.8, and true ones far less.
+_BROAD_BLUR, _MOST_MISFIT_LEFT = 0.5, 0.75
 _ZOOMS = np.geomspace(0.5, 2, 29)
 
 
@@ -171,9 +174,43 @@ def detail(image: Array, fwhm: float) -> Array:
 
 def whole_shifts(images: Array, pattern: Array, fwhm: float) -> Array:
     """Return the (dy, dx) by which each of (images, y, x) lies off a pattern, to about a pixel."""
-    wanted, shifts = np.nan_to_num(detail(pattern, fwhm)), np.empty((len(images), 2))
-    for shift, image in zip(shifts, images, strict=True):
-        overlap = signal.correlate(np.nan_to_num(detail(image, fwhm)), wanted, method="fft")
-        peak = np.unravel_index(overlap.argmax(), overlap.shape)
-        shift[:] = np.subtract(peak, center(overlap.shape))
+    wanted = np.nan_to_num(detail(pattern, fwhm))
+    shifts = [_best_overlap(np.nan_to_num(detail(image, fwhm)), wanted) for image in images]
+    return np.reshape(shifts, (len(images), 2))
+
+
+def confirmed_shifts(images: Array, pattern: Array, fwhm: float) -> Array:
+    """Return `whole_shifts` of finite images where the halo agrees. Else the halo's, or zeros.
+
+    In a short exposure the atmosphere's speckles hide the static ones, and match them somewhere by
+    chance.
+    """
+    shifts, wanted = np.zeros((len(images), 2)), _broad(pattern, fwhm)
+    for best, image, of_speckles in zip(
+        shifts, images, whole_shifts(images, pattern, fwhm), strict=True
+    ):
+        halo = _broad(image, fwhm)
+        least = _unexplained(halo, wanted)
+        for shift in (of_speckles, _best_overlap(halo, wanted)):
+            left = _unexplained(halo, ndimage.shift(wanted, shift, order=0, mode="nearest"))
+            if left < _MOST_MISFIT_LEFT * least:
+                best[:], least = shift, left
     return shifts
+
+
+def _broad(image: Array, fwhm: float) -> Array:
+    """Return an image's halo less its mean, compressed so that not only the core counts."""
+    even = np.sqrt(np.maximum(image - np.quantile(image, 0.05), 0))
+    return ndimage.gaussian_filter(even - even.mean(), _BROAD_BLUR * fwhm, output=float)
+
+
+def _unexplained(image: Array, model: Array) -> float:
+    """Return the share of a mean-free image's variance that a model does not explain."""
+    norms = np.sum(image**2) * model.size * model.var()
+    return float(1 - max(np.sum(image * model), 0) ** 2 / max(norms, 1e-300))
+
+
+def _best_overlap(image: Array, pattern: Array) -> Array:
+    """Return the whole (dy, dx) at which the cross-correlation peaks."""
+    overlap = signal.correlate(image, pattern, method="fft")
+    return np.subtract(np.unravel_index(overlap.argmax(), overlap.shape), center(overlap.shape))

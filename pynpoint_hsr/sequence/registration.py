@@ -7,6 +7,7 @@ otherwise they are shifted and scaled to fit. All others are left exactly as the
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import chain
 
 import numpy as np
 from scipy import ndimage
@@ -20,7 +21,7 @@ from .bad_pixels import without_hits
 from .bright_sky import bright_sky_sign, derotated
 from .companion import without_companion
 from .frames import RawFrames
-from .pattern import detail, whole_shifts
+from .pattern import confirmed_shifts, detail, whole_shifts
 from .tracking import Fits, Tracker, shifted
 
 # The star is measured within this many FWHM, against the median of at most so many frames.
@@ -41,6 +42,8 @@ _FEW_FRAMES, _MOST_LEFT = 20, 0.75
 _APART = 0.35
 # Their speckles must then correlate by this much, beyond so many FWHM from the brightest spot.
 _LEAST_MATCH, _COMPANION_REACH = 0.3, 3.0
+# Up to this share of the frames may lie far off without the others being measured again.
+_FEW_FAR_OFF = 0.02
 # Channels are aligned on the same terms, but only from this many FWHM.
 _LEAST_CHANNEL_SHIFT = 0.03
 # So many channels are measured first, and the others only if these need a correction.
@@ -50,9 +53,12 @@ _LEAST_AGREEMENT = 0.6
 # A cosmic ray in one frame could undo that. So a frame does not count whose zones lie so many times
 # as far apart as usual, and so many pixels.
 _GROSS, _GROSS_PIXELS = 10.0, 2.0
-# As logarithms: fluxes are corrected once a frame departs by the first number, in all three of its
-# measurements by the second, and by 4 σ. Then all are that depart by the third number and by 2 σ.
-_CLEAR_CHANGE, _LEAST_IN_ALL, _LEAST_CHANGE = 0.22, 0.15, 0.08
+# As logarithms: fluxes are corrected once a frame departs by the first number. Then all are that
+# depart by the second and by 2 σ.
+_CLEAR_CHANGE, _LEAST_CHANGE = 0.22, 0.08
+# All three measurements of that frame must show this share of its departure, and 4 σ. Bad seeing
+# dims the core of an unmasked star, and its halo by up to two thirds as much.
+_SHARE_IN_ALL = 0.75
 # Frames whose fluxes scatter by less than this, with a gap to all others, have one true flux.
 _STEADY = 0.07
 # Blurred frames must correlate by this much, or they show no star, as after its subtraction.
@@ -167,8 +173,7 @@ def _track_pattern(
     tracker = Tracker.of(some, usable, fwhm)
     fits = measure(tracker, False)
     few = parang is not None and count <= _FEW_FRAMES
-    # Large shifts escape the linear fit, but make the fine structure look faint beside the halo.
-    lost = np.mean(fits.fluxes.max(axis=1) < 0.4 * fits.halo) > 0.02
+    lost = _far_off(fits, blocks, tracker)
     moves, helps = False, few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
     if (single := _single_pattern(nearest_filled(some, usable), fwhm)) is not None:
         tracker, lost = Tracker.of(single, usable, fwhm), True
@@ -191,6 +196,21 @@ def _track_pattern(
                 fits, helps = rest, False
         moves = _common_shift(fits, fwhm) > (0 if helps else _LEAST_JITTER * fwhm)
     return StarTrack(_shifts(fits, fwhm), *_scales(fits), moves)
+
+
+def _far_off(fits: Fits, blocks: Callable[[], Iterator[Array]], tracker: Tracker) -> bool:
+    """Return whether some of the frames in ``blocks()`` lie too far off for the linear fit.
+
+    Their fine structure looks faint beside the halo. So does that of a frame in bad seeing.
+    """
+    faint = fits.fluxes.max(axis=1) < 0.4 * fits.halo
+    if faint.mean() <= _FEW_FAR_OFF:
+        return False
+    tried = set(thinned(np.flatnonzero(faint), PATTERN_FRAMES).tolist())
+    numbered = enumerate(chain.from_iterable(blocks()))
+    frames = np.array([frame.copy() for number, frame in numbered if number in tried])
+    shifts = confirmed_shifts(nearest_filled(frames, tracker.usable), tracker.pattern, tracker.fwhm)
+    return bool(faint.mean() * shifts.any(axis=1).mean() > _FEW_FAR_OFF)
 
 
 def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
@@ -292,8 +312,9 @@ def _scales(fits: Fits) -> tuple[Array, Array]:
     logs -= np.median(logs[np.abs(np.median(logs, axis=1) - middle) < _CLEAR_CHANGE], axis=0)
     flux = np.median(logs, axis=1)
     error = 0.6 * MAD_TO_SIGMA * np.median(np.abs(logs - np.roll(logs, 1, axis=1)))
-    clear = np.abs(flux) > max(_CLEAR_CHANGE, 4 * error)
-    clear &= np.all(logs * np.sign(flux)[:, None] > _LEAST_IN_ALL, axis=1)
+    least = np.min(logs * np.sign(flux)[:, None], axis=1)
+    clear = np.abs(flux) > _CLEAR_CHANGE
+    clear &= least > np.maximum(_SHARE_IN_ALL * np.abs(flux), 4 * error)
     if not clear.any():
         return np.exp(flux), np.ones(len(flux))
     return np.exp(flux), np.exp(_in_levels(flux, max(_LEAST_CHANGE, 2 * error)))
@@ -326,8 +347,8 @@ def report_track(track: StarTrack, blank: Array, is_target: bool) -> None:
         faint = f" {lost} of them have under {_FAINTEST:.0%} of it, and were left out." * bool(lost)
         least, most = (f"{end(track.scales[changed]):.2g}" for end in (np.min, np.max))
         notify(
-            f"The star's flux changes, as with clouds or mixed exposure times: {changed.sum()} "
-            f"frame(s) have {least if least == most else f'{least} to {most}'} "
+            "The star's flux changes, as with clouds, bad seeing or mixed exposure times: "
+            f"{changed.sum()} frame(s) have {least if least == most else f'{least} to {most}'} "
             f"times the usual flux, and were scaled to it.{faint} psf_scaling is taken to suit "
             f"the usual frames ({listing(np.flatnonzero(~changed & ~blank))})."
         )

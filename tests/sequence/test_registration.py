@@ -6,12 +6,16 @@ from functools import cache
 import numpy as np
 import pytest
 from damage import move, shift
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from kinds import KINDS, empty_night, night_of, with_source
 from scipy import ndimage
 
 from pynpoint_hsr import Dataset, compute_contrast_curve, inject_planet, measure_photometry
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.sequence.preparation import Preparation
 from pynpoint_hsr.sequence.tracking import shifted
+from pynpoint_hsr.simulation.optics import Telescope, Wavefront
 
 from scenes import ONE_CORE, assert_found, gaussian, scene, search, search_night
 
@@ -191,3 +195,39 @@ def test_a_plain_binary_is_found_or_named(pixels, rotation, jitter):
     named = re.findall(r"no candidate: at a separation of (\S+)", " ".join(found.notices))
     first, *_ = [*map(float, named), *(c.separation for c in found.candidates)]
     assert first / 0.027 == pytest.approx(pixels, abs=0.7)
+
+
+def short_exposures(seed, static, air, leak, n_frames=400):
+    """Return a steady star in changing seeing. The wavefront errors are in radians rms."""
+    rng, telescope = np.random.default_rng(seed), Telescope(49, 4.0)
+    errors = (static, np.inf), (static / 2, 0.3 * n_frames), (air, 0.3)
+    fixed, slow, fast = (
+        Wavefront(telescope.n_samples, rms, 2.5, life, rng).advance(n_frames)
+        for rms, life in errors
+    )
+    seeing = np.exp(0.3 * np.sin(np.linspace(0, 9, n_frames)))[:, None, None]
+    star = 1e6 * telescope.star(fixed + slow + seeing * fast, leak)
+    return {
+        "cube": rng.poisson(star + 100) - 100.0,
+        "parang": np.linspace(0, 60, n_frames),
+        "psf": 1e6 * telescope.point_sources(np.zeros(1), np.zeros(1))[0],
+    }
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.floats(0.1, 0.25), st.floats(0.1, 0.3), st.floats(0.03, 0.1))
+@example(0, 0.15, 0.25, 0.08)
+@example(1, 0.1, 0.3, 0.03)
+def test_the_atmospheres_speckles_pass_for_no_shift_and_no_cloud(seed, static, air, leak):
+    with recording() as notices:
+        prepared(short_exposures(seed, static, air, leak))
+    assert notices == []
+
+
+def test_stray_short_exposures_are_found_by_their_halo():
+    night, shifts = short_exposures(0, 0.15, 0.2, 0.08), np.zeros((400, 2))
+    shifts[5::10] = (8, -6)
+    move(night, shifts)
+    errors = np.hypot(*(search_night(night).star[:, 1::-1] - shifts).T)
+    assert np.median(errors[5::10]) < 1
+    assert np.delete(errors, np.s_[5::10]).max() < 4
