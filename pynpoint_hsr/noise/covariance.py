@@ -85,7 +85,7 @@ class PatchCovariance:
         jobs = _batches([self._patches[k] for k in chosen])
         known = iter([shapes.get(k) or self._grams[k] for k in chosen])
         jobs = [[(patch, next(known)) for patch in job] for job in jobs]
-        shared = (modes, shape[1:], self._reach, self._n_frames, float(np.mean(samples.stars > 0)))
+        shared = (modes, shape[1:], self._reach, self._n_frames, samples.stars)
         results = run_jobs(_filter_job, shared, jobs, hints.for_jobs, f"{hints.label} patches")
         done = ((result, n) for result in results for n in range(len(result) // 3))
         for k, (result, n) in zip(chosen, done, strict=True):
@@ -110,17 +110,18 @@ def _gram_job(fast: Array, patches: Sequence[Patch]) -> Result:
 
 
 def _filter_job(
-    shared: tuple[Array, Any, float, int, float], job: Sequence[tuple[Patch, Any]]
+    shared: tuple[Array, Any, float, int, Array], job: Sequence[tuple[Patch, Any]]
 ) -> Result:
     """Filter patches. Each comes with its eigenvectors, or the Gram matrix of its fast noise."""
-    modes, shape, reach, n_frames, reference_share = shared
-    result, with_references = {}, reference_share > 0
+    modes, shape, reach, n_frames, stars = shared
+    result, reference_share = {}, float(np.mean(stars > 0))
+    is_library = len(np.unique(stars[stars > 0])) > 1
     for n, (patch, known) in enumerate(job):
         own = modes.take(patch.pixels, axis=2)
         if not isinstance(known, tuple):
-            slow = _SLOW_WITH_REFERENCES if with_references else _SLOW_MODES
+            slow = _SLOW_WITH_REFERENCES if stars.any() else _SLOW_MODES
             quick = own[0, min(slow, own.shape[1] // 4) :]
-            quick = _evened(quick) if with_references else quick
+            quick = _evened(quick) if is_library else quick
             covariance = (known + quick.T @ quick * (n_frames / (own.shape[1] + 1))) / n_frames
             places = np.column_stack(np.divmod(patch.pixels, shape[1])) - center(shape)
             known = speckle_shapes(covariance, places, reach)
@@ -130,6 +131,9 @@ def _filter_job(
 
 
 def _evened(modes: Array) -> Array:
-    """Return (modes, pixels) at one power, so that the few in which stars differ do not rule."""
+    """Return (modes, pixels) at one power, so that the few in which stars differ do not rule.
+
+    That is for a library. In star hopping the strong modes are the drift, which is to be learnt.
+    """
     power = np.mean(modes**2, axis=1, keepdims=True)
     return modes * np.sqrt(np.median(power) / np.maximum(power, 1e-30))

@@ -22,8 +22,9 @@ from .stabiliser import Stabiliser
 # Tuned for depth.
 _TILE_SAMPLING, _PATCH_SAMPLING = 2.7, 2.15
 # The patches' weight against the tiles is 0 at the first number of frames and 1 at the second. It
-# grows up to the third number. Tuned for depth, as is the second number for RDI.
-_FEW_FRAMES, _EVEN_FRAMES, _MOST_WEIGHT = 64, 220, 2.0
+# grows up to the third number. Tuned for depth, as is the second number for RDI. Long nights would
+# have the third lower if the instrument's speckles rule, and higher if the atmosphere's do.
+_FEW_FRAMES, _EVEN_FRAMES, _MOST_WEIGHT = 64, 220, 3.0
 _EVEN_WITH_REFERENCES = 140
 # Far from the star the noise is white, so the patches' weight falls to 0 at so many taper lengths.
 # That is for speed.
