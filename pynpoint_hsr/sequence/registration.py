@@ -128,7 +128,7 @@ def _track_star(raw: RawFrames, fwhm: float, parang: Array | None) -> StarTrack:
 
     angles = None if parang is None else parang[shown]
     track = _track_pattern(some, blocks, len(shown), usable, fwhm, angles)
-    if angles is not None and track.corrects:
+    if angles is not None and (track.corrects or track.shifts.std() > _LEAST_DRIFT * fwhm):
         some, seen = nearest_filled(some, usable), thinned(np.arange(len(shown)), len(some))
         if sign := bright_sky_sign(some, angles[seen], fwhm, track.shifts[seen]):
             every = np.concatenate([nearest_filled(block, usable) for block in blocks()])

@@ -52,7 +52,7 @@ def test_copies_and_neighbours_do_not_count_as_independent(script):
 def test_strong_speckles_do_not_pass_for_a_source_that_switches_the_logarithm_off(script):
     ablation = script("ablation")
     frames = ablation.prepared(script("nights").turbulent(711))
-    fluxes = np.full(4, 1e-4)
+    fluxes = ablation.near_limit(frames)
     whole = ablation.depth(frames, fluxes, 1)
     with ablation.changed(ablation.NOISE["the logarithm"]):
         assert np.mean(2.5 * np.log10(ablation.depth(frames, fluxes, 1) / whole)) > 0.4
