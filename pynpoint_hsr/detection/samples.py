@@ -29,6 +29,8 @@ _LARGEST_SMEAR = 0.4
 # and the least separation, and the least motion without references, of a position that is tested.
 # All are by judgement.
 _INNERMOST, _LEAST_MOTION = 0.75, 0.2
+#: In FWHM: about this far out the speckles rule. By judgement.
+SPECKLE_RADIUS = 5.5
 
 # The search holds at least so many copies of the samples.
 _COPIES_IN_MEMORY = 6
@@ -77,6 +79,7 @@ def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Pat
         fwhm=fwhm,
         radii=settings.radii,
         adi_radii=prepared.adi_radii,
+        planets_move=SPECKLE_RADIUS * motion(parang, prepared.channels.zooms) >= 1,
         conditions=np.pad(scores, ((0, 0), others)),
         admitted=_unlike_planets(scores, observation, parang),
         stacks=None if spikes is None else Stacks(frames, unit, every, all_weights, spikes),

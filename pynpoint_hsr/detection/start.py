@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import motion, polar_grid
+from ..core.geometry import polar_grid
 from ..core.profiles import by_ring
 from ..core.types import Array
 from ..noise.library import TargetAlone, with_share
@@ -16,12 +16,12 @@ from ..sequence.preparation import Preparation
 from .centre import Pass
 from .dominant import dominant_sources
 from .response import response_to_flux
-from .samples import take_samples, without_sources
+from .samples import SPECKLE_RADIUS, take_samples, without_sources
 from .search import Search
 from .significance import robust_noise
 
 # In FWHM: where a library is put to the test, since speckles rule there, and the margin beyond.
-_TESTED, _MARGIN = (1.5, 5.5), 2.5
+_TESTED, _MARGIN = (1.5, SPECKLE_RADIUS), 2.5
 # In magnitudes: the gains at which a library has its least share, and all. In between, a sum of the
 # two models was deeper than either on the simulated nights of benchmarks/library.py.
 _GAINS = (-0.1, 0.35)
@@ -73,11 +73,11 @@ def start_search(prepared: Prepared, execution: Execution) -> Search:
 
 def _library_share(search: Search) -> float:
     """Return how far to rely on the references, from the depth that they add near the star."""
-    stars, paths = search.samples.stars, search.paths
+    stars = search.samples.stars
     if not stars.any() or np.sum(stars == 0) < SAMPLES_FOR_TILES[1]:
         return 1.0
-    if _TESTED[1] * motion(paths.parang[stars == 0], paths.channels.zooms) < 1:
-        return 1.0  # A planet moves by under one FWHM, so the target alone shows little.
+    if not search.samples.planets_move:
+        return 1.0  # The target alone shows little.
     near = replace(search, execution=locally(search.execution))
     near = near.within(_TESTED[1] * search.fwhm, _MARGIN)
     radius = polar_grid(near.shape)[0] / near.fwhm

@@ -85,7 +85,8 @@ class PatchCovariance:
         jobs = _batches([self._patches[k] for k in chosen])
         known = iter([shapes.get(k) or self._grams[k] for k in chosen])
         jobs = [[(patch, next(known)) for patch in job] for job in jobs]
-        shared = (modes, shape[1:], self._reach, self._n_frames, samples.stars)
+        reference_share, evens = float(np.mean(samples.stars > 0)), _needs_evening(samples)
+        shared = (modes, shape[1:], self._reach, self._n_frames, reference_share, evens)
         results = run_jobs(_filter_job, shared, jobs, hints.for_jobs, f"{hints.label} patches")
         done = ((result, n) for result in results for n in range(len(result) // 3))
         for k, (result, n) in zip(chosen, done, strict=True):
@@ -110,18 +111,17 @@ def _gram_job(fast: Array, patches: Sequence[Patch]) -> Result:
 
 
 def _filter_job(
-    shared: tuple[Array, Any, float, int, Array], job: Sequence[tuple[Patch, Any]]
+    shared: tuple[Array, Any, float, int, float, bool], job: Sequence[tuple[Patch, Any]]
 ) -> Result:
     """Filter patches. Each comes with its eigenvectors, or the Gram matrix of its fast noise."""
-    modes, shape, reach, n_frames, stars = shared
-    result, reference_share = {}, float(np.mean(stars > 0))
-    is_library = len(np.unique(stars[stars > 0])) > 1
+    modes, shape, reach, n_frames, reference_share, evens = shared
+    result = {}
     for n, (patch, known) in enumerate(job):
         own = modes.take(patch.pixels, axis=2)
         if not isinstance(known, tuple):
-            slow = _SLOW_WITH_REFERENCES if stars.any() else _SLOW_MODES
+            slow = _SLOW_WITH_REFERENCES if reference_share else _SLOW_MODES
             quick = own[0, min(slow, own.shape[1] // 4) :]
-            quick = _evened(quick) if is_library else quick
+            quick = _evened(quick) if evens else quick
             covariance = (known + quick.T @ quick * (n_frames / (own.shape[1] + 1))) / n_frames
             places = np.column_stack(np.divmod(patch.pixels, shape[1])) - center(shape)
             known = speckle_shapes(covariance, places, reach)
@@ -130,10 +130,17 @@ def _filter_job(
     return result
 
 
-def _evened(modes: Array) -> Array:
-    """Return (modes, pixels) at one power, so that the few in which stars differ do not rule.
+def _needs_evening(samples: Samples) -> bool:
+    """Return whether the strongest modes of an RDI sequence would mislead the covariance.
 
-    That is for a library. In star hopping the strong modes are the drift, which is to be learnt.
+    They do if they are the differences between a library's stars, or if a planet moves through
+    them. In star hopping with little rotation they are the drift, which is to be learnt.
     """
+    n_references = len(np.unique(samples.stars[samples.stars > 0]))
+    return n_references > 1 or (n_references == 1 and samples.planets_move)
+
+
+def _evened(modes: Array) -> Array:
+    """Return (modes, pixels) at one power, so that the strongest few do not rule."""
     power = np.mean(modes**2, axis=1, keepdims=True)
     return modes * np.sqrt(np.median(power) / np.maximum(power, 1e-30))

@@ -66,6 +66,8 @@ class Samples:
         With several channels, the (channels, y, x) mask of where each has data of its own.
     adi_radii
         The ``radii`` for a model of the target's samples alone, if they differ.
+    planets_move
+        Whether a planet among the speckles moves by a FWHM or more against them.
     """
 
     images: Array
@@ -83,6 +85,7 @@ class Samples:
     has_level: bool = True
     valid: Array | None = None
     adi_radii: Radii | None = None
+    planets_move: bool = True
 
     @property
     def n_channels(self) -> int:

@@ -108,7 +108,7 @@ def test_frames_of_another_pattern_are_used_and_cost_nothing(share):
 
 
 @pytest.mark.filterwarnings("ignore:.*light of its own")
-@pytest.mark.parametrize("kind", slow_except(["frames", "stacks", "channels"], "frames"))
+@pytest.mark.parametrize("kind", slow_except(["frames", "stacks", "channels"], "frames", "stacks"))
 def test_a_planet_is_found_beside_a_poor_library(kind, tmp_path):
     options = {"wavelengths": (1.0, 1.1, 1.2)} if kind == "channels" else {}
     count = 400 if kind == "stacks" else 24
