@@ -104,9 +104,8 @@ class SearchTrials:
             search.images + search.paths.signal([planet]),
             place_of(search, planet)[:, None],
         )
-        matched = search.match(
-            images, focus=Focus(search.paths.distance([planet])), like=before.filtered
-        )
+        focus = Focus(search.paths.distance([planet]))
+        matched = search.match(images, focus=focus, like=before.filtered, blind=True)
         ratio = search.statistic_at(matched.images, matched.variance, x, y) / noise
         linear = background + _TYPICAL_SNR * planet.flux / self.typical_flux(planet.separation)
         # The typical flux is too rough to overrule a planet near the detection limit.

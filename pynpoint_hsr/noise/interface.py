@@ -172,14 +172,16 @@ class Focus:
 class Hints:
     """What saves a noise model time. It may ignore them.
 
-    ``like`` is its result for nearly the same images, whose estimates it may reuse. A pass with a
-    ``label`` shows its progress, is checkpointed and goes to the cluster.
+    ``like`` is its result for nearly the same images, whose estimates it may reuse. If the pass
+    stands in for a ``blind`` search, it must not reuse those that a faint source would change. A
+    pass with a ``label`` shows its progress, is checkpointed and goes to the cluster.
     """
 
     focus: Focus | None = None
     like: Filtered | None = None
     label: str | None = None
     execution: Execution = SERIAL
+    blind: bool = False
 
     @property
     def for_jobs(self) -> Execution:

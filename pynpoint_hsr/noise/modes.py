@@ -70,7 +70,8 @@ class ModeFilter:
 
     def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
         """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        memory = flat, bands = hints.like.memory if hints.like else self._learn(images)
+        like = None if hints.blind else hints.like  # One source changes all of these estimates.
+        memory = flat, bands = like.memory if like else self._learn(images)
         filtered = None if signal is None else _apply(signal, flat, bands)
         variance = partial(_variance, flat, bands, self._samples.psf)
         return Filtered(_apply(images, flat, bands), filtered, images.std(axis=0), memory, variance)

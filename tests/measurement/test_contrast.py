@@ -19,10 +19,12 @@ from pynpoint_hsr import (
     run_stage2,
     score_fpf,
 )
+from pynpoint_hsr.detection.sources import measure_significance
 from pynpoint_hsr.detection.start import start_search
 from pynpoint_hsr.measurement import trials
 from pynpoint_hsr.measurement.crossing import grid_crossing, search_crossing
 from pynpoint_hsr.measurement.pca import pca_residuals
+from pynpoint_hsr.sequence.signal import Source
 
 from pipelines import run, store
 from scenes import ONE_CORE, PLANET, pixel_of, preparation, scene
@@ -86,6 +88,20 @@ def test_zero_flux_is_the_blind_search():
     )
     expected = detect_planets(*arrays, null_check=False).sigma[22, 8]
     assert probe.sigma(14.0, 90.0, 0.0) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_trial_in_few_frames_learns_the_noise_with_the_planet_in_it():
+    data = scene(2, 57, planets=(), rotation=12.0, n_reference=4, seed=1)
+    search = start_search(preparation(data).for_search(), ONE_CORE)
+    probe, empty = trials.SearchTrials(search, [], (57, 57)), measure_significance(search)
+    assert not empty.sources
+    for place in ((16, 90), (20, 180), (14, 270)):
+        planet = Source(*place, probe.typical_flux(place[0]) / 2)
+        y, x = np.round(pixel_of((57, 57), *place)).astype(int)[:, None]
+        anew = search.match(search.images + search.paths.signal([planet]))
+        statistic = search.statistic_at(anew.images, anew.variance, x, y)
+        tail = stats.t.sf(statistic / empty.noise[y, x], empty.dof[y, x]).item()
+        assert probe.sigma(*planet[:3]) == pytest.approx(stats.norm.isf(tail), abs=0.005)
 
 
 @pytest.mark.slow
