@@ -4,13 +4,15 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..core.geometry import polar_grid, to_xy
-from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 
 _COMPLETENESS = 0.95
 _RING = np.arange(0.0, 360, 2)
-# So many evenly spread values stand for a Gaussian.
-_DEVIATES = special.ndtri((np.arange(41) + 0.5) / 41)
+# The quantiles at which evenly spread values stand for the distribution of the map's error.
+_QUANTILES = (np.arange(101) + 0.5) / 101
+# On the real and the simulated nights the map errs by 0.06 to 0.3 mag. That knowledge counts as
+# much as four planets, and so serves a curve with too few of them to show the error.
+_USUAL_ERROR, _USUAL_WEIGHT = 0.2, 4
 
 
 def spread_limits(shape: Array, radii: Array, angles: Array, limits: Array) -> tuple[Array, Array]:
@@ -24,20 +26,33 @@ def spread_limits(shape: Array, radii: Array, angles: Array, limits: Array) -> t
     if not known.any():
         return np.full(shape.shape, np.nan), np.full(len(radii), np.nan)
     constants = offsets.mean(axis=1).filled(np.nan)
-    counts = np.maximum(offsets.count(axis=1, keepdims=True), 2)
-    # A ring's constant was fitted to the same planets, and errs too.
-    misses = (offsets - constants[:, None]) * np.sqrt((counts + 1) / (counts - 1))
-    error = MAD_TO_SIGMA * np.median(np.abs(misses.compressed()))
+    errors = _likely_errors(offsets)
 
     rings = _on_rings(shape, radii, _RING) + constants[:, None]
     complete = np.full(len(radii), np.nan)
     for k in np.flatnonzero(np.isfinite(rings).any(axis=1)):
-        complete[k] = np.nanquantile(rings[k, :, None] + error * _DEVIATES, 1 - _COMPLETENESS)
+        complete[k] = np.nanquantile(rings[k, :, None] + errors[k], 1 - _COMPLETENESS)
 
     distance, tested = polar_grid(shape.shape)[0], radii[known]
     # A little wider, so that the map can be interpolated on its first and last ring.
     within = (distance > tested[0] - 1.5) & (distance < tested[-1] + 1.5)
     return np.where(within, shape + np.interp(distance, tested, constants[known]), np.nan), complete
+
+
+def _likely_errors(offsets: np.ma.MaskedArray) -> Array:
+    """Return (radii, values) that are spread as the map's error is at a new place on each ring.
+
+    ``offsets`` are the (radii, angles) limits less the map's. The few planets of a ring may agree
+    by chance, so it gets at least the scatter of all rings. Student's t allows for their number.
+    """
+    counts = np.maximum(offsets.count(axis=1), 1)
+    freedom = counts - 1
+    own = offsets.var(axis=1, ddof=1).filled(0)
+    all_freedom = freedom.sum() + _USUAL_WEIGHT
+    pooled = (freedom @ own + _USUAL_WEIGHT * _USUAL_ERROR**2) / all_freedom
+    # A ring's constant is the mean of its planets, and errs too.
+    variance = np.maximum(own, pooled) * (1 + 1 / counts)
+    return np.sqrt(variance)[:, None] * special.stdtrit(all_freedom, _QUANTILES)
 
 
 def _on_rings(image: Array, radii: Array, angles: Array) -> Array:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from pynpoint_hsr import HSRContrastCurveModule, compute_contrast_curve, inject_planet
 from pynpoint_hsr.core.geometry import polar_grid
@@ -27,7 +28,23 @@ def test_a_known_pattern_gives_its_map_and_its_fifth_percentile():
     np.testing.assert_allclose(image[between], truth[between], atol=0.01)
     assert np.isnan(image[(radius < 13.5) | (radius > 26.5)]).all()
     assert np.isfinite(image[np.abs(radius - 20) < 5 + np.sqrt(2)]).all()
-    np.testing.assert_allclose(complete, 8 + 0.1 * radii + np.cos(0.95 * np.pi), atol=0.01)
+    # The map has no error here, but twelve planets cannot prove that.
+    margin = 8 + 0.1 * radii + np.cos(0.95 * np.pi) - complete
+    assert np.all((margin > 0) & (margin < 0.06))
+
+
+@pytest.mark.parametrize("n_angles", [1, 2, 6])
+@pytest.mark.parametrize("errors", [(0.2,), (0.2, 0.2, 0.2), (0.3, 0.2, 0.1)])
+def test_new_planets_at_the_95_percent_limit_are_found(errors, n_angles):
+    rng, errors = np.random.default_rng(0), np.array(errors)
+    radii, angles = 5.0 + 3 * np.arange(len(errors)), np.arange(n_angles) * 360 / n_angles
+    found = []
+    for _ in range(200):
+        limits = 9 + errors[:, None] * rng.normal(size=(len(radii), n_angles))
+        complete = spread_limits(np.zeros((31, 31)), radii, angles, limits)[1]
+        found.append(stats.norm.sf(complete, 9, errors))
+    assert 0.93 < np.mean(found) < 0.995
+    assert np.mean(found, axis=0).min() > 0.88
 
 
 def test_planets_at_the_maps_highest_and_lowest_limits_reach_the_threshold():
