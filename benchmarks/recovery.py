@@ -138,6 +138,18 @@ def limits() -> None:
         print(f"    {found} of {len(rows)} found at the 95 % limit, {gap.mean():.2f} mag brighter")
 
 
+def completeness() -> None:
+    """Search blindly for more planets at the 95 % limit, in nights with a reference star."""
+    rng, sigmas = np.random.default_rng(7), []
+    for seed in range(5100, 5106):
+        night = simulated(seed, **KINDS["reference"] | {"n_frames": 60})
+        curve = night.call(compute_contrast_curve, night.fwhm * np.array([2, 5.5, 1]))
+        for k in np.arange(20) % len(curve.separation):
+            place = curve.separation[k], rng.uniform(0, 360)
+            sigmas.append(_sigma_of(night, *place, curve.contrast_95[k]))
+    print(f"  {np.sum(np.array(sigmas) >= 5)} of {len(sigmas)} found")
+
+
 def binaries() -> None:
     """Blind searches for companions of 0.5 to 4 mag, in 15 to 40 real frames."""
     whole = beta_pictoris(margin=19)
@@ -168,7 +180,10 @@ def _shifted(frame: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return ndimage.shift(frame, shift, order=5, mode="nearest")
 
 
-PARTS = {part.__name__: part for part in (fitting, masking, reference, spectra, limits, binaries)}
+PARTS = {
+    part.__name__: part
+    for part in (fitting, masking, reference, spectra, limits, completeness, binaries)
+}
 
 
 if __name__ == "__main__":
