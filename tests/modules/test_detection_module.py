@@ -49,7 +49,7 @@ def test_the_tags_hold_what_the_function_returns(pipeline, tmp_path):
     np.testing.assert_equal(peak.evidence, expected.candidates[0].evidence)
     np.testing.assert_array_equal(peak.stamps, expected.candidates[0].stamps)
     star = pipeline.get_attribute("sigma", "HSR_STAR", static=False)
-    np.testing.assert_array_equal(star, expected.star)
+    np.testing.assert_allclose(star, expected.star, rtol=0, atol=1e-12)  # Equal but for rounding.
     assert json.loads(pipeline.get_attribute("sigma", "HSR_ARGS")) == expected.settings
     assert not (tmp_path / "hsr_checkpoints").exists()
 
