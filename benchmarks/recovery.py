@@ -7,7 +7,7 @@ tutorials/betapic.py), the first two with PynPoint's own injection. The others a
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -18,6 +18,7 @@ from pynpoint.util.analysis import fake_planet
 from scipy import ndimage
 
 from pynpoint_hsr import (
+    ContrastCurve,
     HSRWarning,
     Photometry,
     compute_contrast_curve,
@@ -112,17 +113,26 @@ def _sigma_of(night: Night, radius: float, angle: float, magnitude: float) -> fl
     return float(np.nanmax(sigma[np.hypot(columns - x, rows - y) <= 1]))
 
 
+def _with_references(seeds: Iterable[int]) -> list[Night]:
+    return [simulated(seed, **KINDS["reference"] | {"n_frames": 60}) for seed in seeds]
+
+
+def _curve_of(night: Night) -> ContrastCurve:
+    """Return the contrast curve at 2 to 5 FWHM."""
+    return night.call(compute_contrast_curve, night.fwhm * np.array([2, 5.5, 1]))
+
+
 def limits() -> None:
     """Search blindly for planets at the stated limits, at random position angles."""
     rng = np.random.default_rng(0)
     cases = {
         "β Pictoris": [beta_pictoris(margin=16)],
-        "references": [simulated(s, **KINDS["reference"] | {"n_frames": 60}) for s in (1230, 1231)],
+        "references": _with_references((1230, 1231)),
     }
     for name, some in cases.items():
         rows = []
         for night in some:
-            curve = night.call(compute_contrast_curve, night.fwhm * np.array([2, 5.5, 1]))
+            curve = _curve_of(night)
             for k in np.arange(40 // len(some)) % len(curve.separation):
                 place = curve.separation[k], rng.uniform(0, 360)
                 x, y = to_xy(*place, curve.limit_map.shape)
@@ -141,9 +151,8 @@ def limits() -> None:
 def completeness() -> None:
     """Search blindly for more planets at the 95 % limit, in nights with a reference star."""
     rng, sigmas = np.random.default_rng(7), []
-    for seed in range(5100, 5106):
-        night = simulated(seed, **KINDS["reference"] | {"n_frames": 60})
-        curve = night.call(compute_contrast_curve, night.fwhm * np.array([2, 5.5, 1]))
+    for night in _with_references(range(5100, 5106)):
+        curve = _curve_of(night)
         for k in np.arange(20) % len(curve.separation):
             place = curve.separation[k], rng.uniform(0, 360)
             sigmas.append(_sigma_of(night, *place, curve.contrast_95[k]))
