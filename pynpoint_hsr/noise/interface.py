@@ -170,7 +170,7 @@ class Focus:
 
 @dataclass(frozen=True)
 class Hints:
-    """What saves a noise model time. It may ignore them.
+    """What saves a noise model time. It may ignore them, and estimate everything anew.
 
     ``like`` is its result for nearly the same images, whose estimates it may reuse. If the pass
     stands in for a ``blind`` search, it must not reuse those that a faint source would change. A
