@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
+from scipy.interpolate import BSpline
 
 from ..core.compiling import compiled
 from ..core.geometry import polar_grid, to_polar, to_xy
@@ -74,10 +75,16 @@ class Template:
     def table(self) -> Array:
         """``image / peak``, oversampled with the quintic spline that PynPoint shifts by.
 
-        It takes about 10 MB, and a search that finds no source needs none for its channels.
+        It takes about 10 MB, so the channels of an IFS cube do without: see `stamp_planet`.
         """
         spline = _oversampler(len(self.image), self.factor)
         return spline.T @ (self.image / self.peak) @ spline
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """Those of that spline, with a margin for its six taps."""
+        coefficients = ndimage.spline_filter(self.image / self.peak, 5, mode="mirror")
+        return np.pad(coefficients, (2, 3), "reflect")
 
     @cached_property
     def lobes(self) -> float:
@@ -113,6 +120,13 @@ def _oversampler(size: int, factor: int) -> Array:
     fine = np.arange((size - 1) * factor + 1)[None] / factor
     rows = [ndimage.map_coordinates(row, fine, order=5, mode="mirror") for row in np.eye(size)]
     return np.array(rows)
+
+
+@lru_cache(maxsize=16)
+def _taps(factor: int) -> Array:
+    """Return the (factor + 1, 6) weights of a quintic spline, at each step from pixel to pixel."""
+    spline = BSpline.basis_element(np.arange(-3, 4))
+    return spline(np.arange(factor + 1)[:, None] / factor - np.arange(-2, 4))
 
 
 def lobe_light(image: Array, fwhm: float) -> tuple[Array, float]:
@@ -167,12 +181,13 @@ def stamp_planet(
 ) -> None:
     """Add ``flux`` times the PSF at a derotated position to ``frames``.
 
-    If the frames are means of exposures, ``parang`` is theirs and ``bins`` the frame of each.
+    If the frames are means of exposures, ``parang`` is theirs and ``bins`` the frame of each. The
+    values are those of `Template.read`, but a whole image is quicker to shift than to look up.
     """
     bins = np.arange(len(parang)) if bins is None else bins
     x, y = to_xy(separation, angle - parang, frames.shape[1:])
     peaks = flux * template.peak / np.bincount(bins)[bins]
-    _stamp(frames, bins, template.table, template.factor, y, x, peaks)
+    _stamp(frames, bins, template.coefficients, _taps(template.factor), y, x, peaks)
 
 
 @compiled(inline="always")
@@ -220,18 +235,32 @@ def phase_of(place: float, size: int, factor: int) -> tuple[int, int, float]:
     return first, entry, offset - entry
 
 
-@compiled()
+@compiled(fastmath={"contract"})
 def _stamp(
-    frames: Array, bins: Array, table: Array, factor: int, y: Array, x: Array, peaks: Array
+    frames: Array, bins: Array, coefficients: Array, taps: Array, y: Array, x: Array, peaks: Array
 ) -> None:
-    size = (table.shape[0] - 1) // factor
+    size, factor = len(coefficients) - 6, len(taps) - 1
+    line = np.empty(len(coefficients))
     for t in range(len(bins)):
         top, row, v = phase_of(y[t], size, factor)
         left, column, u = phase_of(x[t], size, factor)
+        down = peaks[t] * ((1 - v) * taps[row] + v * taps[row + 1])
+        across = (1 - u) * taps[column] + u * taps[column + 1]
+        first, last = max(left, 0), min(left + size, frames.shape[2])
+        if first >= last:
+            continue
         for i in range(max(top, 0), min(top + size, frames.shape[1])):
-            above, below = table[(i - top) * factor + row], table[(i - top) * factor + row + 1]
-            for j in range(max(left, 0), min(left + size, frames.shape[2])):
-                k = (j - left) * factor + column
-                first = above[k] + u * (above[k + 1] - above[k])
-                second = below[k] + u * (below[k + 1] - below[k])
-                frames[bins[t], i, j] += peaks[t] * (first + v * (second - first))
+            rows, out = coefficients[i - top :], frames[bins[t], i, first:last]
+            for j in range(len(line)):
+                line[j] = _six(rows[:, j], down, 0)
+            part = line[first - left :]
+            for j in range(len(out)):
+                out[j] += _six(part, across, j)
+
+
+@compiled(inline="always")
+def _six(values: Array, weights: Array, first: int) -> float:
+    total = 0.0
+    for k in range(6):
+        total += weights[k] * values[np.uint64(first + k)]
+    return total
