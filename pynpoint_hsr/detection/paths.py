@@ -11,7 +11,7 @@ from ..core.types import Array, Shape
 from ..sequence.bad_pixels import interpolate
 from ..sequence.rescaling import Channels
 from ..sequence.signal import Source, Template, stamp_planet
-from .trajectories import distance_from_path, path_sums, path_totals
+from .trajectories import distance_from_path, path_sums, path_terms, path_totals
 
 # A position is tested if this share of its path lies on pixels with data. By judgement.
 _LEAST_COVERAGE = 0.5
@@ -171,14 +171,12 @@ class Paths:
 
     def sums(self, images: Array, x: Array, y: Array, channel: int, block: Array) -> Array:
         """Return the weighted sums along the paths of positions, over some samples of a channel."""
-        x, y = _zoomed(x, y, images.shape[1:], self.channels.zooms[channel])
-        own, shares = channel * len(self.parang) + block, self.weights[block] / self.weights.max()
-        return path_sums(images[own], x, y, self.parang[block], shares)
+        return path_sums(*self._in_channel(images, x, y, channel, block))
 
     def values(self, images: Array, x: Array, y: Array) -> Array:
         """Return the terms of the sums along paths, as (channels, own samples, positions)."""
         own, channels = np.flatnonzero(self.weights), range(len(self.channels))
-        terms = [[self.sums(images, x, y, k, block) for block in own[:, None]] for k in channels]
+        terms = [path_terms(*self._in_channel(images, x, y, k, own)) for k in channels]
         return self.shares[:, None, None] * np.array(terms)
 
     def totals(self, variance: Array, x: Array, y: Array) -> Array:
@@ -191,6 +189,14 @@ class Paths:
         places = (_zoomed(x, y, variance.shape, zoom) for zoom in self.channels.zooms)
         totals = [path_totals(variance, *place, parang, weights[weights > 0]) for place in places]
         return np.tensordot(self.shares**2, totals, 1)
+
+    def _in_channel(
+        self, images: Array, x: Array, y: Array, channel: int, block: Array
+    ) -> tuple[Array, Array, Array, Array, Array]:
+        """Return the arguments of `path_sums` for some samples of a channel."""
+        x, y = _zoomed(x, y, images.shape[1:], self.channels.zooms[channel])
+        own, shares = channel * len(self.parang) + block, self.weights[block] / self.weights.max()
+        return images[own], x, y, self.parang[block], shares
 
 
 def _zoomed(x: Array, y: Array, shape: Shape, zoom: float) -> tuple[Array, Array]:

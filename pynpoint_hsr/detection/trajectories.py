@@ -18,12 +18,17 @@ STENCIL = np.array([(dx, dy) for dy in (-1.0, 0.0, 1.0) for dx in (-1.0, 0.0, 1.
 
 def path_sums(frames: Array, x: Array, y: Array, parang: Array, weights: Any = 1.0) -> Array:
     """Return the sum over frames, by cubic interpolation, at derotated positions (x, y)."""
-    return _along(frames, x, y, parang, weights, cubic=True)
+    return _along(frames, x, y, parang, weights, cubic=True)[0]
+
+
+def path_terms(frames: Array, x: Array, y: Array, parang: Array, weights: Any = 1.0) -> Array:
+    """Return the (frames, positions) terms of `path_sums`."""
+    return _along(frames, x, y, parang, weights, cubic=True, n_sums=len(parang))
 
 
 def path_totals(image: Array, x: Array, y: Array, parang: Array, weights: Any = 1.0) -> Array:
     """Return the sum of one smooth image over the places that each position passes."""
-    return _along(image[None], x, y, parang, weights, cubic=False)
+    return _along(image[None], x, y, parang, weights, cubic=False)[0]
 
 
 def distance_from_path(shape: Shape, separations: Array | float, angles: Array) -> Array:
@@ -82,11 +87,17 @@ def newton_step(residual: Array, response: Array, flux: float) -> tuple[float, A
     return better, -np.linalg.solve([[xx, xy], [xy, yy]], slope) / better
 
 
-def _along(frames: Array, x: Array, y: Array, parang: Array, weights: Any, cubic: bool) -> Array:
-    y0, x0 = center(frames.shape[1:])
-    padded = np.pad(frames.astype(np.float32, copy=False), [(0, 0), (3, 3), (3, 3)])
+def _along(
+    frames: Array, x: Array, y: Array, parang: Array, weights: Any, cubic: bool, n_sums: int = 1
+) -> Array:
+    """Return one sum over all frames, or one for each."""
+    (y0, x0), (count, height, width) = center(frames.shape[1:]), frames.shape
+    padded = np.zeros((count, height + 6, width + 6), dtype=np.float32)
+    padded[:, 3:-3, 3:-3] = frames
     dx, dy, each = np.ravel(x) - x0, np.ravel(y) - y0, weights * np.ones(len(parang))
-    return _sums(padded, dx, dy, np.radians(parang), each, cubic).reshape(np.shape(x))
+    sums = np.zeros((n_sums, len(dx)))
+    _add_up(sums, padded, dx, dy, np.radians(parang), each, cubic)
+    return sums.reshape(n_sums, *np.shape(x))
 
 
 @compiled(inline="always")
@@ -113,11 +124,13 @@ def _four(frame: Array, row: int, first: int, weights: tuple[np.float32, ...]) -
 
 
 @compiled(fastmath={"contract", "reassoc", "nsz"})
-def _sums(frames: Array, dx: Array, dy: Array, turn: Array, weights: Array, cubic: bool) -> Array:
+def _add_up(
+    out: Array, frames: Array, dx: Array, dy: Array, turn: Array, weights: Array, cubic: bool
+) -> None:
     (height, width), edge = frames.shape[1:], int(cubic)
-    sums = np.zeros(len(dx))
     for t in range(len(turn)):
         cos, sin, frame = np.cos(turn[t]), np.sin(turn[t]), frames[t % len(frames)]
+        sums = out[t % len(out)]
         for p in range(len(dx)):
             x = (width - 1) / 2 + dx[p] * cos + dy[p] * sin
             y = (height - 1) / 2 + dy[p] * cos - dx[p] * sin
@@ -136,4 +149,3 @@ def _sums(frames: Array, dx: Array, dy: Array, turn: Array, weights: Array, cubi
                     top = frame[i0, j0] + u * (frame[i0, j1] - frame[i0, j0])
                     bottom = frame[i1, j0] + u * (frame[i1, j1] - frame[i1, j0])
                     sums[p] += weights[t] * (top + v * (bottom - top))
-    return sums

@@ -5,6 +5,7 @@ come from the fast cosine modes, which hold no planet, and only the strengths fr
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -72,6 +73,13 @@ def filter_modes(
     of all modes, the more neighbours a strength is smoothed over.
     """
     amplitudes = modes @ vectors
-    blur = np.multiply(_STRENGTH_BLUR, 1 + reference_share)
-    ratio = ndimage.gaussian_filter(amplitudes[0] ** 2 / values, blur)
+    over_modes, over_shapes = np.multiply(_STRENGTH_BLUR, 1 + reference_share)
+    ratio = amplitudes[0] ** 2 / values @ _blur(len(values), over_shapes)
+    ratio = ndimage.gaussian_filter1d(ratio, over_modes, axis=0)
     return amplitudes / (values * np.maximum(ratio, 1e-12)) @ vectors[kept].T
+
+
+@lru_cache(maxsize=16)
+def _blur(size: int, sigma: float) -> Array:
+    """Return the matrix that smooths rows with a Gaussian. For a wide one, that is quicker."""
+    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma)

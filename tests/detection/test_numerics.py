@@ -8,7 +8,7 @@ from scipy import ndimage, special, stats
 from pynpoint_hsr.core.geometry import polar_grid, to_xy
 from pynpoint_hsr.detection import screening, significance, trajectories
 from pynpoint_hsr.sequence import spikes
-from pynpoint_hsr.sequence.signal import Template
+from pynpoint_hsr.sequence.signal import Template, stamp_planet
 
 from scenes import gaussian
 
@@ -33,6 +33,23 @@ def test_a_templates_peak_is_the_highest_value_between_its_pixels(seed, fwhm):
     highest = ndimage.map_coordinates(image, fine, order=5, mode="mirror").max()
     assert template.peak == pytest.approx(highest, rel=2e-3)
     assert template.table.max() == pytest.approx(1, rel=1e-12)
+
+
+@given(seeds, st.floats(1.5, 6), st.floats(0, 30), st.sampled_from([3, 11, 41]))
+def test_a_stamp_is_the_psf_shifted_by_scipy_even_across_the_edge(seed, fwhm, separation, size):
+    rng = np.random.default_rng(seed)
+    image, parang = rng.random((size, size)), rng.uniform(-180, 180, 3)
+    template, frames = Template.from_image(image, fwhm), np.zeros((3, 24, 31))
+    stamp_planet(frames, template, parang, separation, 40.0, 2.0)
+    for frame, x, y in zip(frames, *to_xy(separation, 40.0 - parang, (24, 31)), strict=True):
+        offsets = np.indices(frame.shape) - np.reshape([y, x], (2, 1, 1))
+        shifted = ndimage.map_coordinates(image, offsets + size // 2, order=5, mode="mirror")
+        reach = np.abs(offsets).max(axis=0) - size // 2
+        inside = reach < -1e-9
+        np.testing.assert_allclose(frame[inside], 2 * shifted[inside], atol=0.02)
+        looked_up = 2 * template.peak * template.read(*offsets)
+        np.testing.assert_allclose(frame[inside], looked_up[inside], atol=1e-9)
+        assert not frame[reach > 1e-9].any()
 
 
 def test_a_template_keeps_its_checkpoint_key_when_it_is_used():
@@ -108,9 +125,12 @@ def test_path_sums_derotate_as_pynpoint_does():
     y, x = np.nonzero(polar_grid((40, 40))[0] < 16)
     for sums, images, tolerance in (
         (trajectories.path_sums(frames, x, y, parang), frames, 0.01),
+        (trajectories.path_terms(frames, x, y, parang)[0], frames[:1], 0.01),
         (trajectories.path_totals(frames[0], x, y, parang), [frames[0]] * 5, 0.1),
     ):
-        turned = [ndimage.rotate(f, -a, reshape=False) for f, a in zip(images, parang, strict=True)]
+        turned = [
+            ndimage.rotate(f, -a, reshape=False) for f, a in zip(images, parang, strict=False)
+        ]
         expected = np.sum(turned, axis=0)[y, x]
         np.testing.assert_allclose(sums, expected, atol=tolerance * np.abs(expected).max())
 
