@@ -11,10 +11,11 @@ from functools import partial
 import numpy as np
 from scipy import linalg, ndimage
 
+from ..core.compiling import compiled
 from ..core.geometry import polar_grid
 from ..core.quantiles import thinned
 from ..core.types import Array
-from ..parallel.execution import Execution, fill_in_blocks
+from ..parallel.execution import Execution, fill_in_blocks, run_side_by_side
 from .interface import Filtered, Hints, NoiseModel, Samples, Stacks
 
 # The covariance between channels is measured within this many FWHM, where speckles dominate. By
@@ -55,20 +56,31 @@ class ChannelModes:
         modes = channel_modes(self._covariance, hints.focus.spectra if hints.focus else None)
         execution = hints.execution
         parts = [self._mixed(own, modes, execution) for own in (images, signal) if own is not None]
-        learnt = []
-        for k in range(len(modes)):
-            model = self._of_difference if k else self._of_mean
-            own = hints.of_part(f"spectral mode {k + 1}", hints.like and hints.like.memory[k])
-            result = model.filter(parts[0][k], None if signal is None else parts[1][k], own)
-            for part, filtered in zip(parts, result.parts, strict=True):
-                part[k] = filtered
-            learnt.append(result.emptied())
+        learnt = self._filter_modes(parts, hints)
         scatter = thinned(images, 20).std(axis=0)
         variance = None if learnt[0].variance is None else partial(_total_variance, learnt)
         result = Filtered(images, None, scatter, learnt, variance)
         return result.with_parts(
             [self._unmixed(part, modes, execution).reshape(images.shape) for part in parts]
         )
+
+    def _filter_modes(self, parts: list[Array], hints: Hints) -> list[Filtered]:
+        """Filter the modes of the images, and of a signal, in place. Return what was learnt."""
+        learnt: dict[int, Filtered] = {}
+
+        def filter_mode(k: int, execution: Execution) -> None:
+            model = self._of_difference if k else self._of_mean
+            own = hints.of_part(f"spectral mode {k + 1}", hints.like and hints.like.memory[k])
+            signal = parts[1][k] if len(parts) > 1 else None
+            result = model.filter(parts[0][k], signal, replace(own, execution=execution))
+            for part, filtered in zip(parts, result.parts, strict=True):
+                part[k] = filtered
+            learnt[k] = result.emptied()
+
+        filter_mode(0, hints.execution)  # The mean's model is the slowest.
+        label = f"{hints.label}, other spectral modes"
+        run_side_by_side(filter_mode, range(1, len(parts[0])), hints.for_jobs, label)
+        return [learnt[k] for k in sorted(learnt)]
 
     def _mixed(self, images: Array, modes: Array, execution: Execution) -> Array:
         """Return (modes, samples, y, x).
@@ -80,11 +92,9 @@ class ChannelModes:
         channels = images.reshape(modes.shape[1], -1, images[0].size)
 
         def mix(block: slice) -> Array:
-            own = channels[:, block].astype(np.float32)
+            own = channels[:, block].astype(np.float32, order="C")
             for k, wider in self._fillers:
-                outside, inside = self._edges[k]
-                difference = own[k].take(inside, axis=1) - own[wider].take(inside, axis=1)
-                own[k][:, outside] = own[wider].take(outside, axis=1) + difference
+                _fill(own[k], own[wider], *self._edges[k])
             return np.tensordot(modes, own, 1).swapaxes(0, 1)
 
         mixed = np.empty((len(modes), *channels.shape[1:]), dtype=np.float32)
@@ -103,13 +113,30 @@ class ChannelModes:
         def unmix(block: slice) -> Array:
             own = np.tensordot(modes.T, mixed[:, block], 1)
             for k, wider in reversed(self._fillers):
-                outside = self._edges[k][0]
-                own[wider][:, outside] += own[k].take(outside, axis=1)
-                own[k][:, outside] = 0
+                _hand_over(own[k], own[wider], self._edges[k][0])
             return own.swapaxes(0, 1)
 
         fill_in_blocks(channels.swapaxes(0, 1), unmix, execution)
         return channels
+
+
+@compiled()
+def _fill(narrow: Array, wider: Array, outside: Array, inside: Array) -> None:
+    """Fill the pixels ``outside`` a channel's field, in (samples, pixels)."""
+    for t in range(len(narrow)):
+        own, other = narrow[t], wider[t]
+        for k in range(len(outside)):
+            own[outside[k]] = other[outside[k]] + (own[inside[k]] - other[inside[k]])
+
+
+@compiled()
+def _hand_over(narrow: Array, wider: Array, outside: Array) -> None:
+    """Move what lies ``outside`` a channel's field to the channel that it was filled from."""
+    for t in range(len(narrow)):
+        own, other = narrow[t], wider[t]
+        for pixel in outside:
+            other[pixel] += own[pixel]
+            own[pixel] = 0
 
 
 def _total_variance(modes: list[Filtered], overlaps: Array) -> Array:

@@ -5,6 +5,7 @@ import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -148,7 +149,8 @@ def _run_in_threads(
             n_threads, initializer=setattr, initargs=(_this_thread, "cancelled", cancelled)
         )
         try:
-            futures = {pool.submit(run, job): index for index, job in jobs.items()}
+            # With the caller's context, a job's notices are recorded as they are on one core.
+            futures = {pool.submit(copy_context().run, run, job): k for k, job in jobs.items()}
             for future in as_completed(futures):
                 finish(futures.pop(future), future.result())
         finally:
@@ -166,6 +168,27 @@ def with_own_checkpoint(execution: Execution, name: str) -> Execution:
     if execution.checkpoint is None:
         return execution
     return replace(execution, checkpoint=Path(execution.checkpoint) / name)
+
+
+def run_side_by_side(
+    task: Callable[[int, Execution], None], numbers: range, execution: Execution, label: str
+) -> None:
+    """Call ``task(number, execution)`` for like tasks, each of which has jobs of its own.
+
+    Brief jobs keep several cores less busy than whole tasks do. So if there are tasks enough, each
+    gets one core, and they share one progress bar. Their results and checkpoints are the same.
+    """
+
+    def job(within: Execution, number: int) -> Result:
+        task(number, within)
+        return {}
+
+    if execution.cluster is None and len(numbers) >= 2 * execution.cpus:
+        within, over = replace(execution, progress=False), replace(execution, checkpoint=None)
+        run_jobs(job, within, numbers, over, label)
+    else:
+        for number in numbers:
+            task(number, execution)
 
 
 def fill_in_blocks(

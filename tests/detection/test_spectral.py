@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from pynpoint_hsr import (
+    Execution,
     HSRWarning,
     compute_contrast_curve,
     inject_planet,
@@ -45,6 +46,21 @@ def test_a_planet_is_found_and_stays_out_of_the_null():
     assert plain().sigma.shape == (49, 49)
     assert plain().null_peak < 4.5
     assert plain().notices == ()
+
+
+def test_modes_on_several_cores_and_from_checkpoints_change_nothing(tmp_path):
+    data = scene(20, 41, planets=(PLANET,), wavelengths=(1.0, 1.05, 1.1, 1.15, 1.2, 1.25))
+    expected = search(data)
+    assert_found(expected, [PLANET])
+    for _ in range(2):
+        result = search(data, execution=Execution(cpus=2, checkpoint=tmp_path))
+        np.testing.assert_array_equal(result.sigma, expected.sigma)
+        assert result.notices == expected.notices
+    next(tmp_path.glob("detection*mode-6/*.npz")).write_bytes(b"cut off")
+    with pytest.warns(HSRWarning, match="damaged"):
+        result = search(data, execution=Execution(cpus=2, checkpoint=tmp_path))
+    np.testing.assert_array_equal(result.sigma, expected.sigma)
+    assert any("damaged" in text for text in result.notices)
 
 
 def test_injection_agrees_with_the_optics_of_the_simulator():
