@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -159,7 +160,7 @@ def _statistics(done: Subtraction, first: Array, where: Array) -> tuple[Array, A
 
 
 def _next_sources(last: Pass, statistic: Array, ratio: Array, allowed: Array) -> list[Source]:
-    """Return the highest peak if it is to be subtracted, and those over half its height elsewhere.
+    """Return the highest peak if it is to be subtracted, and those that cannot be its side effects.
 
     ``ratio`` is the ``statistic`` over the noise.
     """
@@ -167,13 +168,28 @@ def _next_sources(last: Pass, statistic: Array, ratio: Array, allowed: Array) ->
     limit = np.interp(polar_grid(search.shape)[0] / search.fwhm, _AT_SEPARATIONS, _SUBTRACT_FROM)
     highest = map(tuple, peaks(ratio, limit.min(), search.fwhm))
     places = [p for p in highest if allowed[p] and ratio[p] >= limit[p]]
-    places = [p for p in places if ratio[p] > ratio[places[0]] / 2]
-    if not places:
+    if not (places := places and list(compress(places, _unrivalled(last, places, ratio)))):
         return []
     if search.paths.template.lobes:
         places.insert(0, _core_of(places[0], last, statistic * allowed))
     new = [source_at(search, *place) for place in places]
     return [new[k] for k in on_separate_rings(new, search)[0]]
+
+
+def _unrivalled(last: Pass, places: Sequence[tuple[int, int]], ratio: Array) -> Array:
+    """Return which peaks have none of twice their height whose light can reach their ring.
+
+    It reaches as far as the PSF's image and the predictors. A few samples learn their noise from
+    the whole field, and of a PSF with lobes only one core is told from them at a time.
+    """
+    (search, matched), where = last, tuple(np.transpose(places))
+    template, zooms = search.paths.template, search.paths.channels.zooms
+    reach = len(template.image) / 2 + search.samples.radii.predictor
+    if matched.filtered.variance is not None or template.lobes:
+        reach = np.inf
+    radii, heights = polar_grid(search.shape)[0][where], ratio[where]
+    beyond = radii[:, None] * zooms.min() - radii * zooms.max() > reach
+    return np.all((heights[:, None] > heights / 2) | beyond | beyond.T, axis=1)
 
 
 def _core_of(place: tuple[int, int], last: Pass, statistic: Array) -> tuple[int, int]:

@@ -77,6 +77,16 @@ def test_a_later_source_further_out_widens_the_centre_or_ends_it(far, width):
     assert np.nanmax(np.abs(cleaned) / robust_noise(cleaned, where, started.fwhm)) < 5
 
 
+@pytest.mark.parametrize(("bright", "magnitude", "rounds"), [(0.5, 7, [1, 1]), (1.35, 8.5, [2])])
+def test_a_faint_source_waits_only_for_a_bright_one_that_can_reach_it(bright, magnitude, rounds):
+    planets = (bright, 300.0, magnitude), (0.25, 60.0, 8.5)
+    with mock.patch.object(Subtraction, "add", autospec=True, side_effect=Subtraction.add) as add:
+        result = search(wide(planets))
+    assert [len(call.args[1]) for call in add.call_args_list] == rounds
+    assert_found(result, planets)
+    assert result.candidates[0].sigma > 2 * result.candidates[1].sigma
+
+
 def test_limits_inside_and_outside_the_centre_are_those_of_whole_passes():
     data = wide()
 
