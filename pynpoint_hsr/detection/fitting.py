@@ -39,25 +39,21 @@ def fit_sources(
     groups = on_separate_rings(sources, search)
     tracks = [search.paths.distance(starts[k] for k in group) for group in groups]
     spectra = search.paths.spectra_in_pixels(starts)
-    unsettled, stale = set(range(len(groups))), search is not whole or spectra is not None
+    unsettled, unit = set(range(len(groups))), search.paths.unit_flux
+    known = like.filtered if like and search is whole and spectra is None else None
     for _ in range(_MOST_STEPS):
         for g in sorted(unsettled):
             stop_if_cancelled()
-            unit = search.paths.unit_flux
-            model, residual = np.zeros_like(images), images.copy()
-            for k, source in enumerate(sources):
-                if k in groups[g] or source.flux:
-                    own = search.paths.signal([source._replace(flux=unit)])
-                    model += own if k in groups[g] else 0
-                    residual -= np.float32(source.flux / unit) * own
+            residual = images - search.paths.signal(source for source in sources if source.flux)
+            model = search.paths.signal(sources[k]._replace(flux=unit) for k in groups[g])
             focus = Focus(tracks[g], keep_flux=True, balanced=True, spectra=spectra)
-            known = like.filtered if like and not stale else None
-            like = search.match(residual, model, over_holes=True, focus=focus, like=known)
+            matched = search.match(residual, model, over_holes=True, focus=focus, like=known)
             changes = []
             for k in groups[g]:
-                sources[k], change = _improve(search, like, sources[k], starts[k], unit)
+                sources[k], change = _improve(search, matched, sources[k], starts[k], unit)
                 changes.append(change)
-            stale = max(changes) > _RESCALE_FROM
+            known = None if max(changes) > _RESCALE_FROM else matched.filtered.emptied()
+            del matched, residual, model  # They may be large, and the next pass needs the room.
             if max(changes) < _SETTLED:
                 unsettled.remove(g)
     return sources
