@@ -29,15 +29,12 @@ from .result import Detection
 from .ridges import warn_of_extended_light
 from .search import Search
 from .sign import warn_of_sign
-from .significance import GUARD, best_of
+from .significance import GUARD, SIGNIFICANT, best_of
 from .sources import SignificanceMaps, measure_significance, require_tests
 from .start import search_of
 from .verdicts import POINT_SOURCE, warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
-# In σ: the null check's peaks are vetted from here on, whatever the threshold. That is the default
-# threshold.
-_VETTED_FROM = 5.0
 
 
 @takes_settings
@@ -256,7 +253,7 @@ def _null_check(
         first = replace(matched, variance=null.variance(matched.images, matched.filtered))
         maps.append(measure_significance(null, first, f"Null check {k}"))
     sigma, best = _combined(maps)
-    for peak in list_candidates(observation, maps, sigma, best, _VETTED_FROM):
+    for peak in list_candidates(observation, maps, sigma, best, SIGNIFICANT):
         if peak.ruling.artefact:
             sigma[_round(peak, sigma, searches[0].fwhm)] = np.nan
     return sigma

@@ -9,9 +9,7 @@ from ..core.notices import notify
 from ..core.types import Array
 from .paths import Paths
 from .result import Candidate
-
-# A dip of this many σ in the map is reported. That is the default threshold.
-_DIP = 5.0
+from .significance import SIGNIFICANT
 
 
 def null_paths(paths: Paths, stars: Array, extra_rot: float) -> Paths | None:
@@ -54,7 +52,7 @@ def warn_of_dips(
     Within ``reach`` pixels of a stronger candidate, subtracting a wrong PSF leaves one too.
     """
     lowest = np.nanmin(sigma)
-    if not lowest < -_DIP:
+    if not lowest < -SIGNIFICANT:
         return
     row, column = np.unravel_index(np.nanargmin(sigma), sigma.shape)
     separation, angle = to_polar(column, row, sigma.shape)

@@ -16,7 +16,7 @@ from ..core.types import Array
 from ..sequence.observation import Observation
 from .candidates import Vetted, list_candidates
 from .search import Search
-from .significance import false_alarm_chance, peaks, robust_noise
+from .significance import SIGNIFICANT, false_alarm_chance, peaks, robust_noise
 from .sources import SignificanceMaps, measure_significance
 from .verdicts import ON_THE_SKY
 
@@ -27,9 +27,7 @@ _LEAST_PEAK, _FACTOR, _DIFFERENCE = 4.5, 1.02, 9.0
 # A peak that the given angles beat by this factor confirms them. Lower ones may be its lobes.
 _CONFIRMED = 1.1
 _MOST_PEAKS = 5
-# In σ: what that search must find.
-_THRESHOLD = 5.0
-# Noise reaches that in one wide field of 25, so the source's false-alarm chance must be lower.
+# Noise reaches 5σ in one wide field of 25, so the source's false-alarm chance must be lower.
 _MOST_CHANCE = 0.005
 # In FWHM: with less motion, the two signs give the same paths.
 _LEAST_MOTION = 0.05
@@ -69,7 +67,7 @@ def warn_of_sign(
             default=0.0,
         )
         first = np.zeros(search.shape, dtype=int)
-        for best, *_ in list_candidates(observation, [maps], maps.sigma, first, _THRESHOLD):
+        for best, *_ in list_candidates(observation, [maps], maps.sigma, first, SIGNIFICANT):
             gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
             real = best.verdict in ON_THE_SKY and best.false_alarm < _MOST_CHANCE
             if real and gaps.min() < search.fwhm and best.sigma > proof:
@@ -93,7 +91,7 @@ def _rings_that_gain(
     ratio = np.where(region, other / noise, np.nan)
     for place in map(tuple, peaks(ratio, _LEAST_PEAK, search.fwhm)[:_MOST_PEAKS]):
         ring = np.isfinite(found.statistic) & (np.abs(radius - radius[place]) < search.fwhm)
-        at_best = ratio[place] + _THRESHOLD - _LEAST_PEAK
+        at_best = ratio[place] + SIGNIFICANT - _LEAST_PEAK
         if not ring.any() or false_alarm_chance(at_best, np.clip(ratio, -3, 3)) > _MOST_CHANCE:
             continue
         y, x = np.nonzero(ring)

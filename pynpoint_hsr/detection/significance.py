@@ -15,6 +15,9 @@ from ..core.quantiles import MAD_TO_SIGMA
 from ..core.student import log_survival
 from ..core.types import Array
 
+#: In σ: the customary level of a detection. The search's own checks use it, whatever threshold the
+#: user gives for candidates.
+SIGNIFICANT = 5.0
 #: In FWHM: half the width of a ring, and the radius left out round the tested place. From the
 #: geometry: the PSF's core.
 GUARD = 1.25

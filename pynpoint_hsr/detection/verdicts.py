@@ -15,6 +15,7 @@ from ..core.notices import IN_A_REFERENCE, NO_POINT_SOURCE, notify
 from ..core.types import Array
 from ..sequence.signal import Source
 from .evidence import Evidence, Part
+from .significance import SIGNIFICANT
 
 POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY = "point source", "extended", "lobe", "cosmic ray"
 SPECKLE, ONE_CHANNEL, HOLE = "speckle", "one channel", "hole in the references"
@@ -61,8 +62,8 @@ _LOBE_REACH, _LOBE_FAINTER, _LOBE_OVER_MISFIT = 10.0, 2.5, 5.0
 _PSF_ACCURACY = 0.02
 # In σ: from here on, a reference shows the source too.
 _SHARED = 4.0
-# From this many times the ring's noise, a peak must reach so many σ in the noise of its own place.
-_NOISY_PLACE, _SIGNIFICANT = 1.25, 5.0
+# From this many times the ring's noise, a peak must be significant in the noise of its own place.
+_NOISY_PLACE = 1.25
 _MOST_LISTED = 6
 
 
@@ -130,7 +131,7 @@ def against_local_noise(ruling: Ruling, evidence: Evidence, sigma: float) -> Rul
     """Reject a peak of so many σ that is not significant in the noise at its own place."""
     # A binary raises the noise of its place too, and its σ is far below its S/N.
     local = max(sigma, evidence.peak) / evidence.local_noise
-    drowned = evidence.local_noise > _NOISY_PLACE and local < _SIGNIFICANT
+    drowned = evidence.local_noise > _NOISY_PLACE and local < SIGNIFICANT
     explained = ruling.artefact or ruling.verdict in (EXTENDED, LOBE)
     # What is in one of two rolls, or in a reference too, leaves such a scatter by itself.
     explained |= ruling.verdict == SPECKLE and evidence.frames[:2] == evidence.half[:2]
