@@ -133,7 +133,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.covariance._SLOW_WITH_REFERENCES",
     ),
     ("JWST",): ("noise.speckles.SAMPLES_FOR_TILES",),
-    ("IFS",): ("noise.channels.SPECKLE_RADIUS",),
+    ("IFS",): ("noise.channels._SPECKLE_RADIUS",),
 }
 _FACTORS = (0.8, 1.25)
 

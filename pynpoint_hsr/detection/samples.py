@@ -10,7 +10,7 @@ from ..core.geometry import motion, polar_grid
 from ..core.quantiles import median
 from ..core.types import Array
 from ..disk.scene import Scene
-from ..noise.interface import SPECKLE_RADIUS, Samples, Stacks
+from ..noise.interface import Samples, Stacks
 from ..noise.regression import FILTER_REACH
 from ..parallel.execution import Execution, fill_in_blocks
 from ..parallel.resources import require_memory
@@ -29,6 +29,8 @@ _LARGEST_SMEAR = 0.4
 # and the least separation, and the least motion without references, of a position that is tested.
 # All are by judgement.
 _INNERMOST, _LEAST_MOTION = 0.75, 0.2
+#: In FWHM: about this far out the speckles rule. By judgement.
+SPECKLE_RADIUS = 5.5
 
 # The search holds at least so many copies of the samples.
 _COPIES_IN_MEMORY = 6

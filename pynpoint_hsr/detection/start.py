@@ -8,7 +8,6 @@ from scipy import ndimage
 from ..core.geometry import polar_grid
 from ..core.profiles import by_ring
 from ..core.types import Array
-from ..noise.interface import SPECKLE_RADIUS
 from ..noise.library import TargetAlone, with_share
 from ..noise.speckles import SAMPLES_FOR_TILES, learn_noise
 from ..parallel.execution import SERIAL, Execution, locally
@@ -17,7 +16,7 @@ from ..sequence.preparation import Preparation
 from .centre import Pass
 from .dominant import dominant_sources
 from .response import response_to_flux
-from .samples import take_samples, without_sources
+from .samples import SPECKLE_RADIUS, take_samples, without_sources
 from .search import Search
 from .significance import robust_noise
 

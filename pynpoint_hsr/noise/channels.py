@@ -16,7 +16,11 @@ from ..core.geometry import polar_grid
 from ..core.quantiles import thinned
 from ..core.types import Array
 from ..parallel.execution import Execution, fill_in_blocks, run_side_by_side
-from .interface import SPECKLE_RADIUS, Filtered, Hints, NoiseModel, Samples, Stacks
+from .interface import Filtered, Hints, NoiseModel, Samples, Stacks
+
+# The covariance between channels is measured within this many FWHM, where speckles dominate. The
+# depth hardly depends on it, but at 5.5 the highest peaks of empty nights were up to 0.4σ higher.
+_SPECKLE_RADIUS = 8.0
 
 
 class ChannelModes:
@@ -163,7 +167,7 @@ def _channel_covariance(samples: Samples) -> Array:
     """Return the (channels, channels) covariance of the noise near the star."""
     assert samples.valid is not None
     count, shared = samples.n_channels, samples.valid.all(axis=0)
-    near = shared & (polar_grid(shared.shape)[0] < SPECKLE_RADIUS * samples.fwhm)
+    near = shared & (polar_grid(shared.shape)[0] < _SPECKLE_RADIUS * samples.fwhm)
     values = samples.images[:, near if near.any() else shared].astype(float)
     values /= np.maximum(np.sqrt(np.mean(values**2, axis=0)), 1e-30)
     values = values.reshape(count, len(samples.weights), -1) * samples.weights[:, None]

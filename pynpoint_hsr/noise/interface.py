@@ -10,9 +10,6 @@ from ..core.masks import Radii
 from ..core.types import Array
 from ..parallel.execution import SERIAL, Execution, locally
 
-#: In FWHM: about this far out the speckles rule. By judgement: the depth hardly depends on it.
-SPECKLE_RADIUS = 5.5
-
 
 @dataclass(frozen=True)
 class Stacks:
