@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
@@ -168,7 +167,8 @@ def _next_sources(last: Pass, statistic: Array, ratio: Array, allowed: Array) ->
     limit = np.interp(polar_grid(search.shape)[0] / search.fwhm, _AT_SEPARATIONS, _SUBTRACT_FROM)
     highest = map(tuple, peaks(ratio, limit.min(), search.fwhm))
     places = [p for p in highest if allowed[p] and ratio[p] >= limit[p]]
-    if not (places := places and list(compress(places, _unrivalled(last, places, ratio)))):
+    places = [p for p in places if not any(_may_cause(q, p, last, ratio) for q in places)]
+    if not places:
         return []
     if search.paths.template.lobes:
         places.insert(0, _core_of(places[0], last, statistic * allowed))
@@ -176,20 +176,22 @@ def _next_sources(last: Pass, statistic: Array, ratio: Array, allowed: Array) ->
     return [new[k] for k in on_separate_rings(new, search)[0]]
 
 
-def _unrivalled(last: Pass, places: Sequence[tuple[int, int]], ratio: Array) -> Array:
-    """Return which peaks have none of twice their height whose light can reach their ring.
+def _may_cause(peak: tuple[int, int], other: tuple[int, int], last: Pass, ratio: Array) -> bool:
+    """Return whether a peak has twice the height of another, and its light can reach that ring.
 
-    It reaches as far as the PSF's image and the predictors. A few samples learn their noise from
-    the whole field, and of a PSF with lobes only one core is told from them at a time.
+    It reaches as far as the PSF's image and the predictors.
     """
-    (search, matched), where = last, tuple(np.transpose(places))
+    if ratio[other] > ratio[peak] / 2:
+        return False
+    search, matched = last
     template, zooms = search.paths.template, search.paths.channels.zooms
-    reach = len(template.image) / 2 + search.samples.radii.predictor
+    # A few samples learn their noise from the whole field. And of a PSF with lobes, only one core
+    # is told from them at a time.
     if matched.filtered.variance is not None or template.lobes:
-        reach = np.inf
-    radii, heights = polar_grid(search.shape)[0][where], ratio[where]
-    beyond = radii[:, None] * zooms.min() - radii * zooms.max() > reach
-    return np.all((heights[:, None] > heights / 2) | beyond | beyond.T, axis=1)
+        return True
+    inner, outer = sorted(source_at(search, *place).separation for place in (peak, other))
+    reach = len(template.image) / 2 + search.samples.radii.predictor
+    return bool(outer * zooms.min() - inner * zooms.max() <= reach)
 
 
 def _core_of(place: tuple[int, int], last: Pass, statistic: Array) -> tuple[int, int]:

@@ -91,9 +91,8 @@ def _along(
     frames: Array, x: Array, y: Array, parang: Array, weights: Any, cubic: bool, n_sums: int = 1
 ) -> Array:
     """Return one sum over all frames, or one for each."""
-    (y0, x0), (count, height, width) = center(frames.shape[1:]), frames.shape
-    padded = np.zeros((count, height + 6, width + 6), dtype=np.float32)
-    padded[:, 3:-3, 3:-3] = frames
+    y0, x0 = center(frames.shape[1:])
+    padded = np.pad(frames.astype(np.float32, copy=False), [(0, 0), (3, 3), (3, 3)])
     dx, dy, each = np.ravel(x) - x0, np.ravel(y) - y0, weights * np.ones(len(parang))
     sums = np.zeros((n_sums, len(dx)))
     _add_up(sums, padded, dx, dy, np.radians(parang), each, cubic)

@@ -125,14 +125,15 @@ def test_path_sums_derotate_as_pynpoint_does():
     y, x = np.nonzero(polar_grid((40, 40))[0] < 16)
     for sums, images, tolerance in (
         (trajectories.path_sums(frames, x, y, parang), frames, 0.01),
-        (trajectories.path_terms(frames, x, y, parang)[0], frames[:1], 0.01),
         (trajectories.path_totals(frames[0], x, y, parang), [frames[0]] * 5, 0.1),
     ):
-        turned = [
-            ndimage.rotate(f, -a, reshape=False) for f, a in zip(images, parang, strict=False)
-        ]
+        turned = [ndimage.rotate(f, -a, reshape=False) for f, a in zip(images, parang, strict=True)]
         expected = np.sum(turned, axis=0)[y, x]
         np.testing.assert_allclose(sums, expected, atol=tolerance * np.abs(expected).max())
+    terms = trajectories.path_terms(frames, x, y, parang)
+    for term, frame, angle in zip(terms, frames, parang, strict=True):
+        expected = ndimage.rotate(frame, -angle, reshape=False)[y, x]
+        np.testing.assert_allclose(term, expected, atol=0.01 * np.abs(expected).max())
 
 
 @given(st.floats(3, 14), st.floats(-400, 400), st.floats(1, 380))
