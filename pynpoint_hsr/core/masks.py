@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
+from .compiling import compiled
 from .geometry import center, polar_grid
 from .types import Array, Shape
 
@@ -28,31 +29,30 @@ def annulus(shape: Shape, inner: float, outer: float) -> Array:
     return (radius >= inner) & (radius < outer)
 
 
-def disc(shape: Shape, y: float, x: float, radius: float) -> Array:
-    """Return the pixels whose centre lies strictly inside a circle."""
-    rows = np.arange(max(0, int(y - radius)), min(shape[0], int(y + radius) + 2))[:, None]
-    columns = np.arange(max(0, int(x - radius)), min(shape[1], int(x + radius) + 2))
-    return (rows * shape[1] + columns)[(rows - y) ** 2 + (columns - x) ** 2 < radius**2]
-
-
 def predictors(targets: Array, usable: Array, radii: Radii) -> Array:
     """Return the sorted predictors that one target, or a tile of them, uses.
 
     The two discs lie round the targets' mean position; every target's exclusion disc is cut out.
     """
-    shape = usable.shape
-    rows, columns = np.divmod(np.atleast_1d(targets), shape[1])
-    y, x = rows.mean(), columns.mean()
-    y0, x0 = center(shape)
-    chosen = np.zeros(usable.size, dtype=bool)
-    chosen[disc(shape, y, x, radii.predictor)] = True
-    chosen[disc(shape, 2 * y0 - y, 2 * x0 - x, radii.mirror)] = True
-    dy, dx = _offsets(radii.exclusion)
-    near_y, near_x = rows[:, None] + dy, columns[:, None] + dx
-    chosen[(near_y * shape[1] + near_x)[_inside(near_y, near_x, shape)]] = False
-    chosen[targets] = False
-    found = np.flatnonzero(chosen)
-    return found[usable.ravel()[found]]
+    targets, (y0, x0) = np.atleast_1d(targets), center(usable.shape)
+    rows, columns = np.divmod(targets, float(usable.shape[1]))
+    y, x = rows.sum() / len(rows), columns.sum() / len(rows)
+    chosen = np.zeros(usable.shape, dtype=bool)
+    _set_disc(chosen, y, x, radii.predictor, True)
+    _set_disc(chosen, 2 * y0 - y, 2 * x0 - x, radii.mirror, True)
+    for row, column in zip(rows, columns, strict=True):
+        _set_disc(chosen, row, column, radii.exclusion, False)
+    chosen.flat[targets] = False
+    return np.flatnonzero(chosen & usable)
+
+
+@compiled()
+def _set_disc(mask: Array, y: float, x: float, radius: float, value: bool) -> None:
+    """Set the pixels whose centre lies strictly inside a circle."""
+    for row in range(max(0, int(y - radius)), min(mask.shape[0], int(y + radius) + 2)):
+        for column in range(max(0, int(x - radius)), min(mask.shape[1], int(x + radius) + 2)):
+            if (row - y) ** 2 + (column - x) ** 2 < radius**2:
+                mask[row, column] = value
 
 
 def without_predictors(region: Array, usable: Array, radii: Radii) -> Array:

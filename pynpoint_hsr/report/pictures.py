@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from ..core.notices import HSRWarning
@@ -140,5 +141,7 @@ def _step(findings: Findings, name: str) -> Picture:
 def encode(figure: Figure, alt: str) -> Picture:
     """Return a figure as a picture with a description."""
     stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=150, facecolor="white", metadata={"Software": None})
+    figure.set(dpi=150, facecolor="white")
+    # `savefig` would draw the figure twice.
+    FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None})
     return Picture(base64.b64encode(stream.getvalue()).decode("ascii"), alt)
