@@ -61,6 +61,6 @@ class Centre:
         return replace(
             outer,
             images=splice(outer.images.copy(), inner.images),
-            signal=splice(np.zeros(outer.images.shape, dtype=np.float32), inner.signal),
+            signals=[splice(np.zeros(outer.images.shape, dtype=np.float32), inner.signal)],
             variance=splice(outer.variance.copy(), inner.variance),
         )

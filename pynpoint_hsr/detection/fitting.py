@@ -52,7 +52,7 @@ def fit_sources(
             for k in groups[g]:
                 sources[k], change = _improve(search, matched, sources[k], starts[k], unit)
                 changes.append(change)
-            known = None if max(changes) > _RESCALE_FROM else matched.filtered.emptied()
+            known = None if max(changes) > _RESCALE_FROM else matched.filtered
             del matched, residual, model  # They may be large, and the next pass needs the room.
             if max(changes) < _SETTLED:
                 unsettled.remove(g)

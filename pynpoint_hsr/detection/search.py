@@ -1,5 +1,6 @@
 """The detection statistic sᵀC⁻¹x over its error, from samples, a noise model and paths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,12 +40,18 @@ _FEWEST_TO_FLIP = 8
 
 @dataclass(frozen=True)
 class Matched:
-    """Filtered images and signal after their correlation with the PSF, and the images' variance."""
+    """Filtered images and signals, correlated with the PSF, and the images' variance."""
 
     images: Array
-    signal: Any
+    signals: Sequence[Array]
     variance: Array
     filtered: Filtered
+
+    @property
+    def signal(self) -> Array:
+        """The one signal."""
+        (signal,) = self.signals
+        return signal
 
 
 @dataclass(frozen=True)
@@ -106,17 +113,18 @@ class Search:
         return float(_FAINT * np.nanmedian(matched.filtered.scatter[ring]) * self.paths.unit_flux)
 
     def match(
-        self, images: Array, signal: Array | None = None, over_holes: bool = False, **hints: Any
+        self, images: Array, *signals: Array, over_holes: bool = False, **hints: Any
     ) -> Matched:
-        """Apply C⁻¹ to images and a signal, then correlate with the PSF. See `Hints` for those.
+        """Apply C⁻¹ to images and signals, then correlate with the PSF. See `Hints` for those.
 
         The result is zero on masked pixels. With ``over_holes`` it goes on smoothly across them,
         as the fit of a position needs.
         """
-        filtered = self.noise_model.filter(images, signal, Hints(execution=self.execution, **hints))
-        data = self._match_psf(filtered.images, over_holes)
-        model = None if filtered.signal is None else self._match_psf(filtered.signal, over_holes)
-        return Matched(data, model, self.variance(data, filtered), filtered)
+        filtered = self.noise_model.filter(
+            [images, *signals], Hints(execution=self.execution, **hints)
+        )
+        data, *models = (self._match_psf(part, over_holes) for part in filtered.parts)
+        return Matched(data, models, self.variance(data, filtered), filtered.emptied())
 
     def variance(self, matched_images: Array, filtered: Filtered) -> Array:
         """Return the (y, x) variance of one matched image: predicted, measured, or a mix."""

@@ -84,7 +84,7 @@ def _rings_that_gain(
 ) -> list[float]:
     """Return the separations at which the negated angles give the higher peak."""
     matched, radius = found.last.matched, polar_grid(search.shape)[0]
-    whole = matched.images if matched.signal is None else matched.images + matched.signal
+    whole = sum(matched.signals, matched.images)
     where = negated.paths.covered()
     other = negated.statistic(whole, matched.variance, where)
     noise, rings = robust_noise(other, where, search.fwhm), []

@@ -11,6 +11,7 @@ from itertools import chain
 import numpy as np
 
 from ..core.geometry import to_xy
+from ..core.order import in_batches
 from ..core.types import Array
 from ..noise.interface import Focus
 from ..parallel.execution import stop_if_cancelled
@@ -21,6 +22,8 @@ from .search import Matched, Search
 _MOST_STEPS = 4
 # In FWHM: the step of the derivatives, the largest step of a fit, and the step at which it ends.
 _DERIVATIVE_STEP, _LARGEST_STEP, _SETTLED = 0.05, 0.2, 0.02
+# The signals of several unknowns share a pass through the noise model. For speed and memory alone.
+_VALUES_PER_PASS = 45_000_000
 
 
 @dataclass(frozen=True)
@@ -80,12 +83,16 @@ def left_sides(
     search, columns, like = equations[0].search, [], None
     distance = search.paths.distance(own.source for own in equations)
     focus = Focus(distance, keep_flux=True, spectra=spectra)
-    for models in zip(*(own.models() for own in equations), strict=True):
+    unknowns = list(zip(*(own.models() for own in equations), strict=True))
+    for batch in in_batches(unknowns, max(1, _VALUES_PER_PASS // residual.size)):
         stop_if_cancelled()
-        signal = search.paths.signal(chain(*models))
-        matched = search.match(residual, signal, focus=focus, like=like)
-        columns.append([own.sums(matched.signal, *own.source[:2])[:, 0] for own in equations])
-        like = matched.filtered
+        signals = (search.paths.signal(chain(*models)) for models in batch)
+        matched = search.match(residual, *signals, focus=focus, like=like)
+        columns += [
+            [own.sums(signal, *own.source[:2])[:, 0] for own in equations]
+            for signal in matched.signals
+        ]
+        matched, like = replace(matched, signals=()), matched.filtered
     return list(np.moveaxis(np.array(columns), 0, 2) / search.paths.unit_flux), matched
 
 
@@ -102,7 +109,7 @@ def with_own_spectra(search: Search, images: Array, sources: Sequence[Source]) -
     for _ in range(_MOST_STEPS):
         equations = [SpectrumEquations(search, source, pieces) for source in sources]
         residual = search.images - search.paths.signal(sources)
-        if matrices:  # New ones take a pass for each unknown, and these do for a small step.
+        if matrices:  # New ones take many passes, and these do for a small step.
             focus = Focus(search.paths.distance(sources), keep_flux=True, spectra=spectra)
             matched = search.match(residual, focus=focus)
             better = [own.improved(m, matched) for own, m in zip(equations, matrices, strict=True)]

@@ -1,5 +1,6 @@
 """Noise models made of other noise models."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,12 +30,12 @@ class Blend:
     weight: Array
     samples: Samples
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
         known: Any = hints.like.memory if hints.like else (None, None, None)
-        one = self.first.filter(images, signal, replace(hints, like=known[0]))
-        two = self.second.filter(images, signal, replace(hints, like=known[1]))
-        factor = known[2] if hints.like else self._factor(one.images, two.images, hints.focus)
+        one = self.first.filter(parts, replace(hints, like=known[0]))
+        two = self.second.filter(parts, replace(hints, like=known[1]))
+        factor = known[2] if hints.like else self._factor(one.parts[0], two.parts[0], hints.focus)
         for total, part in zip(one.parts, two.parts, strict=True):
             part *= factor
             total += part
@@ -66,8 +67,7 @@ class OnGrid:
     model: NoiseModel
     grid: Grid
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        coarse = self.grid.down(images), None if signal is None else self.grid.down(signal)
-        result = self.model.filter(*coarse, self.grid.hints(hints))
-        return result.with_parts([self.grid.up(part) for part in result.parts])
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
+        result = self.model.filter([self.grid.down(part) for part in parts], self.grid.hints(hints))
+        return replace(result, parts=[self.grid.up(part) for part in result.parts])

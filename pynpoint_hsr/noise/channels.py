@@ -4,7 +4,7 @@ Once rescaled, the channels show nearly the same speckles. One combination holds
 The others are differences, in which the speckles mostly cancel and a planet does not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -51,28 +51,24 @@ class ChannelModes:
         self._of_mean = learn(mean)
         self._of_difference = learn(replace(mean, stacks=None, has_level=False))
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
         modes = channel_modes(self._covariance, hints.focus.spectra if hints.focus else None)
-        execution = hints.execution
-        parts = [self._mixed(own, modes, execution) for own in (images, signal) if own is not None]
-        learnt = self._filter_modes(parts, hints)
-        scatter = thinned(images, 20).std(axis=0)
+        execution, shape = hints.execution, parts[0].shape
+        mixed = [self._mixed(part, modes, execution) for part in parts]
+        learnt = self._filter_modes(mixed, hints)
         variance = None if learnt[0].variance is None else partial(_total_variance, learnt)
-        result = Filtered(images, None, scatter, learnt, variance)
-        return result.with_parts(
-            [self._unmixed(part, modes, execution).reshape(images.shape) for part in parts]
-        )
+        filtered = [self._unmixed(part, modes, execution).reshape(shape) for part in mixed]
+        return Filtered(filtered, thinned(parts[0], 20).std(axis=0), learnt, variance)
 
     def _filter_modes(self, parts: list[Array], hints: Hints) -> list[Filtered]:
-        """Filter the modes of the images, and of a signal, in place. Return what was learnt."""
+        """Filter the modes of each part in place. Return what was learnt."""
         learnt: dict[int, Filtered] = {}
 
         def filter_mode(k: int, execution: Execution) -> None:
             model = self._of_difference if k else self._of_mean
             own = hints.of_part(f"spectral mode {k + 1}", hints.like and hints.like.memory[k])
-            signal = parts[1][k] if len(parts) > 1 else None
-            result = model.filter(parts[0][k], signal, replace(own, execution=execution))
+            result = model.filter([part[k] for part in parts], replace(own, execution=execution))
             for part, filtered in zip(parts, result.parts, strict=True):
                 part[k] = filtered
             learnt[k] = result.emptied()

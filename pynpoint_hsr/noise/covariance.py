@@ -68,11 +68,11 @@ class PatchCovariance:
             results = run_jobs(_gram_job, shared, jobs, execution, "Fast noise")
             self._grams = [result[str(k)] for result in results for k in range(len(result))]
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        samples, shape, focus, like = self._samples, images.shape, hints.focus, hints.like
-        parts = [samples.centred(part) for part in (images, signal) if part is not None]
-        modes = self._basis @ np.reshape(parts, (len(parts), len(images), -1))
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
+        samples, shape, focus, like = self._samples, parts[0].shape, hints.focus, hints.like
+        parts = [samples.centred(part) for part in parts]
+        modes = self._basis @ np.reshape(parts, (len(parts), shape[0], -1))
         filtered, shapes = np.zeros_like(modes), dict(like.memory[0]) if like else {}
         if like:
             filtered[0] = like.memory[1]
@@ -93,8 +93,8 @@ class PatchCovariance:
             patch, shapes[k] = self._patches[k], (result[f"values{n}"], result[f"vectors{n}"])
             filtered[:, :, patch.pixels[patch.kept]] = result[f"modes{n}"]
         series = self._basis.T @ filtered * samples.weights[:, None]
-        whole = Filtered(images, None, parts[0].std(axis=0), (shapes, filtered[0]))
-        return whole.with_parts([part.reshape(shape) for part in series])
+        memory = shapes, filtered[0].copy()
+        return Filtered([part.reshape(shape) for part in series], parts[0].std(axis=0), memory)
 
 
 def _batches(patches: Sequence[Patch]) -> list[Any]:

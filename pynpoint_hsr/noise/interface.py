@@ -114,34 +114,24 @@ class Samples:
 
 @dataclass(frozen=True)
 class Filtered:
-    """C⁻¹ times images and times a signal, for the noise's covariance C.
+    """C⁻¹ times each of the ``parts`` of `NoiseModel.filter`, for the noise's covariance C.
 
     ``scatter`` is the (y, x) noise of the input. ``memory`` is whatever the model wants back in
-    `Hints.like`. The caller may overwrite ``images`` and ``signal``.
+    `Hints.like`. The caller may overwrite the parts.
 
     A few samples cannot show the variance of the statistic, so a model may predict its map, up to
     a factor, with ``variance(overlaps)``. Those are (separation in pixels, samples, samples): how
     far a planet's images in two samples coincide.
     """
 
-    images: Array
-    signal: Array | None
+    parts: Sequence[Array]
     scatter: Array
     memory: Any = None
     variance: Callable[[Array], Array] | None = None
 
-    @property
-    def parts(self) -> list[Array]:
-        """The images, and the signal if there is one."""
-        return [part for part in (self.images, self.signal) if part is not None]
-
-    def with_parts(self, parts: Sequence[Array]) -> "Filtered":
-        """Return the same with other `parts`."""
-        return replace(self, images=parts[0], signal=parts[1] if len(parts) > 1 else None)
-
     def emptied(self) -> "Filtered":
-        """Return the same without its images, to save memory."""
-        return self.with_parts([np.empty(0)])
+        """Return the same without its parts, to save memory."""
+        return replace(self, parts=())
 
 
 @dataclass(frozen=True)
@@ -196,8 +186,9 @@ class Hints:
 class NoiseModel(Protocol):
     """Estimates the covariance C of the samples' noise, and returns C⁻¹x: whitening, twice."""
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate C from ``images``, and apply the same linear filter to them and to ``signal``.
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate C from the first part, and apply the same linear filter to each.
 
-        ``images`` are the samples' own, but for sources that were added or subtracted.
+        The first is the samples' images, but for sources that were added or subtracted. Any others
+        are signals: what a source would add to those.
         """

@@ -1,5 +1,6 @@
 """A noise model of the target's samples alone, to set beside one that uses a poor library."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,14 +34,14 @@ class TargetAlone:
         )
         self._model = learn_noise(alone, with_own_checkpoint(execution, "target-alone"))
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
         own, hints = self._own, hints.of_part("target alone", hints.like)
-        result = self._model.filter(images[own], None if signal is None else signal[own], hints)
-        parts = np.zeros((len(result.parts), *images.shape), dtype=np.float32)
-        for whole, part in zip(parts, result.parts, strict=True):
+        result = self._model.filter([part[own] for part in parts], hints)
+        filtered = [np.zeros(part.shape, dtype=np.float32) for part in parts]
+        for whole, part in zip(filtered, result.parts, strict=True):
             whole[own] = part
-        return result.with_parts(list(parts))
+        return replace(result, parts=filtered)
 
 
 def with_share(

@@ -5,7 +5,7 @@ each other, and how the noise grows with the star's light. Both differ between s
 noise, and so between coarse and fine structure, which is why there are three bands of frequency.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -68,13 +68,13 @@ class ModeFilter:
         transfer = fft.rfft2(samples.psf, (2 * height, 2 * width))
         self._psf_power = np.abs(transfer[:height, :width]) ** 2
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
         like = None if hints.blind else hints.like  # One source changes all of these estimates.
-        memory = flat, bands = like.memory if like else self._learn(images)
-        filtered = None if signal is None else _apply(signal, flat, bands)
+        memory = flat, bands = like.memory if like else self._learn(parts[0])
+        filtered = [_apply(part, flat, bands) for part in parts]
         variance = partial(_variance, flat, bands, self._samples.psf)
-        return Filtered(_apply(images, flat, bands), filtered, images.std(axis=0), memory, variance)
+        return Filtered(filtered, parts[0].std(axis=0), memory, variance)
 
     def _learn(self, images: Array) -> tuple[Array, list[_Band]]:
         """Return 1 / S and the bands."""

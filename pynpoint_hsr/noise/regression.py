@@ -53,35 +53,34 @@ class TileRegression:
         # A checkpoint's key must not depend on which tiles earlier fits happened to lay.
         return {k: v for k, v in vars(self).items() if k != "_fit_tiling"}
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        samples, images = self._samples, self._samples.centred(images)
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
+        samples, images = self._samples, self._samples.centred(parts[0])
         focus, like, execution = hints.focus, hints.like, locally(hints.execution)
         flat = like.memory.flat if like else flattening(images, samples.usable, samples.fwhm)
         components = self._split(images, flat, execution)
         del images
         scatter = like.memory.scatter if like else self._scatter(components, execution)
-        modelled = None if signal is None else self._split(samples.centred(signal), flat, execution)
+        signals = [self._split(samples.centred(part), flat, execution) for part in parts[1:]]
 
-        dual = np.zeros((1 if signal is None else 2, *components.shape), dtype=np.float32)
+        dual = np.zeros((len(parts), *components.shape), dtype=np.float32)
         if like and focus and not focus.keep_flux:
             dual[0] = like.memory.dual
         tiles = [(tile, self._conditions_for(tile)) for tile in self._tiles_for(focus)]
-        shared, jobs = (components, scatter, modelled), in_batches(tiles, _TILES_PER_JOB)
+        shared, jobs = (components, scatter, signals), in_batches(tiles, _TILES_PER_JOB)
         results = run_jobs(_solve_job, shared, jobs, hints.for_jobs, hints.label or "Regression")
         del shared, components
         while results:
             result = results.pop()
             dual[:, :, result["targets"]] = result["dual"]
-        if focus and focus.balanced and modelled is not None:
-            dual *= parity_balance(dual[1], modelled)[:, None, None]
-        del modelled
+        if focus and focus.balanced and signals:
+            dual *= parity_balance(dual[1], signals[0])[:, None, None]
+        del signals
 
         return Filtered(
-            images=self._merge(dual[0], flat, execution),
-            signal=None if signal is None else self._merge(dual[1], flat, execution),
+            parts=[self._merge(part, flat, execution) for part in dual],
             scatter=1 / np.where(flat > 0, flat, np.nan),
-            memory=_Estimates(flat, scatter, dual[0] if signal is None else dual[0].copy()),
+            memory=_Estimates(flat, scatter, dual[0] if len(dual) == 1 else dual[0].copy()),
         )
 
     def _tiles_for(self, focus: Focus | None) -> list[Tile]:
@@ -138,7 +137,7 @@ def _scatter_job(shared: tuple[Array, Array], tiles: Sequence[Tile]) -> Result:
 
 
 def _solve_job(shared: tuple[Array, Array, Any], job: Sequence[tuple[Tile, Array]]) -> Result:
-    components, scatter, model = shared
-    parts = [dual_coefficients(components, scatter, tile, extra, model) for tile, extra in job]
+    components, scatter, signals = shared
+    parts = [dual_coefficients(components, scatter, tile, extra, signals) for tile, extra in job]
     targets = np.concatenate([tile.targets for tile, _ in job])
     return {"targets": targets, "dual": np.concatenate(parts, axis=2)}

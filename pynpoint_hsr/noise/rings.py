@@ -5,6 +5,7 @@ and its C⁻¹ is symmetric and has the right scale, so that it defines a likeli
 in docs/disks.md.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -74,11 +75,10 @@ class RingCovariance:
         ]
         self._basis = modes @ samples.centred(np.eye(len(others), dtype=np.float32))
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        precision = hints.like.memory if hints.like else self.learn(images)
-        filtered = None if signal is None else precision.apply(signal)
-        return Filtered(precision.apply(images), filtered, images.std(axis=0), precision)
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
+        precision = hints.like.memory if hints.like else self.learn(parts[0])
+        return Filtered([precision.apply(part) for part in parts], parts[0].std(axis=0), precision)
 
     def learn(self, images: Array) -> RingPrecision:
         """Estimate C from images that hold only noise."""

@@ -1,5 +1,6 @@
 """The search's noise model, put together from the parts that suit the number of frames."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -66,24 +67,21 @@ class SpeckleNoise:
         fast = self._stabiliser.fast_noise(both, execution)
         self._model = _tiles_and_patches(coarse, coarser, fast, execution)
 
-    def filter(self, images: Array, signal: Array | None, hints: Hints) -> Filtered:
-        """Estimate the noise from ``images``, and apply its C⁻¹ to them and to ``signal``."""
-        focus, like = hints.focus, hints.like
+    def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
+        """Estimate the noise from the first part, and apply its C⁻¹ to each."""
+        images, focus, like = parts[0], hints.focus, hints.like
         where = self._usable if focus is None else self._usable & (focus.distance < self._fwhm)
         if like and not (focus and focus.keep_flux):
             linear = like.memory[1]  # The two results are compared, so they must be made alike.
         else:
             linear = self._stabiliser.too_bright(images, where)
-        parts = self._stabiliser.down(images, signal, linear, hints.execution)
+        coarse = self._stabiliser.down(parts, linear, hints.execution)
         inner = like and replace(like, memory=like.memory[0])
-        coarse = self._grid.hints(replace(hints, like=inner))
-        result = self._model.filter(parts[0], None if signal is None else parts[1], coarse)
-        del parts
+        result = self._model.filter(coarse, self._grid.hints(replace(hints, like=inner)))
+        del coarse
         scatter = np.where(self._stabiliser.flat > 0, thinned(images, 20).std(axis=0), np.nan)
-        result = replace(result, scatter=scatter, memory=(result.memory, linear))
-        return result.with_parts(
-            [self._stabiliser.up(part, hints.execution) for part in result.parts]
-        )
+        fine = [self._stabiliser.up(part, hints.execution) for part in result.parts]
+        return Filtered(fine, scatter, (result.memory, linear))
 
 
 def _uncompressed(samples: Samples, execution: Execution) -> NoiseModel:

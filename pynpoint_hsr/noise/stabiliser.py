@@ -3,6 +3,8 @@
 The logarithm of a mean is not the mean of the logarithms, so a stack is compressed frame by frame.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..core.geometry import polar_grid
@@ -80,21 +82,20 @@ class Stabiliser:
             usual = max(usual, np.median(brightest(some(stars > 0), where)))
         return bool(np.quantile(brightest(target, where), 0.25) > _LINEAR_FIT_ABOVE * max(usual, 1))
 
-    def down(
-        self, images: Array, signal: Array | None, linear: bool, execution: Execution
-    ) -> Array:
-        """Return images, and a signal as it would change them, as (1 or 2, samples, y, x).
+    def down(self, parts: Sequence[Array], linear: bool, execution: Execution) -> list[Array]:
+        """Return the images, and signals as they would change those, on the coarse grid.
 
         With ``linear`` they are not compressed.
         """
-        coarse = np.empty((len(images), 1 + (signal is not None), *self._grid.shape), np.float32)
+        images, *signals = parts
+        coarse = np.empty((len(images), len(parts), *self._grid.shape), np.float32)
 
         def convert(block: slice) -> Array:
             values, slopes = (images[block], 1) if linear else self._compressed(images, block)
-            parts = [values] if signal is None else [values, signal[block] * slopes]
-            return self._grid.down(np.stack(parts, axis=1) * self.flat)
+            own = [values, *(signal[block] * slopes for signal in signals)]
+            return self._grid.down(np.stack(own, axis=1) * self.flat)
 
-        return fill_in_blocks(coarse, convert, execution, images[0].size).swapaxes(0, 1)
+        return list(fill_in_blocks(coarse, convert, execution, images[0].size).swapaxes(0, 1))
 
     def up(self, coarse: Array, execution: Execution) -> Array:
         """Return filtered coarse images on the samples' grid."""

@@ -5,6 +5,7 @@ frames. With c = (K + αI)⁻¹ y, the product sᵀc is proportional to the ampl
 regression gives to any light curve s, so one solve serves every trajectory.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,19 +113,19 @@ def unpredictable_scatter(components: Array, scatter: Array, tile: Tile) -> Arra
 
 
 def dual_coefficients(
-    components: Array, scatter: Array, tile: Tile, conditions: Array, model: Array | None = None
+    components: Array, scatter: Array, tile: Tile, conditions: Array, signals: Sequence[Array] = ()
 ) -> Array:
     """Return c / cᵀy for the targets of a tile: (1, components, targets, frames).
 
     ``conditions`` is (conditions, frames), z-scored; each counts as one average predictor. The
-    components of a ``model`` go through the same linear filter, and make a second entry.
+    components of each of the ``signals`` go through the same linear filter, and add an entry.
     """
     gram, pooled, unit = _grams(components, scatter, tile)
     common = _POOLING / unit * pooled + _PENALTY * np.eye(len(pooled))
     common += conditions.T @ conditions / max(len(tile.predictors), 1)
     roots = _inverse_roots(gram, (1 - _POOLING) / unit, common)
 
-    parts = [components] if model is None else [components, model]
+    parts = [components, *signals]
     white = np.array([part.take(tile.targets, axis=1) for part in parts]) @ roots.swapaxes(1, 2)
     white *= _reciprocal(np.einsum("cpt,cpt->cp", white[0], white[0]))[..., None]
     return white @ roots

@@ -70,14 +70,14 @@ def test_the_information_is_that_of_the_closed_form_for_noise_that_is_correlated
     series, image = np.linspace(-1, 1, count), gaussian(shape, 40, 45, 4.0)
     signal = (series[:, None, None] * image).astype(np.float32)
     images = (noise + 1e3 * rng.normal(size=shape)).astype(np.float32)  # with a static pattern
-    filtered = RingCovariance(samples).filter(images, signal, Hints())
+    filtered = RingCovariance(samples).filter([images, signal], Hints())
     expected = series @ np.linalg.solve(covariance, series) * np.sum(image**2)
-    assert np.vdot(signal, filtered.signal) == pytest.approx(expected, rel=0.2)
+    assert np.vdot(signal, filtered.parts[1]) == pytest.approx(expected, rel=0.2)
 
     precision, mixing = filtered.memory, series[:, None].astype(np.float32)
     restricted, view = precision.restricted(mixing), image[None].astype(np.float32)
     information = np.vdot(view, restricted.apply(view))
-    assert information == pytest.approx(np.vdot(signal, filtered.signal), rel=1e-3)
+    assert information == pytest.approx(np.vdot(signal, filtered.parts[1]), rel=1e-3)
     draws = [np.vdot(view, restricted.filtered_noise(rng)) for _ in range(300)]
     assert np.var(draws) == pytest.approx(information, rel=0.25)
 

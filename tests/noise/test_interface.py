@@ -11,10 +11,9 @@ class WhiteNoise:
     def __init__(self, samples, execution):
         pass
 
-    def filter(self, images, signal, hints):
-        scatter = images.std(axis=0)
-        both = [None if x is None else (x - x.mean(axis=0)) / scatter**2 for x in (images, signal)]
-        return Filtered(*both, scatter)
+    def filter(self, parts, hints):
+        scatter = parts[0].std(axis=0)
+        return Filtered([(x - x.mean(axis=0)) / scatter**2 for x in parts], scatter)
 
 
 def test_white_noise_finds_a_planet_but_less_well(monkeypatch):

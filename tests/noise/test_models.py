@@ -82,3 +82,9 @@ def test_a_faint_signal_goes_through_the_filter_as_it_would_in_the_images(option
         )
     )
     assert after - before == pytest.approx(expected, rel=0.25)
+
+    other = search.paths.signal([Source(11.0, 70.0, search.faint_flux(11.0, empty))])
+    together = search.match(search.images, signal, other, **hints).signals
+    for own, shared in zip((signal, other), together, strict=True):
+        alone = search.match(search.images, own, **hints).signal
+        np.testing.assert_allclose(shared, alone, atol=1e-4 * np.abs(alone).max())

@@ -85,7 +85,7 @@ def test_dual_coefficients_give_the_amplitude_of_a_ridge_regression():
     model = np.broadcast_to(curve, channels.shape)
     tile = Tile(np.array([0]), np.arange(1, 60), np.full(59, 59**-0.5, dtype=np.float32))
     condition = rng.standard_normal((1, 25))
-    dual = dual_coefficients(channels, np.ones((1, 60)), tile, condition, model)
+    dual = dual_coefficients(channels, np.ones((1, 60)), tile, condition, [model])
 
     predictors = channels[0, 1:].T.astype(float)
     values = np.linalg.eigvalsh(predictors @ predictors.T)
