@@ -11,7 +11,8 @@ from ..core.types import Array
 from ..sequence.observation import Observation
 from ..sequence.signal import Source
 from .evidence import Evidence, examine, gather_evidence, in_references, ring_places
-from .fitting import fit_sources, on_separate_rings, place_of
+from .fitting import fit_sources, place_of
+from .groups import on_separate_rings
 from .result import Candidate
 from .search import Search
 from .significance import false_alarm_chance, peaks

@@ -19,7 +19,8 @@ from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 from ..noise.interface import Focus
 from ..sequence.signal import Source
-from .fitting import on_separate_rings, place_of
+from .fitting import place_of
+from .groups import on_separate_rings
 from .search import Matched, Search
 from .significance import gaussian_sigma
 from .trajectories import match_psf

@@ -10,6 +10,7 @@ from ..core.types import Array
 from ..noise.interface import Focus
 from ..parallel.execution import stop_if_cancelled
 from ..sequence.signal import Source
+from .groups import on_separate_paths
 from .search import Matched, Search
 from .trajectories import STENCIL, newton_step
 
@@ -20,9 +21,6 @@ _SETTLED = 0.8
 # After a step this large, the frames' scatter is measured anew.
 _RESCALE_FROM = 3.0
 
-# Sources whose separations differ by this many FWHM are fitted in one pass of the filter. Injected
-# pairs get the same fluxes so as one by one, to 0.06 mag.
-_RINGS_APART = 2.0
 # In FWHM: the step of the numerical derivatives, the largest step of a fit, and its whole way.
 _STENCIL_STEP, _LARGEST_STEP, _LARGEST_DRIFT = 0.1, 0.3, 0.75
 
@@ -36,7 +34,7 @@ def fit_sources(
     whole = replace(search, images=images)
     search = whole.within(max(source.separation for source in starts))
     sources, images = list(starts), search.images
-    groups = on_separate_rings(sources, search)
+    groups = on_separate_paths(sources, search)
     tracks = [search.paths.distance(starts[k] for k in group) for group in groups]
     spectra = search.paths.spectra_in_pixels(starts)
     unsettled, unit = set(range(len(groups))), search.paths.unit_flux
@@ -77,22 +75,6 @@ def _improve(
     change = (abs(flux - source.flux) + 2 * abs(flux) * moved) * response[4] / unit
     separation, angle = map(float, to_polar(x, y, search.shape))
     return Source(separation, angle, flux, source.spectrum), float(np.nan_to_num(change))
-
-
-def on_separate_rings(
-    sources: Sequence[Source], search: Search, apart: float = _RINGS_APART
-) -> list[list[int]]:
-    """Group the indices of sources whose separations differ by so many FWHM, and by the lobes."""
-    groups: list[list[int]] = []
-    for k, source in enumerate(sources):
-        for group in groups:
-            gaps = [abs(source.separation - sources[j].separation) for j in group]
-            if min(gaps) >= apart * search.fwhm + search.paths.template.lobes:
-                group.append(k)
-                break
-        else:
-            groups.append([k])
-    return groups
 
 
 def _at_most(vector: Array, length: float) -> Array:

@@ -12,7 +12,8 @@ from ..noise.interface import Focus
 from ..sequence.signal import Source
 from .centre import Centre, Pass
 from .dominant import PlainFit
-from .fitting import near_sources, nearest_pixel, on_separate_rings
+from .fitting import near_sources, nearest_pixel
+from .groups import on_separate_paths
 from .own_peaks import peak_maps
 from .response import beside_disk, noise_of_disk
 from .search import Matched, Search
@@ -173,7 +174,7 @@ def _next_sources(last: Pass, statistic: Array, ratio: Array, allowed: Array) ->
     if search.paths.template.lobes:
         places.insert(0, _core_of(places[0], last, statistic * allowed))
     new = [source_at(search, *place) for place in places]
-    return [new[k] for k in on_separate_rings(new, search)[0]]
+    return [new[k] for k in on_separate_paths(new, search)[0]]
 
 
 def _may_cause(peak: tuple[int, int], other: tuple[int, int], last: Pass, ratio: Array) -> bool:

@@ -76,7 +76,7 @@ class SpectrumEquations:
 def left_sides(
     equations: Sequence[SpectrumEquations], residual: Array, spectra: Array | None = None
 ) -> tuple[list[Array], Matched]:
-    """Return the matrices of sources on separate rings, and the matched images less them all.
+    """Return the matrices of sources on separate paths, and the matched images less them all.
 
     ``spectra`` are those of `Focus`.
     """
@@ -99,7 +99,7 @@ def left_sides(
 def with_own_spectra(search: Search, images: Array, sources: Sequence[Source]) -> list[Source]:
     """Return sources with the piecewise linear spectra whose subtraction leaves least of them.
 
-    They must lie on separate rings.
+    They must lie on separate paths.
     """
     if not sources or len(search.paths.channels) == 1:
         return list(sources)

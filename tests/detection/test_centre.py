@@ -87,6 +87,18 @@ def test_a_faint_source_waits_only_for_a_bright_one_that_can_reach_it(bright, ma
     assert result.candidates[0].sigma > 2 * result.candidates[1].sigma
 
 
+@pytest.mark.parametrize(
+    ("n_frames", "turn", "rounds"), [(24, 90, [2]), (24, 160, [1, 1]), (12, 90, [1, 1])]
+)
+def test_sources_on_one_ring_are_fitted_together_if_their_paths_stay_apart(n_frames, turn, rounds):
+    planets = (0.45, 40.0, 8.3), (0.45, 40.0 + turn, 8.3)
+    with mock.patch.object(Subtraction, "add", autospec=True, side_effect=Subtraction.add) as add:
+        result = search(scene(n_frames, 55, planets=planets, fwhm=3.0, rotation=40))
+    assert [len(call.args[1]) for call in add.call_args_list] == rounds
+    by_angle = tuple(sorted(result.candidates, key=lambda candidate: candidate.angle))
+    assert_found(replace(result, candidates=by_angle), planets, pixels=0.3, magnitudes=0.15)
+
+
 def test_limits_inside_and_outside_the_centre_are_those_of_whole_passes():
     data = wide()
 
