@@ -1,9 +1,13 @@
 """The `pynpoint-hsr` command."""
 
 import errno
+import gc
 import re
 import sys
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 
 from .console import complain
 
@@ -12,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. Every failure is one line on standard error."""
     words = sys.argv[1:] if argv is None else [str(word) for word in argv]
     try:
-        return _run(words)
+        return _run(words, own_process=argv is None)
     except KeyboardInterrupt:
         resumes = " Give the same command again to go on." if words[:1] == ["reduce"] else ""
         complain("error", f"Interrupted.{resumes}")
@@ -24,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _run(words: list[str]) -> int:
+def _run(words: list[str], own_process: bool) -> int:
     # The imports take seconds, in which Ctrl-C must already be handled.
     from .arguments import build_parser
     from .compilation import announcing_compilation
@@ -34,19 +38,35 @@ def _run(words: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     with announcing_compilation():
-        if arguments.command == "demo":
-            from .demo import run_demo
-
-            run_demo(arguments.output)
-        elif arguments.command == "combine":
-            from .combine import run_combine
-
-            run_combine(arguments, words)
-        else:
-            from .reduce import run_reduce
-
-            run_reduce(arguments, words)
+        with _loading_for_good() if own_process else nullcontext():
+            command = _load_command(arguments, words)
+        command()
     return 0
+
+
+@contextmanager
+def _loading_for_good() -> Iterator[None]:
+    """Keep the garbage collector off the libraries, now and later. That saves about a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _load_command(arguments: Namespace, words: list[str]) -> Callable[[], None]:
+    if arguments.command == "demo":
+        from .demo import run_demo
+
+        return partial(run_demo, arguments.output)
+    if arguments.command == "combine":
+        from .combine import run_combine
+
+        return partial(run_combine, arguments, words)
+    from .reduce import run_reduce
+
+    return partial(run_reduce, arguments, words)
 
 
 def _describe(error: Exception) -> str:
