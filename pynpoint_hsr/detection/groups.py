@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..noise.speckles import SAMPLES_FOR_TILES
 from ..sequence.signal import Source
 from .search import Search
 
@@ -13,20 +12,20 @@ from .search import Search
 _APART = 2.0
 
 
-def on_separate_paths(
+def on_separate_paths(sources: Sequence[Source], search: Search) -> list[list[int]]:
+    """Group the indices of sources whose paths and mirror images stay apart, as a fit needs."""
+    parang = search.paths.parang[search.paths.weights > 0]
+    return _grouped(sources, search, _APART, float(np.ptp(parang)))
+
+
+def on_separate_rings(
     sources: Sequence[Source], search: Search, apart: float = _APART
 ) -> list[list[int]]:
-    """Group the indices of sources whose paths and mirror images stay so many FWHM apart."""
-    parang, weights = search.paths.parang, search.paths.weights
-    # A few samples learn their noise from the whole field. On one ring, sources that shared a pass
-    # lost up to a tenth of their σ.
-    few = len(parang) < SAMPLES_FOR_TILES[1]
-    return _grouped(sources, search, apart, 360.0 if few else float(np.ptp(parang[weights > 0])))
+    """Group the indices of sources whose whole rings stay so many FWHM apart.
 
-
-def on_separate_rings(sources: Sequence[Source], search: Search) -> list[list[int]]:
-    """Group the indices of sources whose whole rings stay apart."""
-    return _grouped(sources, search, _APART, 360.0)
+    Their σ needs that: a source that is in the images costs another on its ring up to a tenth.
+    """
+    return _grouped(sources, search, apart, 360.0)
 
 
 def _grouped(

@@ -10,7 +10,7 @@ from ..noise.interface import Focus
 from ..sequence.signal import Source
 from .centre import Pass
 from .fitting import near_sources, nearest_pixel
-from .groups import on_separate_paths
+from .groups import on_separate_rings
 from .subtraction import Subtraction
 
 #: A bright source is partly self-subtracted, so its statistic stops growing with its flux. It gets
@@ -18,8 +18,8 @@ from .subtraction import Subtraction
 LEAST_LINEARITY = 0.7
 # Below this S/N there is no such loss.
 _LINEAR_UP_TO = 6.0
-# A source is among the predictors of one whose path comes within this many FWHM of its own. At 2
-# to 2.6 FWHM, a bright planet took up to a fifth of a faint one's σ.
+# A source is among the predictors of one whose separation differs by under this many FWHM. At 2 to
+# 2.6 FWHM, a bright planet took up to a fifth of a faint one's σ.
 _UNDISTURBED = 3.0
 
 
@@ -32,11 +32,11 @@ def peak_maps(done: Subtraction, raw: Array, cleaned: Array, snr: Array) -> list
     sources, search = done.sources, done.last.search
     part, tested = done.centre.inner if done.centre else done.last, np.isfinite(snr)
     maps = [raw] * len(sources)
-    for group in on_separate_paths(sources, search, _UNDISTURBED):
+    for group in on_separate_rings(sources, search, _UNDISTURBED):
         if len(group) < len(sources):
             alone = _put_back(part, [sources[k] for k in group], tested, same_noise=False)
             maps = [alone if k in group else own for k, own in enumerate(maps)]
-    for group in on_separate_paths(sources, search):
+    for group in on_separate_rings(sources, search):
         own = [sources[k] for k in group]
         if not np.any(snr[near_sources(search, own, 1.0)] > _LINEAR_UP_TO):
             continue

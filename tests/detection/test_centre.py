@@ -88,7 +88,7 @@ def test_a_faint_source_waits_only_for_a_bright_one_that_can_reach_it(bright, ma
 
 
 @pytest.mark.parametrize(
-    ("n_frames", "turn", "rounds"), [(24, 90, [2]), (24, 160, [1, 1]), (12, 90, [1, 1])]
+    ("n_frames", "turn", "rounds"), [(24, 90, [2]), (24, 160, [1, 1]), (12, 90, [2])]
 )
 def test_sources_on_one_ring_are_fitted_together_if_their_paths_stay_apart(n_frames, turn, rounds):
     planets = (0.45, 40.0, 8.3), (0.45, 40.0 + turn, 8.3)
