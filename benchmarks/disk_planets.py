@@ -2,16 +2,18 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import joblib
 import nights
 import numpy as np
 from disk_images import NIGHTS, ONE_CORE, Ringed, ringed
-from harness import run_parts
+from harness import run_parts, seconds_of
 from nights import Night
 
 from pynpoint_hsr import (
+    ContrastCurve,
     Detection,
     HSRWarning,
     compute_contrast_curve,
@@ -20,7 +22,7 @@ from pynpoint_hsr import (
 )
 from pynpoint_hsr.core.geometry import to_polar, to_xy
 
-SCENES_PER_KIND = 8
+SCENES_PER_KIND = 24
 # Lower seeds served to build the fit.
 FIRST_SEED = 80
 
@@ -87,11 +89,16 @@ def planets() -> None:
             print(f"    {name}: {own.round(2)}", flush=True)
 
 
+def curve_at(night: Night, place: tuple[float, float], disk: bool, count: int = 1) -> ContrastCurve:
+    """Return the contrast curve of ``count`` fake planets a degree apart, the first at a place."""
+    separation, angle = place
+    ring, angles = (separation, separation + 0.5, 1.0), (angle, angle + count - 0.5, 1.0)
+    return quietly(compute_contrast_curve, night, ring, angle=angles, disk=disk)
+
+
 def at_the_limit(night: Night, place: tuple[float, float], disk: bool) -> tuple[float, float]:
     """Return the contrast curve's limit at a place, and the σ of a planet of that contrast."""
-    steps = [(value, value + 0.5, 1.0) for value in place]
-    curve = quietly(compute_contrast_curve, night, steps[0], angle=steps[1], disk=disk)
-    limit = float(curve.contrast[0])
+    limit = float(curve_at(night, place, disk).contrast[0])
     return limit, sigma_at(search(night.with_planets([(*place, limit)]), disk), place)
 
 
@@ -132,7 +139,17 @@ def cost() -> None:
         print(f"  {kind}: {loss.mean():+.3f} mag, at most {loss.max():+.2f}", flush=True)
 
 
-PARTS = {"planets": planets, "limits": limits, "cost": cost}
+def speed() -> None:
+    """The time that each further limit beside a ring takes, in searches with disk=True."""
+    for kind in NIGHTS:
+        scene = ringed(kind, FIRST_SEED)
+        curve = partial(curve_at, scene.night, beside(scene, FIRST_SEED), True)
+        one_search = min(seconds_of(search, scene.night, True) for _ in range(2))
+        each = (seconds_of(curve, 3) - seconds_of(curve, 1)) / 2
+        print(f"  {kind}: {each / one_search:.1f}", flush=True)
+
+
+PARTS = {"planets": planets, "limits": limits, "cost": cost, "speed": speed}
 
 
 if __name__ == "__main__":

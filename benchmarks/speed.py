@@ -11,6 +11,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from harness import (
@@ -26,8 +27,10 @@ from harness import (
 )
 from threadpoolctl import threadpool_limits
 
-from pynpoint_hsr import inject_planet, simulate_sequence
+from pynpoint_hsr import Execution, detect_planets, inject_planet, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
+from pynpoint_hsr.detection import start
+from pynpoint_hsr.detection.search import Search
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tutorials"))
 import betapic
@@ -298,7 +301,37 @@ def search_spectral(folder: Path) -> None:
         show("  with three planets", lit, f"{lit.seconds / own.seconds:.2f} x without")
 
 
-_SEARCHES = (search_long, search_wide, search_widest, search_reference, search_spectral)
+def shares(_: Path) -> None:
+    """Where a search of 200 x 101 x 101 spends its time, with its null check, on two cores."""
+
+    def seconds(data: Any, flux_map: bool = False) -> float:
+        options = {"reference": data.reference, "execution": Execution(cpus=2, progress=False)}
+        arrays = data.cube, data.parang, data.psf
+        return seconds_of(lambda: detect_planets(*arrays, flux_map=flux_map, **options))
+
+    def night(**options: Any) -> Any:
+        return simulate_sequence(200, 101, fwhm=FWHM, rotation=80, weather=1, **options)
+
+    three = [(0.45, 210, 7.5), (0.73, 60, 9.0), (1.03, 300, 9.5)]
+    for planets in ([], three[:1], three):
+        with mock.patch.object(Search, "match", autospec=True, side_effect=Search.match) as match:
+            seconds(night(planets=planets))
+        print(f"  {len(planets)} planet(s): {match.call_count} passes through the noise model")
+    empty, hopping = night(), night(n_reference=100)
+    ratios = [seconds(empty, flux_map=True) / seconds(empty) for _ in range(5)]
+    print(f"  the map of flux adds {np.median(ratios) - 1:.0%} to a search without a planet")
+    ratios = []
+    for _ in range(5):
+        # The same search, but told what the test would give.
+        with mock.patch.object(start, "_library_share", wraps=start._library_share) as test:
+            whole = seconds(hopping)
+        answers = [start._library_share(*call.args) for call in test.call_args_list]
+        with mock.patch.object(start, "_library_share", side_effect=answers):
+            ratios.append(seconds(hopping) / whole)
+    print(f"  with 100 references, the test of the library takes {1 - np.median(ratios):.0%}")
+
+
+_SEARCHES = (search_long, search_wide, search_widest, search_reference, search_spectral, shares)
 PARTS = {part.__name__: part for part in (*_SEARCHES, paper, real, long, scaling, resume, tools)}
 
 
