@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import joblib
@@ -13,7 +12,6 @@ from harness import run_parts, seconds_of
 from nights import Night
 
 from pynpoint_hsr import (
-    ContrastCurve,
     Detection,
     HSRWarning,
     compute_contrast_curve,
@@ -55,13 +53,13 @@ def sigma_at(found: Detection, place: tuple[float, float]) -> float:
     return float(np.nanmax(found.sigma[y - 1 : y + 2, x - 1 : x + 2]))
 
 
-def trial(kind: str, seed: int) -> list[float]:
-    """Return the figures of one ring, and of a planet beside it that is as bright as its peak."""
-    scene = ringed(kind, seed, brighter=1.5 * (seed // 2 % 2))
+def trial(kind: str, seed: int, brighter: float, below_peak: float) -> list[float]:
+    """Return the figures of a ring, and of a planet beside it that is so far below its peak."""
+    scene = ringed(kind, seed, brighter)
     plain, place = search(scene.night, False), beside(scene, seed)
     warned = any("disk=True" in text for text in plain.notices)
     false = [len(plain.candidates), warned, len(search(scene.night, True).candidates)]
-    magnitude = -2.5 * np.log10(scene.truth.max() / scene.empty.psf.max())
+    magnitude = below_peak - 2.5 * np.log10(scene.truth.max() / scene.empty.psf.max())
     night = scene.night.with_planets([(*place, magnitude)])
     found = search(night, True)
     x, y = to_xy(*place, found.sigma.shape)
@@ -73,32 +71,36 @@ def trial(kind: str, seed: int) -> list[float]:
     return [*false, len(near), len(found.candidates) - len(near), *errors]
 
 
+def _show_trials(kind: str, cases: list[tuple[int, float, float]]) -> None:
+    rows = joblib.Parallel(2)(joblib.delayed(trial)(kind, *case) for case in cases)
+    plain, warned, false, found, others, *errors = np.transpose(rows)
+    print(
+        f"  {kind}: candidates in {np.sum(plain > 0)} scenes ({np.sum(warned[plain > 0]):.0f} "
+        f"with a warning), and with disk=True in {np.sum(false > 0)}; {found.sum():.0f} of "
+        f"{len(found)} planets found, with {others.sum():.0f} other candidates"
+    )
+    for name, own in zip(("search errs", "photometry errs", "its errors"), errors, strict=True):
+        print(f"    {name}: {own.round(2)}", flush=True)
+
+
 def planets() -> None:
     """Rings, half of them 1.5 mag brighter, without a planet and with one a FWHM from the ridge."""
+    seeds = range(FIRST_SEED, FIRST_SEED + SCENES_PER_KIND)
     for kind in NIGHTS:
-        jobs = (
-            joblib.delayed(trial)(kind, seed) for seed in FIRST_SEED + np.arange(SCENES_PER_KIND)
-        )
-        plain, warned, false, found, others, *errors = np.transpose(joblib.Parallel(2)(jobs))
-        print(
-            f"  {kind}: candidates in {np.sum(plain > 0)} scenes ({np.sum(warned[plain > 0]):.0f} "
-            f"with a warning), and with disk=True in {np.sum(false > 0)}; {found.sum():.0f} of "
-            f"{len(found)} planets found, with {others.sum():.0f} other candidates"
-        )
-        for name, own in zip(("search errs", "photometry errs", "its errors"), errors, strict=True):
-            print(f"    {name}: {own.round(2)}", flush=True)
+        _show_trials(kind, [(seed, 1.5 * (seed // 2 % 2), 0.0) for seed in seeds])
 
 
-def curve_at(night: Night, place: tuple[float, float], disk: bool, count: int = 1) -> ContrastCurve:
-    """Return the contrast curve of ``count`` fake planets a degree apart, the first at a place."""
-    separation, angle = place
-    ring, angles = (separation, separation + 0.5, 1.0), (angle, angle + count - 0.5, 1.0)
-    return quietly(compute_contrast_curve, night, ring, angle=angles, disk=disk)
+def bright_rings() -> None:
+    """Rings only 3 mag below the PSF's peak in real ADI, and planets 1 mag fainter than they."""
+    kind = "real NACO frames"
+    _show_trials(kind, [(FIRST_SEED + k, NIGHTS[kind][1] - 3, 1.0) for k in range(12)])
 
 
 def at_the_limit(night: Night, place: tuple[float, float], disk: bool) -> tuple[float, float]:
     """Return the contrast curve's limit at a place, and the σ of a planet of that contrast."""
-    limit = float(curve_at(night, place, disk).contrast[0])
+    steps = [(value, value + 0.5, 1.0) for value in place]
+    curve = quietly(compute_contrast_curve, night, steps[0], angle=steps[1], disk=disk)
+    limit = float(curve.contrast[0])
     return limit, sigma_at(search(night.with_planets([(*place, limit)]), disk), place)
 
 
@@ -139,17 +141,20 @@ def cost() -> None:
         print(f"  {kind}: {loss.mean():+.3f} mag, at most {loss.max():+.2f}", flush=True)
 
 
+def _curve_through_tips(scene: Ringed) -> None:
+    radius = scene.geometry[0]
+    quietly(compute_contrast_curve, scene.night, (radius, radius + 0.5, 1.0), disk=True)
+
+
 def speed() -> None:
-    """The time that each further limit beside a ring takes, in searches with disk=True."""
+    """The time of the six limits at a ring's radius, over that of a search with disk=True."""
     for kind in NIGHTS:
         scene = ringed(kind, FIRST_SEED)
-        curve = partial(curve_at, scene.night, beside(scene, FIRST_SEED), True)
         one_search = min(seconds_of(search, scene.night, True) for _ in range(2))
-        each = (seconds_of(curve, 3) - seconds_of(curve, 1)) / 2
-        print(f"  {kind}: {each / one_search:.1f}", flush=True)
+        print(f"  {kind}: {seconds_of(_curve_through_tips, scene) / one_search:.0f}", flush=True)
 
 
-PARTS = {"planets": planets, "limits": limits, "cost": cost, "speed": speed}
+PARTS = {part.__name__: part for part in (planets, bright_rings, limits, cost, speed)}
 
 
 if __name__ == "__main__":

@@ -14,9 +14,9 @@ from ..core.notices import withholding
 from ..core.profiles import by_ring
 from ..core.types import Array, Shape
 from ..disk import prior
+from ..disk.bright import reconstruct_any_brightness
 from ..disk.maps import significant_sky
 from ..disk.projection import Projection, SkyGrid
-from ..disk.reconstruction import reconstruct
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.aligned import Prepared
@@ -96,7 +96,7 @@ def _fit(preparation: Preparation, execution: Execution, places: Places, test_si
     scene = scene_of(samples, paths)
     if test_sign:
         warn_of_disk_sign(scene, samples, paths, preparation.plan.data.extra_rot)
-    found = reconstruct(scene, prior.BESIDE_PLANETS, points=[(r, a) for r, a in places])
+    found = reconstruct_any_brightness(scene, prior.BESIDE_PLANETS, [(r, a) for r, a in places])
     star = paths.weights.max() * paths.channels.gains[0] * paths.template.image.sum()
     return _Disk(significant_sky(found), float(star), found.atoms.grid, scene.adi_only)
 

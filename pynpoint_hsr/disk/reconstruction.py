@@ -75,10 +75,7 @@ def reconstruct(
         if quick is likelihood:
             fit = objective.improved(fit, likelihood, likelihood.slope, prior.steps)
         else:
-            for _ in range(prior.steps // _STEPS_PER_CORRECTION):
-                now = atoms.sky(fit.values)
-                slope = likelihood.slope - likelihood.curvature(now) + quick.curvature(now)
-                fit = objective.improved(fit, quick, slope, _STEPS_PER_CORRECTION)
+            fit = objective.improved_quickly(fit, likelihood, quick, prior.steps)
         whole, sky = atoms.sky(fit.values), atoms.extended_sky(fit.values)
         certain = whole - _halo(sky, grid) if scene.adi_only else whole
         multiples = likelihood.multiples(whole)
@@ -115,8 +112,40 @@ class _Objective:
     threshold: Array
     ridge: Array
 
+    def improved_quickly(
+        self, fit: Descent, exact: SkyLikelihood, quick: SkyLikelihood | RoundNoise, n_steps: int
+    ) -> Descent:
+        """Go on with the fit by a ``quick`` likelihood, whose slope the ``exact`` one corrects.
+
+        Where the quick one has too little curvature, each correction overshoots more than the last.
+        So steps that leave the fit worse than it began are undone, and that curvature is doubled.
+        """
+        bent, stiffness = exact.curvature(self.atoms.sky(fit.values)), 1.0
+        first = self._cost(fit.values, exact.slope, bent)
+        for _ in range(n_steps // _STEPS_PER_CORRECTION):
+            slope = exact.slope - bent + stiffness * quick.curvature(self.atoms.sky(fit.values))
+            tried = self.improved(fit, quick, slope, _STEPS_PER_CORRECTION, stiffness)
+            tried_bent = exact.curvature(self.atoms.sky(tried.values))
+            if self._cost(tried.values, exact.slope, tried_bent) <= first:
+                fit, bent = tried, tried_bent
+            else:
+                fit, stiffness = fit._replace(velocity=np.zeros_like(fit.values)), 2 * stiffness
+        return fit
+
+    def _cost(self, fluxes: Array, sky_slope: Array, bent: Array) -> float:
+        """Return what the fit minimises. ``bent`` is the curvature times the sky of ``fluxes``."""
+        lit = fluxes > 0
+        snr = (fluxes * self.precision)[lit].astype(float)
+        misfit = (self.atoms.overlaps(bent / 2 - sky_slope) / self.precision)[lit]
+        return float(snr @ (misfit + self.threshold[lit] + self.ridge[lit] * snr / 2))
+
     def improved(
-        self, fit: Descent, likelihood: SkyLikelihood | RoundNoise, sky_slope: Array, n_steps: int
+        self,
+        fit: Descent,
+        likelihood: SkyLikelihood | RoundNoise,
+        sky_slope: Array,
+        n_steps: int,
+        stiffness: float = 1.0,
     ) -> Descent:
         """Go on with the fit of the atoms' fluxes. It is made in units of their errors."""
         atoms, precision = self.atoms, self.precision
@@ -124,8 +153,8 @@ class _Objective:
         slope = np.where(inside, atoms.overlaps(sky_slope) / precision - self.threshold, -np.inf)
 
         def curvature(values: Array) -> Array:
-            sky = atoms.sky(values / precision)
-            return atoms.overlaps(likelihood.curvature(sky)) / precision + self.ridge * values
+            bent = stiffness * likelihood.curvature(atoms.sky(values / precision))
+            return atoms.overlaps(bent) / precision + self.ridge * values
 
         start = fit._replace(values=fit.values * precision, velocity=fit.velocity * precision)
         end = descend(curvature, slope.astype(np.float32), start, n_steps)

@@ -60,6 +60,10 @@ class Scene:
         differences = np.tensordot(multiples.astype(np.float32), self._unknown, 1)
         return self._samples.images - self.projection.samples(sky) - differences
 
+    def variance(self, images: Array) -> float:
+        """Return the mean square of coarse samples about their mean in time."""
+        return float(np.mean(self._samples.centred(images)[:, self._samples.usable] ** 2))
+
     def first_residual(self) -> Array:
         """Return the images from which the noise is first learnt.
 

@@ -13,6 +13,7 @@ from ..core.types import Array
 from ..detection.disk_sign import warn_of_disk_sign
 from ..detection.null import null_paths
 from ..detection.samples import scene_of, take_samples
+from ..disk.bright import reconstruct_any_brightness
 from ..disk.maps import error_map, ring_errors, sky_images
 from ..disk.prior import for_an_image
 from ..disk.reconstruction import reconstruct
@@ -82,7 +83,7 @@ def image_disk(
             )
         scene = scene_of(samples, paths)
         warn_of_disk_sign(scene, samples, paths, given.extra_rot)
-        found, null = reconstruct(scene, prior), None
+        found, null = reconstruct_any_brightness(scene, prior), None
         if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):
             light = scene.coarse.up(scene.projection.samples(found.sky))
             noise = scene_of(replace(samples, images=samples.images - light), others)

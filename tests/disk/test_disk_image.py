@@ -50,6 +50,12 @@ def test_every_kind_of_data_gives_its_ring_without_a_warning(kind):
     assert np.isfinite(disk.ring_error[:, 1]).all() == has_references
 
 
+@pytest.mark.parametrize("kind", slow_except(["short", "long", "channels"], "short"))
+def test_in_adi_a_ring_that_far_outshines_the_speckles_is_not_learnt_as_noise(kind):
+    disk, truth, _ = ringed(kind, 2.5)
+    assert misfit(disk.image, truth, disk.fwhm) < 0.3
+
+
 @pytest.mark.parametrize("kind", slow_except(KINDS, "short", "few"))
 def test_without_a_disk_the_image_and_its_null_stay_within_the_errors(kind):
     disk = imaged(empty_night(kind), null_check=True)

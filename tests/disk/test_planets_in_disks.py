@@ -66,6 +66,26 @@ def test_a_very_bright_planet_is_not_lost_in_a_bright_rings_noise(magnitude):
     assert found.notices == ()
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("channels", 4008), pytest.param("long", 4001, marks=pytest.mark.slow)],
+)
+def test_a_ring_that_far_outshines_the_speckles_leaves_no_candidates_on_its_tips(kind, seed):
+    night = night_of(kind, seed)
+    night = with_disk(night, ring_for(night, 3.0, inclination=65, angle=150))[0]
+    (only,) = search(night, disk=True).candidates
+    assert (only.separation, only.angle) == pytest.approx(KINDS[kind][1][:2], abs=1.5)
+    assert only.contrast == pytest.approx(KINDS[kind][1][2], abs=0.2)
+
+
+@pytest.mark.slow
+def test_a_fit_whose_quick_steps_overshoot_does_not_diverge():
+    night = night_of("channels", 203)
+    night = with_disk(night, ring_for(night, 2.0, inclination=65, angle=150))[0]
+    given = {"positions": [(15, 60)], "n_injections": 3, "execution": ONE_CORE}
+    assert measure_photometry(**night, **given, disk=True).contrast == pytest.approx([6.5], abs=0.1)
+
+
 @pytest.mark.parametrize("jitter", [0.0, 0.8])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_disk_that_outshines_the_speckles_shows_how_the_star_moves(jitter, sign):
