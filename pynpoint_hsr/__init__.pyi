@@ -3,6 +3,7 @@ from .conditions.gather import interpolate_conditions as interpolate_conditions
 from .conditions.one_file import read_conditions as read_conditions
 from .conditions.result import Conditions as Conditions
 from .core.notices import HSRWarning as HSRWarning
+from .core.notices import Notice as Notice
 from .core.settings import Settings as Settings
 from .detection.detect import detect_planets as detect_planets
 from .detection.result import Candidate as Candidate

@@ -54,7 +54,10 @@ def described_facts(
             "epoch", Fact(round(float(np.nanmean(times)), 6), "the mean time of the frames")
         )
         if (span := np.nanmax(times) - np.nanmin(times)) > _LONGEST_SPAN:
-            notify(f"The frames span {span:.0f} days. Give each epoch a folder of its own.")
+            notify(
+                "several_epochs",
+                f"The frames span {span:.0f} days. Give each epoch a folder of its own.",
+            )
     if target.centers is None:
         return facts | {"cube": Fact(None, "")}
     if "wavelengths" in facts and wavelengths is None:
@@ -170,7 +173,10 @@ def _per_frame(files: Sequence[FrameFile], name: str, channels: Array) -> Array:
 def _transmission(path: Path, shape: Any, grid: Array, center: Array, pixscale: Fact) -> Fact:
     image = FitsImage(path, "SCI" if "SCI" in FitsImage(path).extensions else None)
     if image.shape[1:] != shape:
-        notify(f"{path.name} is not of the frames' size, so the transmission is not known.")
+        notify(
+            "transmission_not_known",
+            f"{path.name} is not of the frames' size, so the transmission is not known.",
+        )
         return Fact(None, "")
     # The mask's opaque middle is a value, and no missing data.
     shares = np.maximum(image.read(0, 1)[0], 1e-9)

@@ -64,8 +64,9 @@ def undistorted(
     offsets = np.array([y - center[1], x - center[0]])
     if not np.abs(offsets - grid).max() < _MOST_DISTORTION * grid.max():
         notify(
+            "wcs_disagrees",
             "The files' world coordinates disagree with their angle or pixel scale, and were not "
-            "used. Positions keep the camera's distortion."
+            "used. Positions keep the camera's distortion.",
         )
         return None
     return offsets

@@ -99,8 +99,9 @@ class Overrides:
                 facts[name] = Fact(read(path), path.name)
         if np.any(self.extra_rot) and (path := as_path(self.parang)) and has_both_angles(path):
             notify(
+                "rotation_twice",
                 f"{path.name} has parallactic and derotation angles, and the second were read. "
-                "They have the instrument's offsets, so check that the extra rotation is meant."
+                "They have the instrument's offsets, so check that the extra rotation is meant.",
             )
         if isinstance(self.epoch, str):
             facts["epoch"] = Fact(_mjd(self.epoch), GIVEN)

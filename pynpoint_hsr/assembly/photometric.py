@@ -16,7 +16,7 @@ from .overrides import GIVEN, Overrides, as_path
 from .spots import spot_psfs
 from .star import core_psf
 
-NO_STAR_FLUX = (
+_NO_STAR_FLUX = (
     "The star's flux is not known, so the PSF is scaled to 3631 Jy, and every 'contrast' is an AB "
     "magnitude. For contrasts, give star_flux in Jy."
 )
@@ -47,7 +47,7 @@ def psf_facts(
         facts["psf_scaling"] = Fact((star_flux or AB_JANSKY) / found.jansky, origin)
         facts["ab_magnitudes"] = Fact(star_flux is None, "")
         if star_flux is None:
-            notify(NO_STAR_FLUX)
+            notify("no_star_flux", _NO_STAR_FLUX)
     return facts | {"psf": psf._replace(value=psf.value[..., ::-1] if mirror else psf.value)}
 
 

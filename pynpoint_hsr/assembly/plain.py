@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from ..conditions.headers import UNKNOWN_TIMES, read_exposures
+from ..conditions.headers import UnknownTimesError, read_exposures
 from ..conditions.one_file import read_conditions
 from ..conditions.stored import stored_times
 from ..core.types import Array
@@ -96,9 +96,7 @@ def frame_times(cube: LazyCube) -> Array | None:
                 times = stored_times(tag)[0]
             return times.average(times.mjd)
         return np.concatenate([one.frame_mjd() for one in read_exposures(cube.headers)])
-    except ValueError as error:
-        if not str(error).startswith(UNKNOWN_TIMES):
-            raise
+    except UnknownTimesError:
         return None
 
 

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..core.notices import notify
+from ..core.notices import notify, recording
 from ..io.sequence_files import fits_files
 from ..readers import READERS, camera
 from ..readers.folder import Folder, matching
@@ -65,6 +65,14 @@ def read_dataset(path: str | os.PathLike[str], **overrides: Any) -> Dataset:
 
 def assemble(path: Path, given: Overrides) -> tuple[Dataset, bool]:
     """Return the `Dataset`, and whether a reader described its files."""
+    with recording() as notices:
+        known, described = _facts(path, given)
+    keywords = {own.name: known[own.name].value for own in fields(Dataset) if own.name in known}
+    data = Dataset(**keywords, notices=tuple(notices))
+    return replace(data, origins=summary(known, data)), described
+
+
+def _facts(path: Path, given: Overrides) -> tuple[dict[str, Fact], bool]:
     reader, folder = _recognise(path, given)
     if (
         reader is not None
@@ -73,8 +81,9 @@ def assemble(path: Path, given: Overrides) -> tuple[Dataset, bool]:
     ):
         if reader.NAME != "NACO":  # Its frames need nothing but their angles.
             notify(
+                "reader_not_used",
                 f"These look like files of {reader.NAME}, but are taken as plain frames, since the "
-                "angles, PSF and pixel scale were all given. Leave one out to use that reader."
+                "angles, PSF and pixel scale were all given. Leave one out to use that reader.",
             )
         reader = None
     if reader is None or folder is None:
@@ -96,9 +105,7 @@ def assemble(path: Path, given: Overrides) -> tuple[Dataset, bool]:
         raise ValueError("The star's flux serves JWST's files. For others, give --psf-scaling.")
     _require_all(facts, path if reader is None else None)
     known = {n: f for n, f in facts.items() if f.value is not None and not _is_empty(f.value)}
-    keywords = {own.name: known[own.name].value for own in fields(Dataset) if own.name in known}
-    data = Dataset(**keywords)
-    return replace(data, origins=summary(known, data)), reader is not None
+    return known, reader is not None
 
 
 def _recognise(path: Path, given: Overrides) -> tuple[Reader | None, Folder | None]:

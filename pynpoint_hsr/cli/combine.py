@@ -21,7 +21,7 @@ from ..report.epochs import (
     judge_epochs,
     write_combination,
 )
-from .console import PROGRAM, plain, say, tidy_warnings
+from .console import PROGRAM, plain, say, say_cautions, tidy_warnings
 from .folder import output_folder, require_free
 
 
@@ -60,7 +60,6 @@ def _summarise(found: Combination) -> None:
         )
     if found.sources:
         say(astrometry_note(found))
-    for doubt in verdict.doubts:
-        say(f"Caution: {doubt.split(':')[0]}; see above.")
+    say_cautions(verdict.doubts)
     for fact in verdict.facts:
         say(plain(fact))

@@ -3,9 +3,11 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
+
+from ..core.notices import HSRWarning, Notice
 
 PROGRAM = "pynpoint-hsr"
 
@@ -27,24 +29,33 @@ def complain(kind: str, text: str, stream: TextIO | None = None) -> None:
     say(f"{PROGRAM}: {kind}: {plain(' '.join(text.split()))}", stream or sys.stderr)
 
 
+def say_cautions(doubts: Sequence[str]) -> None:
+    """Print a verdict's doubts. Those that are notices have come as warnings, and get one line."""
+    if codes := dict.fromkeys(doubt.code for doubt in doubts if isinstance(doubt, Notice)):
+        say(f"Caution: the result may be wrong; see the warnings above ({', '.join(codes)}).")
+    for doubt in doubts:
+        if not isinstance(doubt, Notice):
+            say(f"Caution: {plain(doubt)}")
+
+
 def plain(text: str) -> str:
     """Spell out the one sign of our messages that not every terminal has."""
     return text.replace("σ", " sigma")
 
 
 @contextmanager
-def tidy_warnings(*dropped: str) -> Iterator[list[str]]:
-    """Show each warning once, as one line, and collect their texts; none with ``dropped`` words."""
-    shown: list[str] = []
+def tidy_warnings(*dropped: str) -> Iterator[None]:
+    """Show each warning once, as one line, but for the notices with the ``dropped`` codes."""
+    shown: set[str] = set()
     stream = sys.stderr
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        text = " ".join(str(message).split())
-        if text not in shown and not any(words in text for words in dropped):
-            shown.append(text)
-            complain("warning", text, stream)
+        is_dropped = isinstance(message, HSRWarning) and message.notice.code in dropped
+        if str(message) not in shown and not is_dropped:
+            shown.add(str(message))
+            complain("warning", str(message), stream)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
-        yield shown
+        yield

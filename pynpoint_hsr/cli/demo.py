@@ -16,7 +16,6 @@ from astropy.io import fits
 from astropy.utils import data as astropy_data
 from astropy.utils import iers
 
-from ..core.notices import PHOTOMETRY_CAUTION
 from ..io.fits_out import write_image
 from ..measurement.baseline import Baseline
 from ..parallel.threads import one_blas_thread
@@ -40,15 +39,15 @@ RESULTS = (
 )
 #: Holds the digests of the files that the demo wrote, and may therefore replace.
 _MANIFEST = ".pynpoint-hsr-demo.json"
-# The demo's own output and its report give these cautions.
-_EXPECTED = (PHOTOMETRY_CAUTION, "is a two-stage estimate")
+# The demo's own output and its report give this caution.
+_EXPECTED = "two_stage_score"
 _MAPS = ("hypothesis", "match", "polar", "correlation", "mask")
 
 
 @one_blas_thread()
 def run_demo(output: Path) -> None:
     """Simulate a sequence, reduce it in a database of its own, and write the results."""
-    with output_folder(output) as folder, tidy_warnings(*_EXPECTED), _offline():
+    with output_folder(output) as folder, tidy_warnings(_EXPECTED), _offline():
         earlier = _own_files(output)
         say(f"Simulating a planet at {PLANET[0]} arcsec and {PLANET[1]:g} deg, of {PLANET[2]} mag.")
         simulation = simulate_sequence(60, 49, planets=[PLANET])

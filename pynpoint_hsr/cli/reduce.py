@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -12,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..assembly.photometric import NO_STAR_FLUX
 from ..core.fluxes import flux_error, microjansky
-from ..core.notices import DOUBTS, PHOTOMETRY_CAUTION, notify
+from ..core.notices import Notice, notify, recording
 from ..core.version import package_version
 from ..detection.verdicts import POINT_SOURCE
 from ..epochs.epoch import Epoch
@@ -26,7 +24,7 @@ from ..report.findings import SEARCH_IMAGE, Findings, Peak, Significance, spectr
 from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
-from .console import PROGRAM, plain, say, tidy_warnings
+from .console import PROGRAM, plain, say, say_cautions, tidy_warnings
 from .folder import existing, output_folder, require_free
 from .job import Job, input_files, read_job
 from .labels import standard_cards
@@ -64,7 +62,8 @@ _UNSCALED = (
 def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
     """Reduce a sequence. ``words`` is the command line, for the record."""
     _check_output(arguments)
-    with tidy_warnings(PHOTOMETRY_CAUTION, NO_STAR_FLUX) as notices:
+    # The summary tells of a star whose flux is not known, since the tables then have fluxes.
+    with tidy_warnings("no_star_flux"), recording() as notices:
         job = read_job(arguments, [arguments.output / name for name in RESULTS])
         cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
         execution = Execution(cluster=arguments.cluster, progress=sys.stderr.isatty(), **cores)
@@ -79,7 +78,7 @@ def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
                 say("Going on from the checkpoints of an earlier run.")
             reduction = run_steps(job, execution, folder.checkpoints)
             if "psf_scaling" not in job.data.origins:
-                notify(_UNSCALED)
+                notify("psf_not_scaled", _UNSCALED)
             say("Report ...")
             record = _record(arguments, job, reduction)
             findings = _findings(arguments, words, job, reduction, record, notices)
@@ -120,7 +119,7 @@ def _findings(
     job: Job,
     reduction: Reduction,
     record: dict[str, Any],
-    notices: Sequence[str],
+    notices: Sequence[Notice],
 ) -> Findings:
     found, stage2 = reduction.detection, reduction.stage2
     name, estimates = arguments.cube.absolute().name, {}
@@ -156,7 +155,7 @@ def _findings(
         observation=job.data.origins,
         wavelength_unit=job.wavelength_unit,
         astrometry_note=astrometry_note(job),
-        notices=list(notices),
+        notices=[notice for notice in notices if notice.code != "no_star_flux"],
         settings={"Input": record, **reduction.settings},
         command=shlex.join([PROGRAM, *words]),
     )
@@ -237,10 +236,6 @@ def _summarise(findings: Findings) -> None:
         say("The star's flux is not known, so there are no contrasts. For those, give --star-flux.")
     if findings.candidates:
         say(findings.astrometry_note)
-    for caution in dict.fromkeys(
-        f"{re.split('[:.] ', doubt)[0]}; see above." if doubt.startswith(DOUBTS) else plain(doubt)
-        for doubt in verdict.doubts
-    ):
-        say(f"Caution: {caution}")
+    say_cautions(verdict.doubts)
     for fact in verdict.facts:
         say(plain(fact))

@@ -1,7 +1,6 @@
 """The steps of ``reduce``, from the search to the limits."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..core.notices import NO_POINT_SOURCE, notify
+from ..core.notices import notify
 from ..core.types import Array
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
@@ -59,7 +58,10 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
         for c in detection.candidates
     ]
     if len(candidates) > MAX_MEASURED:
-        notify(f"Only the best {MAX_MEASURED} of {len(candidates)} candidates are measured.")
+        notify(
+            "best_candidates_only",
+            f"Only the best {MAX_MEASURED} of {len(candidates)} candidates are measured.",
+        )
     stage2 = steps.two_stages(candidates[:MAX_MEASURED])
     sources, spectra = steps.measure(candidates, detection.fwhm * job.pixscale)
     known = _as_in_frames(job, [s for s in sources if math.isfinite(s.contrast)])
@@ -114,9 +116,7 @@ class _Steps:
 
         def measure(sources: Sequence[TableRow]) -> Photometry:
             own = replace(place, checkpoint=f"{place.checkpoint}-of-{len(sources)}")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", NO_POINT_SOURCE)  # The search has said so.
-                return measure_photometry(data, _places(sources), execution=own, **keywords)
+            return measure_photometry(data, _places(sources), execution=own, **keywords)
 
         if photometry := _with_those_that_work(measure, best, "photometry"):
             self.settings["Photometry"] = photometry.settings
@@ -126,7 +126,10 @@ class _Steps:
                 owners = [photometry.separation == s.separation for s in sources[: len(best)]]
                 spectra = [tables[own][0] if own.any() else np.nan * tables[0] for own in owners]
         if rough := [f"#{k}" for k, s in enumerate(sources[: len(best)], 1) if not s.measured]:
-            notify(f"For {', '.join(rough)}, the values are the search's, and have no errors.")
+            notify(
+                "search_values",
+                f"For {', '.join(rough)}, the values are the search's, and have no errors.",
+            )
         return sources, spectra
 
     def pca(self, known: _Companions) -> tuple[Array | None, int | None]:
@@ -198,5 +201,5 @@ def _with_those_that_work(
                 result = step([*kept, source])
                 kept.append(source)
             except ValueError as error:
-                notify(f"Candidate #{number} gets no {what}. {error}")
+                notify("no_photometry", f"Candidate #{number} gets no {what}. {error}")
         return result

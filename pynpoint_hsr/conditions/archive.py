@@ -100,7 +100,10 @@ def query_archive(
                         f"The query of the form {form} failed. {error} To go on without it, give "
                         f"saved replies as files, or leave out the conditions {', '.join(keys)}."
                     ) from error
-                notify(f"The query of the form {form} failed, so an earlier, partial reply serves.")
+                notify(
+                    "earlier_reply",
+                    f"The query of the form {form} failed, so an earlier, partial reply serves.",
+                )
                 table = kept
             # The archive may yet fill in what a reply lacks.
             if _covers(table, frame_mjd):

@@ -11,7 +11,7 @@ from astropy.time import Time
 from ..core import checks
 from ..core.geometry import wrapped
 from ..core.types import Array
-from .headers import UNKNOWN_TIMES, Exposure
+from .headers import Exposure, UnknownTimesError
 from .time_column import PLAUSIBLE_MJD, was_single
 
 _SUBSETS, _COMBINED = "StackAndSubsetModule", "CombineTagsModule"
@@ -91,8 +91,8 @@ def recover_times(
         origin = f"FRAME_MJD of '{raw.tag}'"
     else:
         if not exposures:
-            raise ValueError(
-                f"{UNKNOWN_TIMES}'{frames.tag}' has neither the attribute FRAME_MJD with one "
+            raise UnknownTimesError(
+                f"'{frames.tag}' has neither the attribute FRAME_MJD with one "
                 "time per frame, nor FILES or DATE as FitsReadingModule stores them. Give a tag "
                 f"that has them as raw_in_tag, {_LAST_RESORT}"
             )
@@ -106,17 +106,17 @@ def recover_times(
         return _stacked([_during(file, raw_times) for file in own], origin)
     if raw is not None and raw_times is not None and (place := _places(frames, raw)) is not None:
         return FrameTimes(raw_times[place], f"{origin} and INDEX")
-    lost = f"{UNKNOWN_TIMES}the frames of '{frames.tag}' were stacked or renumbered"
+    lost = f"the frames of '{frames.tag}' were stacked or renumbered"
     if raw is None or raw_times is None or raw.parang is None:
         state = "" if raw is None else f", and '{raw.tag}' "
         if raw is not None:
             state += "has no PARANG" if raw_times is not None else "was so too"
-        raise ValueError(
+        raise UnknownTimesError(
             f"{lost}{state}. Give a tag from before that step, with PARANG, as raw_in_tag, "
             + _LAST_RESORT
         )
     if frames.parang is None:
-        raise ValueError(f"{lost}, and have no PARANG. Add the angles first, {_LAST_RESORT}")
+        raise UnknownTimesError(f"{lost}, and have no PARANG. Add the angles first, {_LAST_RESORT}")
     if stacks := _by_stacking(frames, raw.parang, raw_times):
         return _stacked(stacks, origin)
     # A file's closing mean frame is out of order in time, and is left out of the curve.
@@ -224,8 +224,8 @@ def _by_angle(frames: FrameAttributes, raw_tag: str, parang: Array, times: Array
     times, order = np.unique(times, return_index=True)
     parang = np.unwrap(parang[order], period=360)
     if not _is_steady(parang):
-        raise ValueError(
-            f"{UNKNOWN_TIMES}PARANG of '{raw_tag}' stands still or turns back, so an angle does "
+        raise UnknownTimesError(
+            f"PARANG of '{raw_tag}' stands still or turns back, so an angle does "
             f"not fix a time. Give the tag that went into the stacking as raw_in_tag, "
             + _LAST_RESORT
         )
@@ -236,8 +236,8 @@ def _by_angle(frames: FrameAttributes, raw_tag: str, parang: Array, times: Array
     result = np.interp(wanted, parang[order], times[order])
     reversed_ = _COMBINED not in frames.history and result[0] > result[-1]
     if beyond or reversed_:
-        raise ValueError(
-            f"{UNKNOWN_TIMES}PARANG of '{frames.tag}' ({wanted[0]:.2f} to {wanted[-1]:.2f} "
+        raise UnknownTimesError(
+            f"PARANG of '{frames.tag}' ({wanted[0]:.2f} to {wanted[-1]:.2f} "
             f"deg) does not follow that of '{raw_tag}' ({parang[0]:.2f} to {parang[-1]:.2f} "
             f"deg). Change the angles only after this module or before the raw tag, {_LAST_RESORT}"
         )

@@ -9,7 +9,7 @@ import numpy as np
 from astropy import units as u
 
 from ..core import checks
-from ..core.notices import notify, records_notices
+from ..core.notices import Notice, give, records_notices
 from ..core.types import Array
 from ..io.tables import Table, read_table, split_title
 from . import curves
@@ -103,18 +103,20 @@ def gather(
                     f"For {name}, {fault}. It runs from {span(one.start, one.end)}, the frames "
                     f"from {span(frame_mjd)}. Give data for all frames, or raise max_gap."
                 )
-            remarks[
-                f"{fault}, so {'the next source is used' if usable else 'it is not used'}"
-            ].append(name)
+            outcome = "the next source is used" if usable else "it is not used"
+            remarks["condition_source_skipped", f"{fault}, so {outcome}"].append(name)
         if usable:
             chosen.append(candidates[name][usable[0]])
             for remark in _coverage_remarks(chosen[-1], cover[usable[0]]):
-                remarks[remark].append(name)
+                remarks["condition_gaps", remark].append(name)
             shown += [curves.excerpt(one, frame_mjd) for one in candidates[name]]
-    messages = [f"{', '.join(affected)}: {remark}." for remark, affected in remarks.items()]
+    notices = [
+        Notice(code, f"{', '.join(affected)}: {remark}.", values={"conditions": affected})
+        for (code, remark), affected in remarks.items()
+    ]
     if not chosen:
         raise ValueError(
-            f"No condition covers the frames, {span(frame_mjd)}. {' '.join(messages)} Give data "
+            f"No condition covers the frames, {span(frame_mjd)}. {' '.join(notices)} Give data "
             "for all frames, or raise max_gap."
         )
     return Conditions(
@@ -124,7 +126,7 @@ def gather(
         sources=tuple(one.source for one in chosen),
         frame_mjd=frame_mjd,
         measurements=tuple(shown),
-        notices=tuple(notify(message) for message in messages),
+        notices=tuple(map(give, notices)),
     )
 
 
@@ -180,8 +182,10 @@ def _timely(
     return series
 
 
-def _candidates(series: Sequence[Series]) -> tuple[dict[str, list[Series]], dict[str, list[str]]]:
-    """Return each condition's sources in order of precedence, and remarks with their subjects."""
+def _candidates(
+    series: Sequence[Series],
+) -> tuple[dict[str, list[Series]], dict[tuple[str, str], list[str]]]:
+    """Return each condition's sources by precedence, and the conditions of each (code, remark)."""
     groups = defaultdict(list)
     for one in series:
         precedence = (one.rank >= 0, KINDS.index(one.kind), one.rank)
@@ -195,7 +199,7 @@ def _candidates(series: Sequence[Series]) -> tuple[dict[str, list[Series]], dict
         candidates[name].append(merged)
         if conflicts:
             remark = f"{_origin(merged)} gives different values for one time, which are averaged"
-            remarks[remark].append(name)
+            remarks["condition_conflict", remark].append(name)
     return candidates, remarks
 
 

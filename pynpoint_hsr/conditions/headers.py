@@ -16,7 +16,6 @@ from .result import Series
 from .time_column import PLAUSIBLE_MJD
 
 Header = Mapping[str, Any]
-UNKNOWN_TIMES = "The frame times cannot be known: "
 
 # Each is read with START and END after it, or else as it stands.
 _KEYWORDS = {
@@ -36,6 +35,13 @@ _AHEAD_OF_TAI = {"TAI": 0.0, "IAT": 0.0, "GPS": -19.0} | dict.fromkeys(("TT", "T
 # The most that reading out a frame, and writing a file, can plausibly take, in seconds.
 _FRAME_OVERHEAD = 2.0
 _FILE_OVERHEAD = 10.0
+
+
+class UnknownTimesError(ValueError):
+    """Neither the headers nor the attributes tell when the frames were taken."""
+
+    def __str__(self) -> str:
+        return f"The frame times cannot be known: {self.args[0]}"
 
 
 @dataclass(frozen=True)
@@ -133,8 +139,8 @@ def _counts(header: Header) -> tuple[int, int]:
 def _start(header: Header, name: str) -> float:
     start = _stated(header, name, "BEG") or _stated(header, name, "OBS")
     if start is None:
-        raise ValueError(
-            f"{UNKNOWN_TIMES}{name} has neither DATE-OBS with a time of day nor MJD-OBS. Set DATE "
+        raise UnknownTimesError(
+            f"{name} has neither DATE-OBS with a time of day nor MJD-OBS. Set DATE "
             "in PynPoint's configuration, or give the times as FRAME_MJD."
         )
     return start
@@ -175,8 +181,8 @@ def _end(header: Header, name: str, start: float, exptime_is_total: bool) -> flo
     if dit is None and (exptime := _first_number(header, ("EXPTIME",))):
         dit = exptime / n_reads if exptime_is_total else exptime
     if dit is None:
-        raise ValueError(
-            f"{UNKNOWN_TIMES}{name} has no exposure time ({', '.join(_DIT)}, EXPTIME). Set DIT in "
+        raise UnknownTimesError(
+            f"{name} has no exposure time ({', '.join(_DIT)}, EXPTIME). Set DIT in "
             "PynPoint's configuration, or give the times as FRAME_MJD."
         )
     end = start + n_reads * dit / SECONDS_PER_DAY
@@ -204,7 +210,8 @@ def _exptime_is_total(headers: Sequence[Header], starts: Array, following: Array
         unclear = unclear if stated else exptime
     if unclear:
         notify(
+            "rough_frame_times",
             f"The headers do not show whether EXPTIME, {unclear:g} s, is that of a frame or of a "
-            "whole cube. It is taken for a frame's; if it is not, add DIT or DATE-END."
+            "whole cube. It is taken for a frame's; if it is not, add DIT or DATE-END.",
         )
     return False

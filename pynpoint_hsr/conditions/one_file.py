@@ -87,15 +87,16 @@ def _row_by_row(
         filled = np.interp(frame, frame[ok][order], column.values[ok][order])
         values.append(np.where(ok, column.values, filled))
         if not ok.all():
-            notices.append(
+            text = (
                 f"{column.name}: {np.sum(~ok)} rows of {table.name} have no valid value, and get "
                 "one from their neighbours."
             )
+            notices.append(notify("condition_gaps", text, conditions=[column.name]))
     return Conditions(
         table=np.column_stack(values),
         names=tuple(column.name for column in chosen),
         units=tuple(column.unit for column in chosen),
         sources=tuple(column.source for column in chosen),
         frame_mjd=times,
-        notices=tuple(map(notify, notices)),
+        notices=tuple(notices),
     )

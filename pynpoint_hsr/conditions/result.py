@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Literal
 
+from ..core.notices import Notice
 from ..core.types import Array
 from ..io.notation import MJD_EPOCH
 
@@ -61,7 +62,7 @@ class Conditions(Mapping[str, Array]):
     sources: tuple[str, ...]
     frame_mjd: Array | None = None
     measurements: tuple[Series, ...] = ()
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
 
     def __getitem__(self, name: str) -> Array:
         """Return one condition's value in each frame."""

@@ -108,9 +108,10 @@ def _read_files(tag: StoredTag, quietly: bool) -> list[Exposure]:
         )
     if lost and not quietly:
         notify(
+            "rough_frame_times",
             f"The database lacks the headers of {len(lost)} of {len(names)} files, such as "
             f"{lost[0]}; a file of the same name that is read later replaces a header. Their "
-            "frame times come from DATE, DIT and NDIT, without overheads."
+            "frame times come from DATE, DIT and NDIT, without overheads.",
         )
     if uncounted := [h for h in headers if h.get("NAXIS") == "0" and "NAXIS3" not in h]:
         _count_frames(tag, uncounted, len(headers), quietly)
@@ -144,8 +145,9 @@ def _count_frames(
         header["NAXIS3"] = n_read // n_files
     if n_files > 1 and not quietly:
         notify(
+            "rough_frame_times",
             f"The files of '{tag.name}' have moved, and PynPoint does not store the length of a "
-            f"FITS extension. Each is taken to have held {n_read // n_files} frames."
+            f"FITS extension. Each is taken to have held {n_read // n_files} frames.",
         )
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from astropy import units as u
 
+from .notices import Refusal
 from .order import unwrap
 from .types import Array
 
@@ -135,9 +136,10 @@ def angles(value: Any, n_frames: int) -> Array:
     parang = np.atleast_1d(np.squeeze(real_array(value, "The parallactic angles")))
     if parang.shape != (n_frames,):
         found = f"{len(parang)} angles" if parang.ndim == 1 else f"angles of shape {parang.shape}"
-        raise ValueError(
+        raise Refusal(
+            "angle_count",
             f"There are {n_frames} frames but {found}. Give one parallactic angle (PARANG) per "
-            "frame; after removing or stacking frames, do the same to the angles."
+            "frame; after removing or stacking frames, do the same to the angles.",
         )
     bad = np.flatnonzero(~np.isfinite(parang))
     if len(bad):

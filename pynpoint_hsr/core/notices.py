@@ -1,73 +1,138 @@
-"""What the user is told of the data: warnings, which the results also record."""
+"""What the user is told of the data: notices, which results record, and refusals."""
 
-import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import wraps
 from itertools import groupby
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
-OFF_CENTRE = "The star looks off-centre"
-PHOTOMETRY_CAUTION = "Photometry assumes that"
-COULD_BE_SPECKLES = "Some candidates could be speckles"
-WRONG_SIGN = "Check the sign of the angles"
-SIGN_REMEDY = (
-    "Negate the angles. Or the frames are mirrored, or have x and y swapped: east must be left "
-    "when north is up."
-)
-NO_POINT_SOURCE = "Not every source looks like a planet"
-IN_A_REFERENCE = "A reference shows the same source"
-EXTENDED_LIGHT = "The search sees extended light"
-DIFFERENT_STARS = "The epochs name different stars"
-MISSING_SOURCE = "A source is missing in some epochs"
-#: How the notices begin that put the result in doubt. The report shows them above all else.
-DOUBTS = (
-    OFF_CENTRE,
-    "The PSF looks",
-    "Check the unit",
-    COULD_BE_SPECKLES,
-    WRONG_SIGN,
-    NO_POINT_SOURCE,
-    IN_A_REFERENCE,
-    EXTENDED_LIGHT,
-    DIFFERENT_STARS,
-    MISSING_SOURCE,
-)
+from .codes import CAUSES, LEVELS, Level
 
-_Value = TypeVar("_Value")
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-_records: ContextVar[tuple[list[str], ...]] = ContextVar("notices", default=())
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
-_prefix: ContextVar[str] = ContextVar("prefix", default="")
-_warned: ContextVar[set[str] | None] = ContextVar("warned", default=None)
+
+class Notice(str):
+    """Something that the user should know about the data or the result. It is also its own text.
+
+    Attributes
+    ----------
+    code : str
+        Its kind, such as ``"off_centre"``. Programs should go by this, since the words may change.
+    level : str
+        ``"doubt"``: the result may be wrong. ``"repair"``: something was repaired. ``"info"``: for
+        your information. Only a doubt is also an `HSRWarning`.
+    about : str
+        The part of the input that is meant, such as ``"Reference 2"``. Empty for the target.
+    values : dict
+        Figures that a program can act on, such as the star's ``x`` and ``y``.
+
+    Examples
+    --------
+    >>> [notice.code for notice in found.notices if notice.level == "doubt"]
+    []
+    """
+
+    code: str
+    about: str
+    values: dict[str, Any]
+
+    def __new__(
+        cls, code: str, text: str, about: str = "", values: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Make a notice of one of the codes in ``codes.py``."""
+        if code not in LEVELS:
+            raise KeyError(f"'{code}' is no code of a notice.")
+        notice = super().__new__(cls, text)
+        notice.code, notice.about, notice.values = code, about, dict(values or {})
+        return notice
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.code, self.text, self.about, self.values)
+
+    @property
+    def level(self) -> Level:
+        """How much it matters."""
+        return LEVELS[self.code]
+
+    @property
+    def text(self) -> str:
+        """Its words, as a plain string."""
+        return str(self)
 
 
 class HSRWarning(UserWarning):
-    """Something that the user should know about the data or the result.
+    """A sign that the result may be wrong. Its attribute ``notice`` is the `Notice`.
 
     Examples
     --------
     >>> warnings.simplefilter("error", hsr.HSRWarning)  # stop at any doubt
     """
 
+    @property
+    def notice(self) -> Notice:
+        """The notice that the result records too."""
+        return self.args[0]
 
-def notify(message: str) -> str:
-    """Issue an `HSRWarning`, record it for the result, and return its text."""
-    message = _prefix.get() + message
+
+class Refusal(ValueError):
+    """Input that cannot be used, with a ``code`` for programs that tell one cause from another."""
+
+    def __init__(self, code: str, text: str) -> None:
+        super().__init__(code, text)
+        self.code, self._text = code, text
+
+    def __str__(self) -> str:
+        return self._text
+
+
+_Value = TypeVar("_Value")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+# The lists of the runs under way, outermost first: a command's, a module's, a function's.
+_records: ContextVar[tuple[list[Notice], ...]] = ContextVar("notices", default=())
+_held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
+_subject: ContextVar[str] = ContextVar("subject", default="")
+_warned: ContextVar[set[Notice] | None] = ContextVar("warned", default=None)
+
+
+def notify(code: str, text: str, **values: Any) -> Notice:
+    """Make a notice and `give` it. ``values`` must be plain numbers, text or lists of them."""
+    subject = _subject.get()
+    return give(Notice(code, f"{subject}: {text}" if subject else text, subject, values))
+
+
+def give(notice: Notice) -> Notice:
+    """Record a notice for every result under way, and warn if it is a new doubt."""
     if (held := _held.get()) is not None:
-        held.append(message)
-        return message
-    for record in _records.get():
-        record.append(message)
-    warned = _warned.get()
-    if warned is None or message not in warned:
-        warnings.warn(message, HSRWarning, stacklevel=2)
+        held.append(notice)
+        return notice
+    records, warned = _records.get(), _warned.get()
+    is_news = not any(notice in record or _explained(notice, record) for record in records)
+    for record in records:
+        if notice not in record and not _explained(notice, record):
+            record.append(notice)
+    if notice.level == "doubt" and is_news and notice not in (warned or ()):
+        warnings.warn(HSRWarning(notice), stacklevel=3)
     if warned is not None:
-        warned.add(message)
-    return message
+        warned.add(notice)
+    return notice
+
+
+def _explained(notice: Notice, earlier: Iterable[Notice]) -> bool:
+    return any(one.code in CAUSES.get(notice.code, ()) for one in earlier)
+
+
+def pass_on(notices: Iterable[Notice]) -> None:
+    """Record the notices of an earlier step, which has warned of them already."""
+    notices = tuple(notices)
+    with warning_once(set(notices)):
+        for notice in notices:
+            give(notice)
+
+
+def doubts(notices: Iterable[Notice]) -> list[Notice]:
+    """Return the notices that say that a result may be wrong."""
+    return [notice for notice in notices if notice.level == "doubt"]
 
 
 @contextmanager
@@ -79,24 +144,29 @@ def _setting(variable: ContextVar[_Value], value: _Value) -> Iterator[Any]:
         variable.reset(token)
 
 
-def warning_once(warned: set[str]) -> AbstractContextManager[Any]:
+def warning_once(warned: set[Notice]) -> AbstractContextManager[Any]:
     """Meanwhile, record the notices in ``warned`` without a warning, and add new ones to it."""
     return _setting(_warned, warned)
 
 
-def withholding() -> AbstractContextManager[list[str]]:
+def withholding() -> AbstractContextManager[list[Notice]]:
     """Collect the notices meanwhile in place of giving them."""
     return _setting(_held, [])
 
 
 @contextmanager
-def prefixed(text: str) -> Iterator[None]:
+def concerning(subject: str) -> Iterator[None]:
     """Say, before every notice and refusal meanwhile, which part of the input it is about."""
     try:
-        with _setting(_prefix, _prefix.get() + text):
+        with _setting(_subject, subject):
             yield
     except ValueError as error:
-        raise ValueError(f"{text}{error}") from error
+        if not subject:
+            raise
+        text = f"{subject}: {error}"
+        raise (
+            Refusal(error.code, text) if isinstance(error, Refusal) else ValueError(text)
+        ) from error
 
 
 def listing(frames: Sequence[int] | Any) -> str:
@@ -106,22 +176,23 @@ def listing(frames: Sequence[int] | Any) -> str:
     return f"counting from 0: {', '.join(texts[:10])}{', ...' * (len(texts) > 10)}"
 
 
-def notify_once(notices: Mapping[int, Sequence[str]], part: str) -> None:
-    """Give the withheld notices of numbered parts, and those that differ only in figures once."""
-    kinds: dict[str, dict[int, str]] = {}
-    for number, texts in notices.items():
-        for text in texts:
-            kinds.setdefault(re.sub(r"[-+]?\d[\d.]*", "", text), {})[number] = text
-    for own in kinds.values():
-        first, *others = own
-        alike = f", and alike in {len(others)} more" if others else ""
-        notify(f"{own[first]} (In {part} {first}, counting from 0{alike}.)")
+def give_for_channels(by_channel: Mapping[int, Sequence[Notice]]) -> None:
+    """Give the channels' withheld notices: one for all that share a code and a subject."""
+    kinds: dict[tuple[str, str], dict[int, Notice]] = {}
+    for channel, notices in by_channel.items():
+        for notice in notices:
+            kinds.setdefault((notice.code, notice.about), {})[channel] = notice
+    for (code, about), alike in kinds.items():
+        first, *others = alike
+        more = f", and alike in {len(others)} more" if others else ""
+        text = f"{alike[first]} (In channel {first}, counting from 0{more}.)"
+        give(Notice(code, text, about, alike[first].values | {"channels": list(alike)}))
 
 
 @contextmanager
-def recording() -> Iterator[list[str]]:
-    """Collect the text of every notice that this thread gives meanwhile."""
-    record: list[str] = []
+def recording() -> Iterator[list[Notice]]:
+    """Collect every notice that this thread gives meanwhile, each once."""
+    record: list[Notice] = []
     with _setting(_records, (*_records.get(), record)):
         yield record
 

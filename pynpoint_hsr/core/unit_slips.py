@@ -19,7 +19,10 @@ def check_pixel_scale(pixscale: float) -> None:
         unit = f"degrees, as in CDELT, or radians. If degrees, give {pixscale * 3600:g}"
     else:
         return
-    notify(f"Check the unit of the pixel scale: {pixscale:g} arcsec per pixel looks like {unit}.")
+    notify(
+        "pixscale_unit",
+        f"Check the unit of the pixel scale: {pixscale:g} arcsec per pixel looks like {unit}.",
+    )
 
 
 def check_radii(radii: Radii, pixscale: float, shape: Shape) -> None:
@@ -31,7 +34,10 @@ def check_radii(radii: Radii, pixscale: float, shape: Shape) -> None:
             unit = "arcsec, but without pixscale lengths are in pixels. Give pixscale"
         else:
             continue
-        notify(f"Check the unit of {name}_radius: {radius * pixscale:g} looks like {unit}.")
+        notify(
+            "radius_unit",
+            f"Check the unit of {name}_radius: {radius * pixscale:g} looks like {unit}.",
+        )
 
 
 def check_separation(separation: float, pixscale: float, shape: Shape) -> None:
@@ -40,8 +46,9 @@ def check_separation(separation: float, pixscale: float, shape: Shape) -> None:
         unit = "pixels, since there is no pixscale" if pixscale == 1 else "arcsec"
         place = "on the star" if separation < 1 else "outside the frames"
         notify(
+            "separation_unit",
             f"Check the unit of the separation: {separation * pixscale:g} lies {place}. "
-            f"Give it in {unit}."
+            f"Give it in {unit}.",
         )
 
 
@@ -50,8 +57,9 @@ def check_magnitudes(magnitudes: ArrayLike) -> None:
     for value in np.asarray(magnitudes, dtype=float).ravel():
         if 0 < value < 0.02:
             notify(
+                "contrast_unit",
                 f"Check the unit of the contrast: {value:g} mag looks like a flux ratio. If so, "
-                f"give {-2.5 * np.log10(value):.2f}."
+                f"give {-2.5 * np.log10(value):.2f}.",
             )
             return
 
@@ -60,6 +68,7 @@ def check_threshold(threshold: float) -> None:
     """Warn of a false positive fraction that is given as σ."""
     if threshold < 0.5:
         notify(
+            "threshold_unit",
             f"Check the unit of the threshold: {threshold:g} looks like a false positive fraction. "
-            "Give it in Gaussian sigma, such as 5."
+            "Give it in Gaussian sigma, such as 5.",
         )

@@ -134,10 +134,10 @@ def detect_planets(
             null_sigma = _null_check(observation, searches, found, rotation)
 
     candidates = [one.candidate for one in vetted if not one.ruling.artefact]
-    _warn_of_verdicts(vetted, channels)
     if not disk:
         rest = _without_planets(statistic, found, vetted, search.fwhm)
         warn_of_extended_light(_shown(rest, observation), search.fwhm, observation.pixscale)
+    _warn_of_verdicts(vetted, channels)
     warn_if_missed(plain, [c.separation for c in candidates], observation)
     transmission = None
     if table is not None:

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.notices import SIGN_REMEDY, WRONG_SIGN, notify
 from ..disk.prior import BESIDE_PLANETS
 from ..disk.reconstruction import Reconstruction, reconstruct
 from ..disk.scene import Scene
 from ..noise.interface import Samples
 from .paths import Paths
 from .samples import scene_of
+from .sign import notify_wrong_sign
 
 _ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=16)
 # The negated angles' log-likelihood must be higher by this factor and this difference. Without a
@@ -30,9 +30,9 @@ def warn_of_disk_sign(scene: Scene, samples: Samples, paths: Paths, extra_rot: f
     noise = (given.residual + negated.residual) / 2
     own, other = (_gain(reconstruct(one, _ROUGH, noise=noise)) for one in scenes)
     if other > _FACTOR * own + _DIFFERENCE:
-        notify(
-            f"{WRONG_SIGN}: negated, they fit the sky's light better, with a log-likelihood of "
-            f"{other:.0f} against {own:.0f}. {SIGN_REMEDY}"
+        notify_wrong_sign(
+            f"they fit the sky's light better, with a log-likelihood of {other:.0f} against "
+            f"{own:.0f}"
         )
 
 

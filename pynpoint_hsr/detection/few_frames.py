@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..core.geometry import motion
-from ..core.notices import COULD_BE_SPECKLES, notify
+from ..core.notices import notify
 from ..sequence.observation import ENOUGH_FRAMES
 from .result import Candidate
 from .search import Search
@@ -43,12 +43,15 @@ def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: S
             still=abs(place) * speed < 1,
             twinned=len(twins) > 0,
         ):
-            doubted.append(f"#{number}")
+            doubted.append(number)
     if doubted:
+        names = ", ".join(f"#{number}" for number in doubted)
         notify(
-            f"{COULD_BE_SPECKLES}: {', '.join(doubted)}. In {len(parang)} frame(s), a "
+            "could_be_speckles",
+            f"Some candidates could be speckles: {names}. In {len(parang)} frame(s), a "
             "short-lived speckle can be as significant, above all as a mirrored pair or where the "
-            "field hardly turns. Confirm them at another roll, or on another night."
+            "field hardly turns. Confirm them at another roll, or on another night.",
+            candidates=doubted,
         )
 
 

@@ -23,8 +23,9 @@ def null_paths(paths: Paths, stars: Array, extra_rot: float) -> Paths | None:
         return paths.negated(extra_rot)
     if len(others) == 1:
         notify(
+            "no_null_check",
             "There is no null check: it needs two reference frames, so that one can play the "
-            "target. Nothing shows how high the noise alone reaches."
+            "target. Nothing shows how high the noise alone reaches.",
         )
         return None
     first = np.flatnonzero(stars == stars[others[0]])
@@ -38,9 +39,10 @@ def warn_of_null(peak: float, threshold: float, with_references: bool) -> None:
         if with_references:
             how, check = "a reference in the target's place", "the references for their own sources"
         notify(
+            "null_check_fails",
             f"The null check reaches {peak:.1f} sigma with {how}, where no real source adds up, "
             f"and the threshold is {threshold:g}. Trust no candidate below that. Check {check}, "
-            "and the frames for artefacts."
+            "and the frames for artefacts.",
         )
 
 
@@ -61,13 +63,15 @@ def warn_of_dips(
     for number, candidate in enumerate(candidates, 1):
         if candidate.sigma > -lowest and np.hypot(candidate.x - column, candidate.y - row) < reach:
             notify(
+                "psf_unlike_source",
                 f"The PSF looks unlike #{number}: once that is subtracted, the {dip}. Trust no "
                 "fainter candidate near it or opposite it. Check the PSF for a second star or an "
-                "artefact, and else the references for a companion there."
+                "artefact, and else the references for a companion there.",
             )
             return
     notify(
+        "negative_peak",
         f"The {dip}. A reference star may have a companion there, which makes the search "
         "shallower at that separation. Leave the references out in turn to find it. Or a frame of "
-        "the target has cold pixels there."
+        "the target has cold pixels there.",
     )

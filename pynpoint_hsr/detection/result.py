@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.notices import Notice
 from ..core.types import Array
 from .verdicts import POINT_SOURCE
 
@@ -75,8 +76,8 @@ class Detection:
         Of the PSF, in pixels.
     settings : dict
         The settings that the search uses, with lengths in arcsec.
-    notices : tuple of str
-        The text of each warning that was given.
+    notices : tuple of Notice
+        All that there is to say of the data and the result.
     references : ndarray or None
         A row for each reference frame: its star, counted from 1; the share of the target's pattern
         that subtracting it would leave; and 1 if it was used.
@@ -110,7 +111,7 @@ class Detection:
     fwhm: float
     pixscale: float
     settings: dict[str, Any]
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     references: Array | None = None
     rejected: tuple[Candidate, ...] = ()
     star: Array | None = None

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from ..core.geometry import to_polar
-from ..core.notices import EXTENDED_LIGHT, notify
+from ..core.notices import notify
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from .significance import robust_noise
@@ -27,10 +27,11 @@ def warn_of_extended_light(statistic: Array, fwhm: float, pixscale: float) -> No
         row, column = np.unravel_index(ridges.argmax(), ridges.shape)
         separation, angle = to_polar(column, row, ridges.shape)
         notify(
-            f"{EXTENDED_LIGHT}, such as a disk or a diffraction spike: a ridge of "
+            "extended_light",
+            f"The search sees extended light, such as a disk or a diffraction spike: a ridge of "
             f"{ridges.max():.1f} sigma at {separation * pixscale:.3g} arcsec and {angle:.0f} "
             "degrees. The search erases most of a disk, and may take its bright parts for planets. "
-            "Search with disk=True and look at image_disk, or use reduce --disk."
+            "Search with disk=True and look at image_disk, or use reduce --disk.",
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.geometry import motion, polar_grid
 from ..core.masks import annulus
-from ..core.notices import SIGN_REMEDY, WRONG_SIGN, notify
+from ..core.notices import notify
 from ..core.types import Array
 from ..sequence.observation import Observation
 from .candidates import Vetted, list_candidates
@@ -71,12 +71,20 @@ def warn_of_sign(
             gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
             real = best.verdict in ON_THE_SKY and best.false_alarm < _MOST_CHANCE
             if real and gaps.min() < search.fwhm and best.sigma > proof:
-                notify(
-                    f"{WRONG_SIGN}: negated, they give a source of {best.sigma:.1f} sigma at "
-                    f"({best.separation:.3g}, {best.angle:.0f}), which these smear or lose. "
-                    + SIGN_REMEDY
+                notify_wrong_sign(
+                    f"they give a source of {best.sigma:.1f} sigma at ({best.separation:.3g}, "
+                    f"{best.angle:.0f}), which these smear or lose"
                 )
                 return
+
+
+def notify_wrong_sign(evidence: str) -> None:
+    """Warn that the angles seem to have the wrong sign. ``evidence`` is what negated ones do."""
+    notify(
+        "angle_sign",
+        f"Check the sign of the angles: negated, {evidence}. Negate the angles. Or the frames are "
+        "mirrored, or have x and y swapped: east must be left when north is up.",
+    )
 
 
 def _rings_that_gain(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.geometry import to_xy
-from ..core.notices import IN_A_REFERENCE, NO_POINT_SOURCE, notify
+from ..core.notices import notify
 from ..core.types import Array
 from ..sequence.signal import Source
 from .evidence import Evidence, Part
@@ -165,11 +165,16 @@ def warn_of_doubts(
         if ruling.verdict in ON_THE_SKY:
             warn_if_shared(name, own.reference)
     if rejected:
-        notify(f"{len(rejected)} peak(s) are artefacts, and no candidates: {_some(rejected)}.")
+        notify(
+            "artefacts_rejected",
+            f"{len(rejected)} peak(s) are artefacts, and no candidates: {_some(rejected)}.",
+        )
     if doubted:
         notify(
-            f"{NO_POINT_SOURCE}: {_some(doubted)}. Look at its picture before you trust it or "
-            "its neighbours. A fault of one frame can hide a planet: set its pixels to NaN."
+            "not_a_point_source",
+            f"Not every source looks like a planet: {_some(doubted)}. Look at its picture before "
+            "you trust it or its neighbours. A fault of one frame can hide a planet: set its "
+            "pixels to NaN.",
         )
 
 
@@ -177,9 +182,11 @@ def warn_if_shared(name: str, reference: Part) -> None:
     """Warn if a reference star shows a source too."""
     if reference.sigma > _SHARED:
         notify(
-            f"{IN_A_REFERENCE}: reference {reference.number} has {name} too, at "
+            "source_in_reference",
+            f"A reference shows the same source: reference {reference.number} has {name} too, at "
             f"{reference.sigma:.1f} sigma, so that it reads too faint. If that is the same star, "
-            "give those frames as the target's, with their angles. Else leave it out."
+            "give those frames as the target's, with their angles. Else leave it out.",
+            reference=int(reference.number),
         )
 
 

@@ -14,7 +14,7 @@ from scipy import spatial
 
 from ..core import checks
 from ..core.checks import Scalar
-from ..core.notices import MISSING_SOURCE, notify, records_notices
+from ..core.notices import notify, records_notices
 from ..core.types import Array
 from ..detection.result import Detection
 from ..parallel.execution import Execution
@@ -215,8 +215,9 @@ def _shared_noise(epochs: Sequence[Epoch]) -> float:
         if value > _SHARED_FROM * error:
             total += value
             notify(
+                "epochs_correlated",
                 f"{one.name} and {other.name} correlate by {value:.2f}, as with a disk, lasting "
-                "speckles or two filters of one night. The combined sigma was lowered for that."
+                "speckles or two filters of one night. The combined sigma was lowered for that.",
             )
     return float(np.sqrt(1 + 2 * total / len(epochs)))
 
@@ -235,6 +236,7 @@ def _warn_if_missing(number: int, missed: Array, tracked: bool) -> None:
         dates = ", ".join(map(as_date, np.sort(missed)))
         star = " Or it is a background star: give the star's coordinates and proper motion."
         notify(
-            f"{MISSING_SOURCE}: #{number} should show on {dates}, and no track finds it there. "
-            f"It may be a speckle, or vary.{'' if tracked else star}"
+            "missing_in_epoch",
+            f"A source is missing in some epochs: #{number} should show on {dates}, and no track "
+            f"finds it there. It may be a speckle, or vary.{'' if tracked else star}",
         )

@@ -14,7 +14,7 @@ from scipy import ndimage
 from ..core import checks
 from ..core.geometry import center, polar_grid
 from ..core.masks import nearest_filled
-from ..core.notices import DIFFERENT_STARS, notify
+from ..core.notices import notify
 from ..core.types import Array
 from ..detection.result import Detection
 from .dates import as_mjd
@@ -175,8 +175,10 @@ def check_together(epochs: Sequence[Epoch], needs_scale: bool) -> None:
     names = {re.sub(r"[\W_]", "", str(n)).upper(): n for e in epochs if (n := e.labels.get("star"))}
     if len(names) > 1:
         notify(
-            f"{DIFFERENT_STARS}: {', '.join(map(str, names.values()))}. Unless these are names of "
-            "one star, the result means nothing. Combine each star's epochs on their own."
+            "different_stars",
+            f"The epochs name different stars: {', '.join(map(str, names.values()))}. Unless "
+            "these are names of one star, the result means nothing. Combine each star's epochs on "
+            "their own.",
         )
 
 
@@ -201,7 +203,8 @@ def _check_depths(one: Epoch, other: Epoch) -> None:
     ratio = np.nanmedian(ratios) if np.isfinite(ratios).any() else 1.0
     if max(ratio, 1 / ratio) > _MOST_DEEPER:
         notify(
+            "epoch_depths_differ",
             f"Check the unit of the fluxes: {one.name} and {other.name} differ in depth by "
             f"{abs(2.5 * np.log10(ratio)):.1f} mag, so one of them hardly counts. If a PSF was "
-            "not scaled to the star's flux, give psf_scaling, or give each a filter of its own."
+            "not scaled to the star's flux, give psf_scaling, or give each a filter of its own.",
         )

@@ -138,7 +138,8 @@ def _proper_motion(value: Any) -> tuple[float, float]:
     east, north = (checks.number(own, "A proper motion", u.mas / u.yr) for own in pair)
     if 0 < np.hypot(east, north) < 1 and not isinstance(pair[0], u.Quantity):
         notify(
+            "proper_motion_unit",
             f"Check the unit of the proper motion: ({east:g}, {north:g}) looks like arcsec per "
-            "year. Give it in mas per year."
+            "year. Give it in mas per year.",
         )
     return east, north

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.notices import Notice
 from ..core.types import Array
 
 #: A candidate's verdicts. Stored tables hold their numbers, so new ones go at the end.
@@ -111,7 +112,7 @@ class Combination:
     pixscale: float
     fwhm: float
     settings: dict[str, Any] = field(repr=False)
-    notices: tuple[str, ...] = field(repr=False)
+    notices: tuple[Notice, ...] = field(repr=False)
 
     @property
     def sources(self) -> tuple[CombinedCandidate, ...]:

@@ -50,9 +50,10 @@ def find_suspects(
     while score_as_sigma((track := scan.best(stack)).score, len(stack.units)) > level:
         if len(found) == _MOST_SOURCES:
             notify(
+                "too_many_sources",
                 f"Only the best {_MOST_SOURCES} sources are listed, and the others count as noise. "
                 "If there is a disk, search the epochs with disk=True. In a crowded field, narrow "
-                "roi."
+                "roi.",
             )
             break
         stack = take_out(track, stack)

@@ -44,9 +44,10 @@ class StoredTag:
             return other
         if other is not None and not np.array_equal(np.ravel(static), np.ravel(other)):
             notify(
+                "ambiguous_attribute",
                 f"The tag '{self.name}' has two different {name}, since set_attribute stores a "
                 "static one beside the frames' own. The static one is used, but PynPoint does not "
-                "select or stack it with the frames: set it with static=False."
+                "select or stack it with the frames: set it with static=False.",
             )
         return np.asarray(static)
 

@@ -10,7 +10,7 @@ from scipy import ndimage, special
 from ..core import checks, unit_slips
 from ..core.checks import Count, Positions, Scalar
 from ..core.geometry import to_xy
-from ..core.notices import notify, records_notices
+from ..core.notices import Notice, notify, records_notices
 from ..core.settings import Settings, choice, takes_settings
 from ..core.types import Array
 from ..detection.disk_free import frames_to_search
@@ -78,7 +78,7 @@ class ContrastCurve:
     threshold: float
     transmission: Array | None
     settings: dict[str, Any] = field(repr=False)
-    notices: tuple[str, ...] = field(repr=False)
+    notices: tuple[Notice, ...] = field(repr=False)
     spectrum: Array | None = None
     limit_map: Array | None = field(default=None, repr=False)
     contrast_95: Array | None = None
@@ -349,11 +349,13 @@ def _notify(
         remedy = "Give magnitudes on both sides of the limit."
     if np.isnan(contrast).any():
         notify(
+            "no_limit",
             f"The threshold of {sigma:g} sigma is never crossed at {listed(np.isnan(contrast))} "
-            f"arcsec, so the limit is NaN. {remedy}"
+            f"arcsec, so the limit is NaN. {remedy}",
         )
     if (passing := np.isposinf(limits).any(axis=1)).any():
         notify(
+            "source_on_ring",
             f"At {listed(passing)} arcsec, a position passes the threshold with no planet added, "
-            "and was left out. Subtract known companions with companions=."
+            "and was left out. Subtract known companions with companions=.",
         )

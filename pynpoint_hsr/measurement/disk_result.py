@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..core import checks
 from ..core.geometry import crop_to
+from ..core.notices import Notice
 from ..core.types import Array
 from ..disk.likelihood import SkyLikelihood
 
@@ -73,7 +74,7 @@ class DiskImage(DiskMaps):
     deconvolved: Array
     fwhm: float
     settings: dict[str, Any]
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     _likelihood: ModelLikelihood = field(repr=False, compare=False)
 
     def log_likelihood(self, model: ArrayLike) -> float:

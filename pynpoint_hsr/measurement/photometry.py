@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..core import checks
 from ..core.checks import Count, Positions
 from ..core.geometry import to_xy
-from ..core.notices import notify, records_notices
+from ..core.notices import Notice, notify, records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
 from ..detection.disk_free import frames_to_search
@@ -72,7 +72,7 @@ class Photometry:
     contrast_bias: Array
     estimate: Array | None = field(repr=False)
     settings: dict[str, Any] = field(repr=False)
-    notices: tuple[str, ...] = field(repr=False)
+    notices: tuple[Notice, ...] = field(repr=False)
     spectra: Array | None = field(default=None, repr=False)
     covariance: Array | None = field(default=None, repr=False)
     transmission: Array | None = field(default=None, repr=False)
@@ -290,16 +290,18 @@ def _spectra(fitted: Fitted, given: Array, inside: Array) -> dict[str, Array]:
 
 def _notify(places: Array, pixscale: float, flux: Array, error: Array) -> None:
     if len(places):
-        notify(_CAUTION)
+        notify("positions_assumed", _CAUTION)
     for (separation, angle), own_flux, own_error in zip(places, flux, error, strict=True):
         where = f"({separation * pixscale:.4g}, {angle:.4g})"
         if np.isnan(own_flux):
             notify(
+                "no_signal_model",
                 f"No pixel on the path of {where} has a signal model, so its values are NaN. "
-                'It lies on masked pixels, or moves too little for masking: try "signal_fitting".'
+                'It lies on masked pixels, or moves too little for masking: try "signal_fitting".',
             )
         elif not 0 < own_error < 0.2:
             notify(
+                "flux_not_significant",
                 f"The flux at {where} is less than five times its error: there may be no "
-                "companion, and its values are NaN or unreliable."
+                "companion, and its values are NaN or unreliable.",
             )

@@ -15,13 +15,15 @@ from pynpoint.core.dataio import InputPort, Port
 from pynpoint.core.processing import ProcessingModule
 from typeguard import typechecked
 
-from ..core import checks
-from ..core.notices import recording
+from ..core.notices import Notice, recording
 from ..core.types import Array
 from ..core.version import package_version
+from ..io.stored_notices import notice_attributes
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from .ports import DatasetPorts, ResultPort, add_attribute, stored
+from .dataset_ports import DatasetPorts
+from .ports import stored
+from .writing import ResultPort, add_attribute
 
 
 class HSRModule(ProcessingModule):
@@ -31,7 +33,7 @@ class HSRModule(ProcessingModule):
     def __init__(self, name_in: str, cluster: Any = None) -> None:
         super().__init__(name_in)
         self._cluster = cluster
-        self._notices: list[str] = []
+        self._notices: list[Notice] = []
 
     def run(self) -> None:
         """Run the module. Earlier results are replaced only once the new ones are computed."""
@@ -75,14 +77,9 @@ class HSRModule(ProcessingModule):
         psf_tag: str,
         obscon_tag: str | None,
         reference_tags: str | Sequence[str] | None = None,
-        *,
-        psf_scaling: Any = 1.0,
-        extra_rot: Any = 0.0,
         **facts: Any,
     ) -> DatasetPorts:
         """Add the ports of a `Dataset`, whose other keywords follow."""
-        facts["psf_scaling"] = checks.positives(psf_scaling, "psf_scaling")
-        facts["extra_rot"] = checks.degrees(extra_rot, "extra_rot")
         tags = [reference_tags] if isinstance(reference_tags, str) else reference_tags or []
         own = self._input(image_tag), self._input(psf_tag), self._optional_input(obscon_tag)
         return DatasetPorts(*own, [self._input(tag) for tag in tags], facts)
@@ -133,9 +130,9 @@ class HSRModule(ProcessingModule):
             "ABOUT": f"Written by {type(self).__name__} of pynpoint-hsr",
             "HSR_FORMAT": 1,
             "HSR_VERSION": package_version(),
+            **notice_attributes(self._notices),
             **(attributes or {}),
         }
-        own["HSR_WARN"] = tuple(dict.fromkeys([*own.get("HSR_WARN", ()), *self._notices]))
         port.inherit(stored(source), lambda name: name.startswith("HSR_") or name in own)
         for name, value in own.items():
             add_attribute(port, name, value)

@@ -66,9 +66,10 @@ class FPFModule(HSRModule):
         two_stage = attribute(self._images, "HSR_TWO_STAGE") == 1
         if two_stage:
             notify(
+                "two_stage_score",
                 f"'{self._images.tag}' is a two-stage estimate, so its score is not a "
                 "significance: noise alone can score above 5 sigma. To test whether a source is "
-                "real, use HSRDetectionModule."
+                "real, use HSRDetectionModule.",
             )
         attributes = {
             "HSR_COLUMNS": np.array(COLUMNS, dtype=bytes),

@@ -17,6 +17,7 @@ from ..conditions.gather import MAX_GAP, File, as_files, check_columns, check_na
 from ..conditions.result import Conditions, Series, span
 from ..conditions.stored import stored_times
 from ..core import checks
+from ..io.stored_notices import read_notices
 from ..io.tables import Table, read_table
 from .base import HSRModule
 from .ports import attribute, read_format, stored
@@ -146,7 +147,7 @@ def load_conditions(source: Pypeline | InputPort, tag: str | None = None) -> Con
         sources=tuple(record["sources"]),
         frame_mjd=attribute(port, "FRAME_MJD"),
         measurements=tuple(measurements),
-        notices=tuple(record["notices"]),
+        notices=read_notices(stored(port)),
     )
 
 
@@ -154,7 +155,6 @@ def _attributes(result: Conditions) -> dict[str, Any]:
     described = ("name", "unit", "kind", "source", "rank")
     record = {
         "sources": result.sources,
-        "notices": result.notices,
         "measurements": [{key: getattr(s, key) for key in described} for s in result.measurements],
     }
     rows = [

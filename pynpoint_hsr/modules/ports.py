@@ -1,17 +1,13 @@
-"""Read PynPoint's tags as the array API wants them, and write without losing earlier results."""
+"""Read PynPoint's tags as the array API wants them."""
 
-import json
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pynpoint.core.dataio import InputPort, OutputPort
+from pynpoint.core.dataio import InputPort
 
 from ..core.checks import Scalar
 from ..core.types import Array
-from ..io.database import StoredTag, as_texts, check_psf_scale
-from ..sequence.dataset import Dataset, SingleUseDataset
+from ..io.database import StoredTag, check_psf_scale
 
 #: The newest format that is read. A tag is written in the oldest one that can hold it.
 FORMAT_VERSION = 2
@@ -21,73 +17,6 @@ ERROR_ATTRIBUTES = {
     "pixscale_error": "PIX_ERR",
     "north_error": "ROT_ERR",
 }
-
-
-class ResultPort(OutputPort):
-    """An output that keeps its data until `clear` is called.
-
-    A Pypeline deletes a module's outputs before it runs, so a mistyped setting would cost the
-    previous result.
-    """
-
-    def del_all_data(self) -> None:
-        """Leave the data to `clear`."""
-
-    def del_all_attributes(self) -> None:
-        """Leave the attributes to `clear`."""
-
-    def clear(self) -> None:
-        """Delete the tag, and flush so that a kill cannot leave it half overwritten."""
-        super().del_all_attributes()
-        super().del_all_data()
-        self.flush()
-
-    # PynPoint's own writers recompile their type checks on every call, at 50 ms each.
-    def extend(self, rows: Array) -> None:
-        """Append rows to the data; there may be none."""
-        self._extend(self.tag, rows)
-
-    def add_array(self, name: str, values: Array) -> None:
-        """Store a non-static attribute that the tag does not have yet."""
-        self._extend(f"header_{self.tag}/{name}", values)
-
-    def inherit(self, source: StoredTag, skip: Callable[[str], bool]) -> None:
-        """Copy a tag's attributes. PynPoint would link them, so that a change hits both tags."""
-        bank = source.database
-        bank.require_group(f"header_{self.tag}")
-        static = bank[source.name].attrs
-        for name in dict.fromkeys([*static, *bank.get(f"header_{source.name}", ())]):
-            if skip(name):
-                continue
-            value = source.get(name)
-            if name == "PIXSCALE" and np.ndim(source.pixscale()) == 0:
-                bank[self.tag].attrs[name] = source.pixscale()
-            elif np.ndim(value):  # A static array breaks PynPoint's writers.
-                self.add_array(name, np.asarray(value))
-            elif name in static:
-                bank[self.tag].attrs[name] = static[name]
-
-    def _extend(self, path: str, rows: Array) -> None:
-        bank = self._m_data_storage.m_data_bank
-        if path in bank:
-            bank[path].resize(len(bank[path]) + len(rows), axis=0)
-            bank[path][len(bank[path]) - len(rows) :] = rows
-        else:
-            chunk = (max(1, min(len(rows), (1 << 19) // max(rows[:1].nbytes, 1))), *rows.shape[1:])
-            if rows.dtype.kind == "O":
-                rows = np.array([text.encode() for text in as_texts(rows)]).reshape(rows.shape)
-            bank.create_dataset(path, data=rows, maxshape=(None, *rows.shape[1:]), chunks=chunk)
-
-
-def add_attribute(port: ResultPort, name: str, value: Any) -> None:
-    """Store an array or list as non-static, a dict or tuple as JSON, and all else as it is."""
-    if isinstance(value, dict | tuple):
-        port.add_attribute(name, json.dumps(value))
-    elif isinstance(value, np.ndarray | list):
-        if len(value):
-            port.add_array(name, np.asarray(value))
-    elif value is not None:
-        port.add_attribute(name, value.item() if isinstance(value, np.generic) else value)
 
 
 class PortFrames:
@@ -152,59 +81,6 @@ def read_pixscale(port: InputPort) -> float:
             f"pipeline.set_attribute('{port.tag}', 'PIXSCALE', value)."
         )
     return pixscale
-
-
-@dataclass(frozen=True)
-class DatasetPorts:
-    """The tags that make a module's `Dataset`, and the facts that come as its arguments."""
-
-    images: InputPort
-    psf: InputPort
-    conditions: InputPort | None
-    references: list[InputPort]
-    facts: dict[str, Any]
-
-    def read(self) -> Dataset:
-        """Return the `Dataset`. Its frames stay in the database."""
-        images, parang, wavelengths = self.images, stored(self.images).per_frame("PARANG"), None
-        if parang is None:
-            raise ValueError(
-                f"The tag '{images.tag}' has no PARANG attribute. Add the parallactic angles with "
-                "AngleCalculationModule, AngleInterpolationModule or ParangReadingModule."
-            )
-        if len(images.get_shape()) == 4:
-            wavelengths = stored(images).per_frame("WAVELENGTH")
-            if wavelengths is None:
-                raise ValueError(
-                    f"The tag '{images.tag}' is 4D, and has no WAVELENGTH attribute. Add one for "
-                    "each channel with WavelengthReadingModule."
-                )
-        return SingleUseDataset(
-            PortFrames(images),
-            parang,
-            read_psf(self.psf, images),
-            pixscale=read_pixscale(images),
-            conditions=self.conditions and _read_conditions(self.conditions, parang),
-            reference=[PortFrames(port) for port in self.references] or None,
-            wavelengths=wavelengths,
-            **self.facts,
-        )
-
-
-def _read_conditions(port: InputPort, parang: Array) -> Any:
-    table, names = port.get_all(), attribute(port, "CONDITION_NAMES")
-    if table.ndim == 3 and len(table) == 1:  # as FitsReadingModule stores a 2D file
-        table = table[0]
-    # The table keeps the angles of the frames that it was made for, which may have been reordered.
-    theirs = attribute(port, "PARANG")
-    if np.shape(theirs) == parang.shape == table.shape[:1]:
-        own_order, their_order = (np.argsort(a, kind="stable") for a in (parang, theirs))
-        if np.array_equal(parang[own_order], theirs[their_order]):
-            table = table[their_order[np.argsort(own_order)]]
-    if names is None or table.ndim != 2 or len(set(names)) != table.shape[1]:
-        return table
-    labels = [name.decode() if isinstance(name, bytes) else str(name) for name in np.ravel(names)]
-    return dict(zip(labels, table.T, strict=True))
 
 
 def read_candidate_positions(port: InputPort, extra_rot: Scalar) -> Array:

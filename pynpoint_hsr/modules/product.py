@@ -8,6 +8,7 @@ import numpy as np
 from pynpoint.core.dataio import InputPort
 
 from ..core.types import Array
+from ..io.stored_notices import read_notices
 from ..parallel.resources import require_memory
 from ..two_stage.stage1 import Stage1Result
 from .ports import attribute, read_format, read_pixscale, stored
@@ -122,5 +123,5 @@ def _read(port: InputPort, channel: int | None, rows: slice) -> Stage1Result:
         pixscale=read_pixscale(port),
         settings=json.loads(parts["HSR_ARGS"]),
         conditions=tuple(json.loads(own("HSR_COND"))),
-        notices=tuple(json.loads(attribute(port, "HSR_WARN"))),
+        notices=read_notices(stored(port)),
     )

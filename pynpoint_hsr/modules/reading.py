@@ -14,12 +14,14 @@ from ..core.geometry import pad_to
 from ..core.notices import recording
 from ..core.types import Array
 from ..core.version import package_version
+from ..io.stored_notices import notice_attributes
 from ..sequence.checked import Checked
 from ..sequence.frames import read_frames
 from ..sequence.psf import prepare_psf
 from ..sequence.signal import stamp_planet
 from ..sequence.spectral import for_each_channel
-from .ports import ERROR_ATTRIBUTES, ResultPort, add_attribute
+from .ports import ERROR_ATTRIBUTES
+from .writing import ResultPort, add_attribute
 
 _BLOCK = 100
 
@@ -90,7 +92,7 @@ class HSRReadingModule(ReadingModule):
             "HSR_FORMAT": 1,
             "HSR_VERSION": package_version(),
             "HSR_ORIGINS": dict(data.origins),
-            "HSR_WARN": tuple(notices),
+            **notice_attributes(notices),
             "PIXSCALE": checked.pixscale,
             "INSTRUMENT": data.instrument,
             "OBJECT": data.star,

@@ -14,6 +14,7 @@ from pynpoint.core.processing import WritingModule
 from ..core import checks
 from ..core.types import Array
 from ..io.database import check_psf_scale
+from ..io.stored_notices import read_notices
 from ..report.findings import Findings, Significance, TableRow, spectrum_remarks, with_photometry
 from ..report.page import write_report
 from ..report.pictures import scores
@@ -164,7 +165,7 @@ class HSRReportModule(WritingModule):
             check_psf_scale(self._psf.tag, stored(self._psf).pixscale(), pixscale)
         conditions = None if self._conditions is None else load_conditions(self._conditions)
         spectra = {label: attribute(port, "HSR_SPECTRUM") for label, port in self._curves.items()}
-        notices = [text for port in self._results for text in _json(port, "HSR_WARN") or ()]
+        notices = [notice for port in self._results for notice in read_notices(stored(port))]
         vetted, rejected = ([], []) if self._candidates is None else read_peaks(self._candidates)
         static = self._results[0].get_all_static_attributes() or {}
         return Findings(
@@ -192,7 +193,7 @@ class HSRReportModule(WritingModule):
             observation={name: str(static[key]) for name, key in _LABELS.items() if key in static},
             calibrated="PSFFLUX" in static
             or not any(np.all(attribute(port, "HSR_PSF_SCALING") == 1) for port in self._results),
-            notices=[*notices, *(conditions.notices if conditions else ())],
+            notices=notices,
             settings=_settings(self._results),
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core import checks
 from ..core.checks import Scalar
+from ..core.notices import pass_on
 from ..core.types import Array
 from ..parallel.execution import with_own_checkpoint
 from ..parallel.resources import require_disk
@@ -101,6 +102,7 @@ class HSRStage2Module(HSRModule):
             if self._stack is not None:
                 size = 4.0 * len(stage1.parang) * stage1.region.size * (k + 1)
                 require_disk(size, self._working_folder(), "The stack")
+            pass_on(stage1.notices)
             own = with_own_checkpoint(execution, f"channel-{k}")
             chosen: dict[str, Any] = {"mask": mask, "positions": positions}
             results.append(run_stage2(stage1, extra_rot=self._extra_rot, execution=own, **chosen))
@@ -118,7 +120,6 @@ class HSRStage2Module(HSRModule):
         spectral = attribute(self._product, "HSR_FORMAT") > 1
         attributes = attributes | {
             "HSR_EXTRA_ROT": self._extra_rot,
-            "HSR_WARN": tuple(notice for result in done for notice in result.notices),
             "HSR_FORMAT": 2 if spectral else 1,
         }
 

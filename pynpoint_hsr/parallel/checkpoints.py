@@ -27,8 +27,9 @@ class Checkpoints:
         stale = [path for path, match in found if match and match[1] != self._key]
         if stale:
             notify(
+                "checkpoint_discarded",
                 f"The checkpoint in {folder} is of other data, settings or software. "
-                "It was discarded, and the run starts afresh."
+                "It was discarded, and the run starts afresh.",
             )
         for path in stale:
             path.unlink()
@@ -42,7 +43,10 @@ class Checkpoints:
             with path.open("rb") as file, np.load(file) as stored:
                 return dict(stored)
         except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile):
-            notify(f"The checkpoint {path} is cut off or damaged. That part is computed again.")
+            notify(
+                "checkpoint_damaged",
+                f"The checkpoint {path} is cut off or damaged. That part is computed again.",
+            )
             return None
 
     def save(self, job: int, result: dict[str, Any]) -> None:

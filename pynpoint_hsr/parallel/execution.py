@@ -127,7 +127,10 @@ def _open_checkpoints(execution: Execution, label: str, inputs: Any) -> Checkpoi
     try:
         return Checkpoints(Path(execution.checkpoint) / label.lower().replace(" ", "-"), inputs)
     except (pickle.PicklingError, AttributeError) as error:
-        notify(f"This run cannot be resumed, since its settings do not pickle: {error}")
+        notify(
+            "not_resumable",
+            f"This run cannot be resumed, since its settings do not pickle: {error}",
+        )
         return None
 
 

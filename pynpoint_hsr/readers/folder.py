@@ -137,7 +137,7 @@ def names(paths: Sequence[Path]) -> str:
 
 def leave_out(paths: Sequence[Path], why: str) -> None:
     """Say that these files are not used."""
-    notify(f"{len(paths)} file(s) were left out, since {why}: {names(paths)}.")
+    notify("files_left_out", f"{len(paths)} file(s) were left out, since {why}: {names(paths)}.")
 
 
 def choose(

@@ -47,8 +47,9 @@ def describe(folder: Folder, choice: Choice) -> Description:
     center_origin = _center(first).origin
     if center_origin.startswith("CRPIX and"):
         notify(
+            "centre_not_measured",
             "The files come straight from stage 2, and only say where the star was meant to be. "
-            "It can be a pixel from there: measure it with spaceKLIP, or give --center X Y."
+            "It can be a pixel from there: measure it with spaceKLIP, or give --center X Y.",
         )
     mask_map = first.path.with_name(first.path.name.replace(".fits", "_psfmask.fits"))
     return Description(

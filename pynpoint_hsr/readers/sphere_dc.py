@@ -42,7 +42,10 @@ def describe(folder: Folder, choice: Choice) -> Description:
         if len(angles) in marks.shape:
             marks = marks if marks.shape[1] == len(angles) else marks.T
             used = np.flatnonzero(np.all(marks == 1, axis=0))
-            notify(f"{selection.name} keeps {len(used)} of the {len(angles)} frames.")
+            notify(
+                "frames_left_out",
+                f"{selection.name} keeps {len(used)} of the {len(angles)} frames.",
+            )
             angles = angles[used]
         elif "_SORTED" not in cube.path.name:
             raise ValueError(

@@ -33,8 +33,9 @@ def describe(folder: Folder, choice: Choice) -> Description:
     angles = read_angles(source) if source.is_file() else None
     if folder.named("science_parang"):
         notify(
+            "north_not_known",
             "These products are older than December 2020, so their angles may lack true north. "
-            "If so, give --extra-rot 1.75."
+            "If so, give --extra-rot 1.75.",
         )
     facts = calibration(image, folder.named("wavelength"), u.nm)
     if psf := folder.named("psf_cube"):

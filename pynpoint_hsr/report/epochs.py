@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.fluxes import microjansky
-from ..core.notices import DOUBTS
+from ..core.notices import doubts
 from ..epochs.dates import as_date
 from ..epochs.epoch import CALIBRATION_ERRORS, in_ab_magnitudes
 from ..epochs.result import BACKGROUND_STAR, COMPANION, Combination
@@ -65,7 +65,7 @@ def write_combination(folder: Path, found: Combination, command: str = "") -> No
 def judge_epochs(found: Combination) -> Verdict:
     """Return the headline, the facts behind it, and the doubts."""
     verdicts = [one.verdict for one in found.candidates]
-    count, doubts = len(verdicts), tuple(t for t in found.notices if t.startswith(DOUBTS))
+    count, doubtful = len(verdicts), tuple(doubts(found.notices))
     headline = f"{count or 'No'} candidate{'s' * (count > 1)} in {len(found.epochs)} epochs"
     told = [(verdicts.count(name), name) for name in (COMPANION, BACKGROUND_STAR)]
     if parts := [f"{n} {name}{'s' * (n > 1)}" for n, name in told if n]:
@@ -83,8 +83,8 @@ def judge_epochs(found: Combination) -> Verdict:
             "motion."
         )
     planets = count > verdicts.count(BACKGROUND_STAR)
-    kind: Any = "doubtful" if doubts else "found" if planets else "nothing"
-    return Verdict(kind, headline, tuple(facts), doubts)
+    kind: Any = "doubtful" if doubtful else "found" if planets else "nothing"
+    return Verdict(kind, headline, tuple(facts), doubtful)
 
 
 def astrometry_note(found: Combination) -> str:

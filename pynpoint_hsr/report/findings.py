@@ -9,6 +9,7 @@ import numpy as np
 
 from ..conditions.result import Conditions
 from ..core.geometry import to_xy
+from ..core.notices import Notice
 from ..core.types import Array
 from ..detection.result import Candidate
 from ..measurement.disk_result import DiskMaps
@@ -134,7 +135,7 @@ class Findings:
     observation: Mapping[str, str] = field(default_factory=dict)
     wavelength_unit: str = ""
     astrometry_note: str = ""
-    notices: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
     settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     command: str = ""
 

@@ -13,7 +13,6 @@ import jinja2
 import numpy as np
 
 from ..core.fluxes import flux_error, microjansky
-from ..core.notices import PHOTOMETRY_CAUTION
 from ..core.version import package_version
 from .findings import SEARCH_IMAGE, Findings
 from .pictures import draw_all
@@ -21,6 +20,7 @@ from .verdict import judge
 
 FORMAT_VERSION = 1
 _PACKAGES = ("pynpoint", "numpy", "scipy", "numba", "scikit-learn", "scikit-image", "astropy")
+_LEVELS = {"doubt": "May be wrong", "repair": "Repaired", "info": "Note"}
 
 
 def render(findings: Findings) -> str:
@@ -34,7 +34,7 @@ def render(findings: Findings) -> str:
         pictures=draw_all(findings),
         measured=[(k, s) for k, s in enumerate(findings.sources, 1) if s.measured],
         corrected=sum(map(findings.allows_for_mask, findings.candidates)),
-        notices=[notice for notice in notices if not notice.startswith(PHOTOMETRY_CAUTION)],
+        notices=[notice for notice in notices if notice.code != "positions_assumed"],
         command=findings.command,
         settings=findings.settings,
         search_image=SEARCH_IMAGE,
@@ -57,7 +57,7 @@ def fill(template: str, **values: Any) -> str:
     )
     environment.filters.update(number=_number, chance=_chance, setting=_setting, part=_part)
     environment.filters.update(digits=_digits, odds=_odds)
-    environment.globals.update(microjansky=microjansky, flux_error=flux_error)
+    environment.globals.update(microjansky=microjansky, flux_error=flux_error, levels=_LEVELS)
     return environment.get_template(template).render(
         versions=_versions(),
         written=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..core.notices import HSRWarning
+from ..core.notices import withholding
 from ..core.types import Array
 from ..measurement.disk_result import DiskMaps
 from ..plots import plot_conditions, plot_contrast_curves, plot_estimates
@@ -81,8 +80,7 @@ def scores(image: Array, psf: Array, sources: Sequence[TableRow], pixscale: floa
     found = []
     for source in sources:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", HSRWarning)
+            with withholding():
                 place = (source.separation, source.angle)
                 found.append(score_fpf(image, psf, place, pixscale=pixscale).score.item())
         except ValueError:  # too close to the star, or without data

@@ -5,11 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from ..core.notices import DOUBTS
 from .findings import Findings
 
 # A candidate that noise produces more often than this is called out.
 _LIKELY_NOISE = 0.01
+# The verdict has words of its own for these, which name the candidates concerned.
+_TOLD_HERE = ("null_check_fails", "no_null_check")
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,11 @@ class Verdict:
 
 def judge(findings: Findings) -> Verdict:
     """Return the verdict, which rests on the blind search alone."""
-    doubts = [notice for notice in dict.fromkeys(findings.notices) if notice.startswith(DOUBTS)]
+    doubts: list[str] = [
+        notice
+        for notice in dict.fromkeys(findings.notices)
+        if notice.level == "doubt" and notice.code not in _TOLD_HERE
+    ]
     search, candidates = findings.significance, findings.candidates
     if search is None:
         fact = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.geometry import crop_to
 from ..core.masks import Radii
-from ..core.notices import notify_once
+from ..core.notices import Notice, give_for_channels
 from ..core.quantiles import median, thinned
 from ..core.types import Array
 from .bright_sky import bright_sky_sign
@@ -175,8 +175,8 @@ def _rescaled(
     cubes = [_joined(channel) for channel in channels.values()]
     frames, factors, valid = rescale(cubes, masks, alignments, bluest.shape)
     if not (lit := factors > 0).all():
-        text = "A channel was left out. It shows no star."
-        notify_once({int(k): [text] for k in numbers[~lit]}, "channel")
+        dark = Notice("channel_left_out", "A channel was left out. It shows no star.")
+        give_for_channels({int(k): [dark] for k in numbers[~lit]})
         frames, valid, templates = frames[lit], valid[lit], list(compress(templates, lit))
     given = np.isin(np.arange(len(data.cubes)), numbers[lit])
     gains = factors[lit] * data.scalings[given]

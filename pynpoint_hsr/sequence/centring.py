@@ -14,7 +14,7 @@ from scipy import signal
 
 from ..core.geometry import center, central_window
 from ..core.masks import smooth
-from ..core.notices import OFF_CENTRE, notify
+from ..core.notices import notify
 from ..core.quantiles import quantiles, thinned
 from ..core.types import Array
 from .checked import Checked
@@ -61,10 +61,12 @@ def check_centring(channels: Sequence[Observation], data: Checked) -> None:
     known = all(own.known and math.dist(own.shift, shift) <= _SAME_PLACE for own in offsets)
     where = f"is symmetric about x = {x:g}, y = {y:g}" if known else "does not show where it is"
     notify(
-        f"{OFF_CENTRE}: its halo {where}, and it is taken to be at x = {x0:g}, y = {y0:g}, "
-        "counting from 0. That smears and moves every source. VIP and SPHERE put the star at "
-        "N / 2, and we at (N - 1) / 2: look it up, then crop or shift the frames, or give "
-        "--center X Y on the command line."
+        "off_centre",
+        f"The star looks off-centre: its halo {where}, and it is taken to be at x = {x0:g}, "
+        f"y = {y0:g}, counting from 0. That smears and moves every source. VIP and SPHERE put the "
+        "star at N / 2, and we at (N - 1) / 2: look it up, then crop or shift the frames, or give "
+        "--center X Y on the command line.",
+        **({"x": float(x), "y": float(y)} if known else {}),
     )
 
 

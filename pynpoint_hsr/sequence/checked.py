@@ -9,6 +9,7 @@ import numpy as np
 from astropy import units as u
 
 from ..core import checks
+from ..core.notices import Refusal
 from ..core.types import Array
 from ..io.lazy_cube import LazyCube
 from ..io.spectral_files import SpectralCube
@@ -122,9 +123,10 @@ def _reference_cubes(reference: Any, n_channels: int | None = None) -> list[Any]
 
 def _check_frame_axis(shape: tuple[int, ...], n_angles: int) -> None:
     if n_angles == shape[2] != shape[0] == shape[1]:
-        raise ValueError(
+        raise Refusal(
+            "swapped_axes",
             f"There are {n_angles} angles, and the frames have shape {tuple(shape)}, so the axes "
-            "look swapped. Give (frames, y, x), with numpy.moveaxis(cube, -1, -3)."
+            "look swapped. Give (frames, y, x), with numpy.moveaxis(cube, -1, -3).",
         )
 
 

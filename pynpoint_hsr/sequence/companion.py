@@ -96,10 +96,11 @@ def warn_if_missed(separation: float | None, found: list[float], observation: Ob
         short = separation * motion(observation.parang) < observation.fwhm
         star = " Or that spot is the star itself: check that it lies at the centre." * short
         notify(
+            "companion_lost",
             f"A bright companion is no candidate: at a separation of {separation * scale:.3g} it "
             "outshines the speckles and turns with the sky, but the search cannot part it from the "
             "star. Measure it in single frames. To look for planets, take it out with a negative "
-            f"planet first.{star}"
+            f"planet first.{star}",
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.checks import Positions, Scalar
-from ..core.notices import withholding
+from ..core.notices import Notice, withholding
 from .checked import Checked
 
 
@@ -45,8 +45,8 @@ class Dataset:
     conditions : array_like or dict
         Further predictors: (frames, conditions), or a mapping of names to per-frame values.
     transmission : sequence of (float, float)
-        Rows of (separation, share of the light) that a coronagraph lets through. Contrast curves
-        allow for it. Candidates and photometry do with ``apply_transmission``.
+        Rows of (separation, share of the light) that a coronagraph lets through. Every contrast,
+        spectrum and limit allows for it.
     epoch : float or astropy.time.Time
         When it was observed. A number is an MJD.
     star, instrument, filter : str
@@ -59,6 +59,8 @@ class Dataset:
         contrast is then an AB magnitude.
     origins : dict
         From `read_dataset`: a line on each value, and where it came from.
+    notices : tuple of Notice
+        From `read_dataset`: what it had to say of the files. Every result repeats them.
 
     Examples
     --------
@@ -87,6 +89,7 @@ class Dataset:
     north_error: Scalar | None = None
     ab_magnitudes: bool = False
     origins: Mapping[str, str] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
 
     def __post_init__(self) -> None:
         with withholding():  # Errors come now. Warnings come with the first result.
@@ -133,8 +136,6 @@ def takes_dataset(function: Callable[Concatenate[Dataset, ...], _Result]) -> Cal
         if not arguments and "cube" in keywords:
             arguments = (keywords.pop("cube"),)
         given = {name: keywords.pop(name) for name in _KEYWORDS if name in keywords}
-        if given.get("transmission") is not None and "apply_transmission" in signature.parameters:
-            keywords.setdefault("apply_transmission", True)
         if arguments and isinstance(data := arguments[0], Dataset):
             return function(replace(data, **given) if given else data, *arguments[1:], **keywords)
         return function(SingleUseDataset(*arguments[:3], **given), *arguments[3:], **keywords)

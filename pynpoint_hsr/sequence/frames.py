@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import checks
 from ..core.geometry import central_window
-from ..core.notices import listing, notify
+from ..core.notices import Refusal, listing, notify
 from ..core.order import bin_by_angle, in_batches
 from ..core.quantiles import thinned
 from ..core.types import Array
@@ -136,8 +136,9 @@ def read_frames(
     _report(damage)
     if hold and (hit := remove_transients(held, np.flatnonzero(~damage.blank), damage.usable)):
         notify(
+            "cosmic_ray",
             f"{len(hit)} frame(s) had a large cosmic ray or another bright spot that no other "
-            f"frame has, which was replaced ({listing(np.array(hit))})."
+            f"frame has, which was replaced ({listing(np.array(hit))}).",
         )
     return RawFrames(held, None, block, damage) if hold else RawFrames(cube, window, block, damage)
 
@@ -192,9 +193,10 @@ def _check_axes(frames: Array) -> None:
     some = np.nan_to_num(thinned(frames, 32)).astype(float)
     changes = [np.mean(np.abs(some - np.median(some, axis, keepdims=True))) for axis in range(3)]
     if min(changes) < 0.5 * changes[0]:
-        raise ValueError(
+        raise Refusal(
+            "swapped_axes",
             "The cube's axes look swapped: its first axis runs across the image, where (frames, y, "
-            f"x) is expected. Give numpy.moveaxis(cube, {np.argmin(changes)}, 0)."
+            f"x) is expected. Give numpy.moveaxis(cube, {np.argmin(changes)}, 0).",
         )
 
 
@@ -218,11 +220,23 @@ def _report(damage: Damage) -> None:
     blank = np.flatnonzero(damage.blank)
     n_lost = int((~damage.usable).sum())
     findings = (
-        (len(blank), f"blank frame(s) were left out ({listing(blank)})."),
-        (damage.n_missing, "missing or non-finite value(s) were filled in from their neighbours."),
-        (int(damage.isolated.sum()), "stuck or dead pixel(s) were replaced by their neighbours."),
-        (n_lost, "masked, missing or constant pixel(s) were neither modelled nor used."),
+        ("blank_frames", len(blank), f"blank frame(s) were left out ({listing(blank)})."),
+        (
+            "missing_values",
+            damage.n_missing,
+            "missing or non-finite value(s) were filled in from their neighbours.",
+        ),
+        (
+            "dead_pixels",
+            int(damage.isolated.sum()),
+            "stuck or dead pixel(s) were replaced by their neighbours.",
+        ),
+        (
+            "masked_pixels",
+            n_lost,
+            "masked, missing or constant pixel(s) were neither modelled nor used.",
+        ),
     )
-    for n, text in findings:
-        if n:
-            notify(f"{n} {text}")
+    for code, count, text in findings:
+        if count:
+            notify(code, f"{count} {text}", count=int(count))

@@ -100,5 +100,5 @@ def inside_region(
                 f"{fault}. Give (separation in arcsec, position angle in degrees), and check the "
                 "pixel scale."
             )
-        notify(f"{fault}, and is left out. To have it, widen roi.")
+        notify("outside_region", f"{fault}, and is left out. To have it, widen roi.")
     return inside

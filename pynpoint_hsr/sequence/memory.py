@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..core.notices import notify, recording
+from ..core.notices import Notice, give, recording
 from .dataset import Dataset, SingleUseDataset
 
 # The PSFs, and the frames and the search for two sets of settings. A loop over settings must not
@@ -21,16 +21,16 @@ _Value = TypeVar("_Value")
 class Memory:
     """The warnings that a `Dataset` has given, and results of its preparation with notices."""
 
-    warned: set[str] = field(default_factory=set)
-    results: dict[Hashable, tuple[Any, list[str]]] = field(default_factory=dict)
+    warned: set[Notice] = field(default_factory=set)
+    results: dict[Hashable, tuple[Any, list[Notice]]] = field(default_factory=dict)
     checksum: int = 0
 
     def once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Return ``compute()``, or what it gave before. Its notices go into every result."""
         if key in self.results:
             value, notices = self.results.pop(key)
-            for text in notices:
-                notify(text)
+            for notice in notices:
+                give(notice)
         else:
             with recording() as notices:
                 value = compute()

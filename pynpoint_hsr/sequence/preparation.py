@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..core import checks, unit_slips
-from ..core.notices import notify, prefixed, warning_once
+from ..core.notices import concerning, notify, pass_on, warning_once
 from ..core.settings import resolve
 from . import requirements
 from .aligned import Prepared, align_channels
@@ -50,6 +50,7 @@ class Preparation:
         """Check the `Dataset` and the settings, and examine the PSF. ``block``: see `Execution`."""
         memory = memory_of(data)
         with warning_once(memory.warned):
+            pass_on(data.notices)
             checked = Checked(data)
             checks.positives(checked.scalings, "psf_scaling")
             unit_slips.check_pixel_scale(checked.pixscale)
@@ -106,7 +107,7 @@ class Preparation:
         requirements.require_predictors(observation)
         if not prepared.stars.any():
             left = observation.exposures[0], len(observation.frames), settings, observation.fwhm
-            with prefixed("With the frames that can be used: " if len(data.cubes) == 1 else ""):
+            with concerning("With the frames that can be used" if len(data.cubes) == 1 else ""):
                 requirements.require_motion(*left, prepared.channels.zooms)
         return replace(prepared, observation=observation)
 
@@ -128,7 +129,10 @@ class Preparation:
         """Return the target's frames for the two stages, which need an ADI sequence."""
         self.check_stages()
         if self.plan.data.references[0]:
-            notify("The two stages take no reference, and use the target's frames alone.")
+            notify(
+                "reference_not_used",
+                "The two stages take no reference, and use the target's frames alone.",
+            )
         observation = self.frames().observation
         requirements.require_frames_for_stages(len(observation.frames), observation.settings)
         requirements.require_predictors(observation)

@@ -10,7 +10,7 @@ from scipy import ndimage, optimize
 
 from ..core import checks
 from ..core.geometry import center, central_window
-from ..core.notices import notify
+from ..core.notices import Refusal, notify
 from ..core.types import Array
 from . import psf_repair
 from .psf_repair import Star
@@ -51,7 +51,7 @@ def prepare_psf(psf: Any) -> Template:
     frames = np.where(np.abs(image) < 1e37, image, np.nan).reshape(-1, *image.shape[-2:])
     frames = frames[np.fmax.reduce(frames, (1, 2)) > np.fmin.reduce(frames, (1, 2))]
     if not len(frames):
-        raise ValueError(f"The PSF is empty: it has no positive peak. {_REMEDY}")
+        raise Refusal("psf_unusable", f"The PSF is empty: it has no positive peak. {_REMEDY}")
     image, findings = _corrected(frames[0] if len(frames) == 1 else _average(frames))
     y, x, fwhm = _fit_core(image)
     star = Star(y, x, fwhm, image.max())
@@ -62,8 +62,8 @@ def prepare_psf(psf: Any) -> Template:
     rows, columns = np.mgrid[-int(most) : int(most) + 1, -int(most) : int(most) + 1]
     centred = ndimage.map_coordinates(image, [rows + y, columns + x], order=5, mode="grid-constant")
     lobes = lobe_radius(centred, fwhm)
-    for finding in (*findings, *_defects(image, star, lobes > _FAR_LOBES * fwhm)):
-        notify(finding)
+    for code, text in (*findings, *_defects(image, star, lobes > _FAR_LOBES * fwhm)):
+        notify(code, text)
     wanted = max(_LEAST_REACH * fwhm, lobes + _BEYOND_LOBES * fwhm)
     return Template.from_image(centred[central_window(centred.shape, int(wanted))], fwhm)
 
@@ -79,14 +79,16 @@ def _average(frames: Array) -> Array:
     else:
         good = departure <= max(_BAD_FRAME, 6 * min(np.median(departure), 0.1), 5 / snr)
     if not good.any():
-        raise ValueError(
+        raise Refusal(
+            "psf_unusable",
             "The PSF has no usual frame: the star's brightness differs widely between them. Give "
-            "only those of one exposure time and filter."
+            "only those of one exposure time and filter.",
         )
     if not good.all():
         notify(
+            "psf_frames_left_out",
             f"{np.sum(~good)} of the PSF's {len(frames)} frames were left out, since the star is "
-            "missing, blurred or of another brightness there. psf_scaling must suit the others."
+            "missing, blurred or of another brightness there. psf_scaling must suit the others.",
         )
     frames, places = frames[good], places[good]
     if np.sqrt(places.var(axis=0).sum()) < _STEADY + 2 / snr:
@@ -96,11 +98,14 @@ def _average(frames: Array) -> Array:
     cores = np.array([_fit_core(image) for image in images])
     centres = cores[:, :2]
     if cut := [text for pair in zip(images, cores, strict=True) if (text := _cut(*pair))]:
-        notify(f"{cut[0]} That is so in {len(cut)} of its frames, which could be left out.")
+        notify(
+            "psf_cut", f"{cut[0]} That is so in {len(cut)} of its frames, which could be left out."
+        )
     shifts = center(frames.shape[1:]) - centres
     notify(
+        "psf_frames_aligned",
         f"The star moves by up to {np.ptp(centres, axis=0).max():.1f} pixels between the PSF's "
-        "frames, which were aligned before they were averaged."
+        "frames, which were aligned before they were averaged.",
     )
     aligned = [
         ndimage.shift(image, shift, order=5, mode="nearest")
@@ -115,18 +120,19 @@ def _mean(frames: Array) -> Array:
     return np.nansum(frames, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def _corrected(image: Array) -> tuple[Array, list[str]]:
-    """Return a finite image without holes, spikes or pedestal, and what was done to it."""
+def _corrected(image: Array) -> tuple[Array, list[tuple[str, str]]]:
+    """Return a finite image without holes, spikes or pedestal, and each repair's code and text."""
     star = psf_repair.rough_star(image)
     if not star.height > 0:
-        raise ValueError(f"The PSF has no resolved peak. {_REMEDY}")
+        raise Refusal("psf_unusable", f"The PSF has no resolved peak. {_REMEDY}")
     outside, core = psf_repair.beyond_data(image), star.distance(image) < 0.8
     # PynPoint's reader turns NaN into 0.
     holes = (np.isnan(image) | (core & (image == 0))) & ~outside
     if np.sum(holes & core) > max(0.3 * star.fwhm**2, 4 if star.fwhm > 2.5 else 1):
-        raise ValueError(
+        raise Refusal(
+            "psf_unusable",
             f"The PSF lacks {np.sum(holes & core)} pixels of its core, too many to fill in; they "
-            f"may be flagged as saturated. {_REMEDY}"
+            f"may be flagged as saturated. {_REMEDY}",
         )
     spikes = psf_repair.find_spikes(image, star, holes)
     if np.sum(image[core] == np.nanmax(image[core], initial=-np.inf)) > 4:
@@ -134,11 +140,25 @@ def _corrected(image: Array) -> tuple[Array, list[str]]:
     image = psf_repair.fill_in(image, holes | spikes, star.fwhm)
     level = psf_repair.pedestal(image, star)
     findings = (
-        (holes.any(), f"{holes.sum()} missing pixel(s) of the PSF were filled in."),
-        (spikes.any(), f"{spikes.sum()} hot or dead pixel(s) of the PSF were replaced."),
-        (level, f"A background of {level / star.height:.1%} of its peak was taken off the PSF."),
+        (
+            holes.any(),
+            "psf_missing_pixels",
+            f"{holes.sum()} missing pixel(s) of the PSF were filled in.",
+        ),
+        (
+            spikes.any(),
+            "psf_bad_pixels",
+            f"{spikes.sum()} hot or dead pixel(s) of the PSF were replaced.",
+        ),
+        (
+            level,
+            "psf_background",
+            f"A background of {level / star.height:.1%} of its peak was taken off the PSF.",
+        ),
     )
-    return np.where(outside, 0.0, image - level), [text for found, text in findings if found]
+    return np.where(outside, 0.0, image - level), [
+        (code, text) for found, code, text in findings if found
+    ]
 
 
 def _cut(image: Array, core: Sequence[float]) -> str:
@@ -156,19 +176,19 @@ def _cut(image: Array, core: Sequence[float]) -> str:
     )
 
 
-def _defects(image: Array, star: Star, has_lobes: bool) -> Iterator[str]:
-    """Yield what looks wrong and cannot be corrected.
+def _defects(image: Array, star: Star, has_lobes: bool) -> Iterator[tuple[str, str]]:
+    """Yield the code and the text of what looks wrong and cannot be corrected.
 
     A Lyot stop that throws light into lobes, as NIRCam's does, may also lengthen the core.
     """
     if cut := _cut(image, star[:3]):
-        yield cut
+        yield "psf_cut", cut
         return
     elongation, flatness = psf_repair.core_shape(image, star)
     share, separation = psf_repair.lopsidedness(image, star)
     clipped = np.sum(image >= (1 - 1e-9) * image.max()) > 4
     if clipped or (star.fwhm > _RESOLVED and flatness > _FLATTEST + 5 / star.fwhm**3):
-        yield f"The PSF looks saturated: its top is flat. {_HARM} {_REMEDY}"
+        yield "psf_saturated", f"The PSF looks saturated: its top is flat. {_HARM} {_REMEDY}"
     elif share > _MOST_LOPSIDED or (elongation > _MOST_ELONGATED and not has_lobes):
         sign = (
             f"there is further light {separation:.0f} pixels from its centre"
@@ -176,21 +196,24 @@ def _defects(image: Array, star: Star, has_lobes: bool) -> Iterator[str]:
             else f"its core is {elongation:.1f} times as long as wide"
         )
         yield (
-            f"The PSF looks double, smeared or damaged: {sign}. {_HARM} If that is a second star "
-            "or an artefact, crop or mask it, or give another image."
+            "psf_shape",
+            (
+                f"The PSF looks double, smeared or damaged: {sign}. {_HARM} If that is a second "
+                "star or an artefact, crop or mask it, or give another image."
+            ),
         )
 
 
 def _fit_core(image: Array) -> tuple[float, float, float]:
     """Return y, x and FWHM of a circular Gaussian fitted to the core."""
     if image.max() <= 0:
-        raise ValueError(f"The PSF is empty: it has no positive peak. {_REMEDY}")
+        raise Refusal("psf_unusable", f"The PSF is empty: it has no positive peak. {_REMEDY}")
     image = image / image.max()
     smooth = ndimage.gaussian_filter(ndimage.median_filter(image, 3), 1.0, mode="constant")
     y, x = np.unravel_index(np.argmax(smooth), image.shape)
     height = image[y, x]
     if height <= 0 or smooth.max() <= 0:
-        raise ValueError(f"The PSF has no resolved peak. {_REMEDY}")
+        raise Refusal("psf_unusable", f"The PSF has no resolved peak. {_REMEDY}")
     blobs = ndimage.label(image >= height / 2)[0]
     width = max(2 * np.sqrt((blobs == blobs[y, x]).sum() / np.pi), 1.5)
     rows, columns = np.nonzero(Star(float(y), float(x), width, 1.0).distance(image) <= 1.5)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.masks import Radii
-from ..core.notices import listing, notify, prefixed
+from ..core.notices import concerning, listing, notify
 from ..core.settings import Resolved, resolve_radii
 from ..core.types import Array
 from ..parallel.resources import require_memory
@@ -101,7 +101,7 @@ def read_channels(plan: Plan, block: int) -> dict[int, RawChannel]:
         if count > 1 and target.damage.blank.mean() > 0.5:
             raise ValueError("Most of its frames are blank.")
         for number, cube in enumerate(data.references[k], 1):
-            with prefixed(f"Reference {number}: "):
+            with concerning(f"Reference {number}"):
                 # Twice the target's crop, since a reference may have to be shifted or resampled.
                 references.append(read_frames(cube, max(target.damage.dead.shape), 1, block, fwhm))
         return RawChannel([target, *references], template, settings)
@@ -117,7 +117,7 @@ def measure_stars(raw: dict[int, RawChannel], plan: Plan) -> dict[int, RawChanne
         tracks = track_channels(cubes, None if number else plan.data.parang)
         if number:  # A reference's flux is fitted to the target's later.
             tracks = [replace(track, scales=np.ones(len(track.scales))) for track in tracks]
-        with prefixed(f"Reference {number}: " if number else ""):
+        with concerning(f"Reference {number}" if number else ""):
             report_track(tracks[len(tracks) // 2], cubes[0][0].damage.blank, not number)
         by_star.append(tracks)
     by_channel = zip(raw, zip(*by_star, strict=True), strict=True)
@@ -157,10 +157,12 @@ def _independent_frames(channel: RawChannel) -> list[Array]:
         )
     for number, own in enumerate(copies, 1):
         if own.any():
-            notify(
-                f"Reference {number}: {own.sum()} of its frames are copies of the target's, which "
-                f"would subtract its planets, and were left out ({listing(np.flatnonzero(own))})."
-            )
+            with concerning(f"Reference {number}"):
+                notify(
+                    "reference_copies",
+                    f"{own.sum()} of its frames are copies of the target's, which would subtract "
+                    f"its planets, and were left out ({listing(np.flatnonzero(own))}).",
+                )
     return [~own for own in copies]
 
 
@@ -171,7 +173,7 @@ def _correct_target(channel: RawChannel, kept: Array, data: Checked) -> Observat
     table = frames.bin(np.reshape(list(data.conditions.values()), (-1, len(kept))).T)
     varies = np.ptp(table, axis=0) > 1e-12 * np.abs(table).max(axis=0)
     for name in compress(data.conditions, ~varies):
-        notify(f"The condition '{name}' is constant, and was dropped.")
+        notify("constant_condition", f"The condition '{name}' is constant, and was dropped.")
     observation = Observation(
         frames=frames.data,
         parang=frames.bin(data.parang) - data.extra_rot,

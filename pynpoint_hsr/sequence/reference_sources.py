@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..core.geometry import polar_grid, to_polar
 from ..core.masks import smooth
-from ..core.notices import notify, prefixed
+from ..core.notices import concerning, notify
 from ..core.types import Array
 from .observation import ENOUGH_FRAMES, Observation
 from .pattern import flux_weights, scatter_map
@@ -61,7 +61,7 @@ def remove_sources(stars: Sequence[Array], target: Array, observation: Observati
         # Another star's cosmic ray, fitted with a negative weight, would pass for this one's light.
         library = without_spikes(np.concatenate([of_target, *others]), fwhm, usable)
         least = _FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW
-        with prefixed(f"Reference {k + 1}: "):
+        with concerning(f"Reference {k + 1}"):
             _remove_from(frames, library, pattern, least + np.log(len(stars)), observation)
         of_stars[k] = predictors(frames)
 
@@ -92,10 +92,11 @@ def _remove_from(
     if area.any():
         separation, angle = to_polar(strongest[2], strongest[1], usable.shape)
         notify(
+            "reference_cleaned",
             "It has light of its own, such as a companion, a disk, a cosmic ray or a bright "
             f"speckle, brightest {separation:.0f} pixels from the star at {angle:.0f} degrees in "
             f"its frames. That was taken out of {area.sum()} pixels, where it is now a poorer "
-            "reference."
+            "reference.",
         )
 
 

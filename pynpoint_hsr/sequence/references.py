@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.notices import notify, prefixed
+from ..core.notices import concerning, notify
 from ..core.quantiles import median, thinned
 from ..core.types import Array
 from .observation import Channel, Observation, ReferenceStar
@@ -31,10 +31,12 @@ def match_references(channels: dict[int, Channel], plan: Plan) -> dict[int, Chan
     shapes = [tuple(cube.shape[1:]) for cube in plan.data.references[0]]
     for number, (height, width) in enumerate(shapes, 1):
         if (height, width) != plan.data.shape:
-            notify(
-                f"Reference {number}: Its frames have {width} x {height} pixels, unlike the "
-                "target's, and were cropped or padded round their centre."
-            )
+            with concerning(f"Reference {number}"):
+                notify(
+                    "reference_resized",
+                    f"Its frames have {width} x {height} pixels, unlike the target's, and were "
+                    "cropped or padded round their centre.",
+                )
     for step in (_match_stars, _clean_stars):
         channels = _in_all_channels(step, channels, len(plan.data.cubes))
     if any(len(star.frames) for star in next(iter(channels.values())).references):
@@ -63,7 +65,7 @@ def _match_stars(channel: Channel) -> Channel:
     pattern = np.where(target.usable, median(thinned(target.frames, _TARGET_FRAMES)), np.nan)
     stars = []
     for number, star in enumerate(channel.references, 1):
-        with prefixed(f"Reference {number}: "):
+        with concerning(f"Reference {number}"):
             stars.append(_match_star(star, pattern, target))
     return replace(channel, references=stars)
 
@@ -96,9 +98,10 @@ def _match_star(star: ReferenceStar, pattern: Array, target: Observation) -> Ref
     good = correlation >= _LEAST_CORRELATION
     if not good.all():
         notify(
+            "reference_unlike",
             f"{np.sum(~good)} of its {len(good)} frames do not show the target's pattern well "
             "enough, and were left out. Check their filter, coronagraph and reduction, and the "
-            "target for a bright companion."
+            "target for a bright companion.",
         )
     matched = np.empty((good.sum(), *pattern.shape), dtype=np.float32)
     for frame, k in zip(matched, np.flatnonzero(good), strict=True):
@@ -118,12 +121,14 @@ def _alignment(image: Array, pattern: Array, fwhm: float) -> Alignment:
     if shifted:
         form = "+.1f" if np.hypot(*found[:2]) > 0.3 else "+.2f"
         notify(
+            "reference_moved",
             f"Its star lies {found.dx:{form}} pixels in x and {found.dy:{form}} in y from the "
-            "target's, and was moved there."
+            "target's, and was moved there.",
         )
     if zoomed:
         notify(
+            "reference_resampled",
             f"Its pattern is {found.zoom:.2f} times as large as the target's, and was resampled. "
-            "Check its pixel scale and its filter."
+            "Check its pixel scale and its filter.",
         )
     return found if zoomed else found._replace(zoom=1.0)

@@ -338,29 +338,35 @@ def report_track(track: StarTrack, blank: Array, is_target: bool) -> None:
     if track.moves:
         shifts = track.shifts[~blank]
         notify(
+            "frames_aligned",
             f"The star moves between frames, by {np.sqrt(np.mean(shifts**2)):.2f} pixels rms and "
             f"up to {np.hypot(*shifts.T).max():.2f}, so they were aligned. Its usual place was "
-            "kept, and is taken as the centre." + (_other_centre(shifts) if is_target else "")
+            "kept, and is taken as the centre.",
         )
+        if is_target:
+            _check_other_centre(shifts)
     if np.any(track.scales != 1):
         changed, lost = track.scales != 1, int(track.too_faint.sum())
         faint = f" {lost} of them have under {_FAINTEST:.0%} of it, and were left out." * bool(lost)
         least, most = (f"{end(track.scales[changed]):.2g}" for end in (np.min, np.max))
         notify(
+            "frames_scaled",
             "The star's flux changes, as with clouds, bad seeing or mixed exposure times: "
             f"{changed.sum()} frame(s) have {least if least == most else f'{least} to {most}'} "
             f"times the usual flux, and were scaled to it.{faint} psf_scaling is taken to suit "
-            f"the usual frames ({listing(np.flatnonzero(~changed & ~blank))})."
+            f"the usual frames ({listing(np.flatnonzero(~changed & ~blank))}).",
         )
 
 
-def _other_centre(shifts: Array) -> str:
-    """Return a caution if stray frames, which do not count for the usual place, pull the mean."""
-    dy, dx = shifts.mean(axis=0)
-    if np.hypot(dx, dy) < _OPEN_CENTRE:
-        return ""
-    return (
-        f" The mean place of all frames, stray ones too, lies {dx:+.2f} pixels in x and {dy:+.2f} "
-        "in y from it. If the cube was centred on that mean, positions are off by as much: shift "
-        f"all frames by {dx:+.2f} in x and {dy:+.2f} in y."
-    )
+def _check_other_centre(shifts: Array) -> None:
+    """Warn if stray frames, which do not count for the star's usual place, pull its mean place."""
+    dy, dx = map(float, shifts.mean(axis=0))
+    if np.hypot(dx, dy) >= _OPEN_CENTRE:
+        notify(
+            "two_centres",
+            f"The star's mean place in all frames, stray ones too, lies {dx:+.2f} pixels in x and "
+            f"{dy:+.2f} in y from its usual one. If the cube was centred on that mean, positions "
+            f"are off by as much: shift all frames by {dx:+.2f} in x and {dy:+.2f} in y.",
+            dx=dx,
+            dy=dy,
+        )

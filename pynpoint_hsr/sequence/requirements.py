@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..core.geometry import motion
 from ..core.masks import without_predictors
-from ..core.notices import notify
+from ..core.notices import Refusal, notify
 from ..core.settings import Resolved
 from ..core.types import Array, Shape
 from .checked import Checked
@@ -50,15 +50,17 @@ def check_angle_unit(data: Checked, refuse: bool) -> None:
     if data.parang_has_unit or low == high or max(-low, high, high - low) > 2 * np.pi + 1e-6:
         return
     if refuse:
-        raise ValueError(
+        raise Refusal(
+            "angle_unit",
             f"The angles run from {low:.3g} to {high:.3g}: as degrees that is too little rotation, "
             "and they look like radians. Convert them with numpy.degrees; if they are degrees, "
-            "add 360 to them."
+            "add 360 to them.",
         )
     if len(data.parang) > 2 or min(high - low, abs(2 * np.pi - high + low)) < _LEAST_ROLL:
         notify(
+            "angle_unit",
             f"Check the unit of the angles: they run from {low:.3g} to {high:.3g}, like radians, "
-            "and are taken as degrees. If that is right, add 360 to them."
+            "and are taken as degrees. If that is right, add 360 to them.",
         )
 
 

@@ -81,16 +81,18 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
     error = np.abs(scales / nominal - 1).max()
     if error > _NOTABLE:
         notify(
+            "speckle_scale",
             f"The speckles' size differs from the wavelengths' by up to {error:.1%}, and the "
-            "measured size was used. Check the wavelength calibration."
+            "measured size was used. Check the wavelength calibration.",
         )
     sizes = np.array(scales) / min(scales)
     # An IFS's lenslets can keep the PSF's width nearly constant, but not exactly, nor shrink it.
     growth = np.polyfit(np.log(sizes), np.log(fwhms), 1)[0] if sizes.max() > 1.1 else 1.0
     if growth < -0.3 or (sizes.max() > 1.1 and np.ptp(fwhms) < 1e-3):
         notify(
+            "psf_channel_widths",
             f"The PSF looks wrong: the speckles grow by {sizes.max() - 1:.0%} with the "
-            "wavelength, and its width does not. Give each channel's own PSF, in their order."
+            "wavelength, and its width does not. Give each channel's own PSF, in their order.",
         )
     return sizes
 
@@ -110,8 +112,9 @@ def channel_alignments(
     if shifts is None:
         return zooms
     notify(
+        "channels_aligned",
         f"The star moves between channels, by up to {np.hypot(*np.ptp(shifts, axis=0)):.2f} "
-        "pixels, so they were aligned. Its usual place was kept, and is taken as the centre."
+        "pixels, so they were aligned. Its usual place was kept, and is taken as the centre.",
     )
     return list(map(Alignment, scales * shifts[:, 0], scales * shifts[:, 1], scales))
 
@@ -130,9 +133,10 @@ def check_psf_fluxes(channels: "Channels") -> None:
     if np.ptp(off) > _MOST_FLUX_SPREAD:
         high, low = np.flatnonzero(channels.given)[[off.argmax(), off.argmin()]]
         notify(
+            "psf_channel_fluxes",
             f"The PSF looks wrong: against the frames it is {np.exp(np.ptp(off)):.2f} times as "
             f"bright in channel {high} as in channel {low}, counting from 0. A spectrum will be "
-            "off by that. Check the order of the PSFs, and each channel's psf_scaling."
+            "off by that. Check the order of the PSFs, and each channel's psf_scaling.",
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from astropy import units as u
 
 from ..core import checks
-from ..core.notices import notify, notify_once, withholding
+from ..core.notices import Notice, Refusal, give_for_channels, notify, withholding
 from ..core.types import Array
 
 MAX_CHANNELS = 200
@@ -47,9 +47,10 @@ def check_spectral_cube(cube: Any, wavelengths: Any) -> tuple[Any, Array]:
             if swapped
             else "Give one per channel; after removing channels, do the same to the wavelengths."
         )
-        raise ValueError(
+        raise Refusal(
+            "swapped_axes" if swapped else "wavelength_count",
             f"There are {len(values)} wavelengths, and the cube is {shape}, where (channels, "
-            f"frames, y, x) is expected. {remedy}"
+            f"frames, y, x) is expected. {remedy}",
         )
     if len(values) > MAX_CHANNELS or values.max() > 4 * values.min():
         raise ValueError(
@@ -72,7 +73,10 @@ def channel_psfs(psf: Any, wavelengths: Array) -> list[Array]:
             "y, x) or (channels, frames, y, x)."
         )
     if count > 1:
-        notify("One PSF serves all channels: give the star's flux in each as psf_scaling.")
+        notify(
+            "one_psf_for_channels",
+            "One PSF serves all channels: give the star's flux in each as psf_scaling.",
+        )
     return [images] * count
 
 
@@ -122,8 +126,8 @@ def for_each_channel(
                 results[k] = step(channel)
             except ValueError as error:
                 errors.append(error)
-                notices[k][:] = [f"A channel was left out. {error}"]
+                notices[k][:] = [Notice("channel_left_out", f"A channel was left out. {error}")]
         if len(channels) - len(errors) < count / 2:
             raise errors[0]
-    notify_once(notices, "channel")
+    give_for_channels(notices)
     return results

@@ -41,8 +41,9 @@ def transmission_at(table: Array | None, separations: Array) -> Array:
         )
     if radius[-1] > 20 * separations.max() and np.sum(radius <= 1.5 * separations.max()) < 2:
         notify(
+            "transmission_unit",
             f"Check the unit of the transmission's separations: they run to {radius[-1]:g}, which "
-            "looks like milliarcseconds, pixels or λ/D. Give them in arcsec."
+            "looks like milliarcseconds, pixels or λ/D. Give them in arcsec.",
         )
     return np.interp(separations, radius, share)
 
@@ -66,8 +67,9 @@ def transmission_of_sources(table: Array, separations: Array) -> Array:
     known, start = np.isfinite(separations), table[0, 0]
     if np.any(separations < start):
         notify(
+            "transmission_too_short",
             f"The transmission starts at {start:g} arcsec, and that value was taken for a source "
-            f"at {separations[known].min():.3g}. Extend the table inward."
+            f"at {separations[known].min():.3g}. Extend the table inward.",
         )
     shares = np.full(len(separations), np.nan)
     if known.any():

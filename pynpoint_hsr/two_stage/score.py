@@ -157,6 +157,7 @@ def _report_missing(position: str, flux: Array, score: Array) -> None:
         )
     if np.isnan(score).any():
         notify(
+            "no_score",
             f"{position} has no score in {np.isnan(score).sum()} of {len(score)} image(s): there "
-            "are no data at it, or no two reference positions with noise at its separation."
+            "are no data at it, or no two reference positions with noise at its separation.",
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.geometry import central_window
 from ..core.knots import choose_knots
-from ..core.notices import records_notices
+from ..core.notices import Notice, records_notices
 from ..core.settings import Resolved, Settings, takes_settings
 from ..core.types import Array
 from ..parallel.execution import Execution
@@ -74,7 +74,7 @@ class Stage1Result:
     pixscale: float
     settings: dict[str, Any]
     conditions: tuple[str, ...]
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     extra_rot: float = 0.0
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..core import checks
 from ..core.checks import Positions, Scalar
 from ..core.derotation import derotated_mean
-from ..core.notices import notify, records_notices
+from ..core.notices import Notice, notify, records_notices
 from ..core.types import Array
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.threads import one_blas_thread
@@ -57,7 +57,7 @@ class Stage2Result:
     region: Array = field(repr=False)
     residuals: Array = field(repr=False)
     pixscale: float
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
     def residual_stack(self, frames: slice = slice(None)) -> Array:
         """Return the chosen residuals as (frames, y, x), with 0 outside the region."""
@@ -114,7 +114,7 @@ def run_stage2(
         result = combine(stage1, evidence, match, rotation, user_mask, companions)
     if len(stage1.signal_times) and not result.mask.any():
         cause = "No planet was found" if user_mask is None else "The mask selects no pixel"
-        notify(f"{cause}, so this is the vanilla estimate.")
+        notify("vanilla_estimate", f"{cause}, so this is the vanilla estimate.")
     return result
 
 
