@@ -4,12 +4,14 @@ import bz2
 import gzip
 import lzma
 import math
+import os
 import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from .fits_out import CREATOR
 from .lazy_cube import read_flat, spans
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
@@ -24,6 +27,10 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+_RECORD_BYTES = 2880
+# A header of 100,000 cards. ESO's have under 3,000.
+_MOST_HEADER_RECORDS = 2800
+_END_CARD = re.compile(rb"(?s)(?:.{80})*?END {5}")
 # The names of extensions that accompany frames.
 _NO_FRAMES = re.compile(
     r"^(ERR|DQ|VAR|IVAR|WHT|WEIGHT|MASK|BPM|BAD|STAT|UNC|NOISE|FLAG|QUAL|SIGMA|AREA|CON\b|WCS)"
@@ -105,6 +112,18 @@ def first_headers(path: Path) -> dict[str, Any]:
     return values
 
 
+def is_result(path: Path) -> bool:
+    """Return whether this package wrote a FITS file as a result, as its header says."""
+    with suppress(ValueError), _reading(path), _opener_for(path)(path, "rb") as stream:
+        for header in islice(_headers(stream), 2):  # fpack moves an image to the second HDU.
+            cards = _values(header, ("CREATOR", "HSRFORM", "NAXIS"))
+            if cards.get("CREATOR") == CREATOR and "HSRFORM" in cards:
+                return True
+            if cards.get("NAXIS"):
+                break
+    return False
+
+
 def read_primary(path: Path) -> tuple[Any, dict[str, Any]]:
     """Return the data and the header's values of a file's first HDU."""
     _check_whole(path, _opener_for(path))
@@ -124,6 +143,19 @@ def whole_hdus(hdus: fits.HDUList) -> list[Any]:
         while "XTENSION" in hdus[len(found)].header:
             found.append(hdus[len(found)])
     return found
+
+
+def _headers(stream: Any) -> Iterator[fits.Header]:
+    """Yield each header before its data are passed over, which astropy's HDUs would unpack."""
+    records: list[bytes] = []
+    while len(records) < _MOST_HEADER_RECORDS and (record := stream.read(_RECORD_BYTES)):
+        records.append(record)
+        if not records[0].startswith((b"SIMPLE", b"XTENSION")):
+            return
+        if _END_CARD.match(record):
+            header, records = fits.Header.fromstring(b"".join(records)), []
+            yield header
+            stream.seek(max(header.data_size_padded, 0), os.SEEK_CUR)
 
 
 def _check_whole(path: Path, opener: Callable[..., Any]) -> tuple[int, bool]:
@@ -150,10 +182,10 @@ def _open_zip(path: Path, mode: str) -> Any:
     raise ValueError(f"{path} is packed, and not as one file. Unpack it first, with unzip.")
 
 
-def _values(header: fits.Header) -> dict[str, Any]:
-    """Return the values of the cards that can be parsed."""
+def _values(header: fits.Header, keys: Iterable[str] | None = None) -> dict[str, Any]:
+    """Return the values of the cards that can be parsed: of all, or of those with these keys."""
     values = {}
-    for card in header.cards:
+    for card in header.cards if keys is None else [header.cards[k] for k in keys if k in header]:
         with suppress(fits.VerifyError):
             values[card.keyword] = card.value
     return values

@@ -13,6 +13,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 FORMAT_VERSION = 1
+#: With the card HSRFORM, this marks a file as a result, which is never taken for frames.
+CREATOR = "pynpoint-hsr"
 
 
 def write_image(
@@ -49,7 +51,7 @@ def write_image(
         header[f"CRVAL{axis}"] = 0.0
         header[f"CDELT{axis}"] = sign * float(pixscale)
     header["PIXSCALE"] = (float(pixscale), "arcsec per pixel")
-    header["CREATOR"] = "pynpoint-hsr"
+    header["CREATOR"] = CREATOR
     header["HSRFORM"] = (FORMAT_VERSION, "version of this header's layout")
     header["LONGSTRN"] = ("OGIP 1.0", "long text goes on in CONTINUE cards")
     if description:
@@ -71,7 +73,7 @@ def write_spectra(
 ) -> None:
     """Write a table per candidate, from rows of wavelength, flux ratio, error and covariance."""
     hdus = fits.HDUList([fits.PrimaryHDU()])
-    hdus[0].header.update(CREATOR="pynpoint-hsr", HSRFORM=FORMAT_VERSION)
+    hdus[0].header.update(CREATOR=CREATOR, HSRFORM=FORMAT_VERSION)
     hdus[0].header.extend(_card(*card) for card in (cards or {}).items())
     for number, rows in enumerate(tables, 1):
         names = ("WAVELENGTH", "FLUX_RATIO", "ERROR", "COVARIANCE")

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from .database import StoredTag, check_psf_scale
-from .fits_in import FitsImage
+from .fits_in import FitsImage, is_result
 from .lazy_cube import LazyCube, float_type, read_flat, recenter, spans
 
 _FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts)(\.(gz|bz2|xz|fz|z|zip))?", re.IGNORECASE)
@@ -79,32 +79,41 @@ def _is_database(path: Path) -> bool:
 
 
 def fits_files(folder: Path, exclude: Iterable[str | Path]) -> list[Path]:
-    """List a folder's FITS files, with "frame2" before "frame10"."""
+    """List a folder's FITS files but for our own results, with "frame2" before "frame10"."""
     skipped = {Path(name).expanduser().resolve() for name in exclude}
-    files = [
-        file
-        for file in folder.iterdir()
-        if _FITS_NAME.fullmatch(file.name) and not file.is_dir() and file.resolve() not in skipped
-    ]
+    files = [file for file in filter(_is_input, folder.iterdir()) if file.resolve() not in skipped]
     if not files:
         remedy = "Check the name"
         if (folder / _DATABASE_NAME).is_file():
             remedy = "To read its PynPoint database, give a tag"
         elif below := fits_files_below(folder):
             remedy = f"Give the subfolder with the frames, such as {below[0].parent}"
-        raise ValueError(f"The folder {folder} holds no FITS files. {remedy}.")
+        but = " but the results of an earlier run" * any(
+            map(is_result, filter(_is_fits, folder.iterdir()))
+        )
+        raise ValueError(f"The folder {folder} holds no FITS files{but}. {remedy}.")
     return sorted(files, key=_natural)
 
 
 def fits_files_below(folder: Path, ignored: Iterable[Path] = ()) -> list[Path]:
-    """List the FITS files of a folder, or if it has only ``ignored`` ones, of the next below."""
+    """List the FITS files of a folder, or if it has only ``ignored`` ones, of the next below.
+
+    Our own results do not count.
+    """
     skipped = {path.resolve() for path in ignored}
     for depth in range(_DEEPEST + 1):
-        found = (file for file in folder.glob("[!.]*/" * depth + "*") if not file.is_dir())
-        files = [file for file in found if _FITS_NAME.fullmatch(file.name)]
+        files = list(filter(_is_input, folder.glob("[!.]*/" * depth + "*")))
         if any(file.resolve() not in skipped for file in files):
             return sorted(files, key=_natural)
     return []
+
+
+def _is_fits(file: Path) -> bool:
+    return bool(_FITS_NAME.fullmatch(file.name)) and not file.is_dir()
+
+
+def _is_input(file: Path) -> bool:
+    return _is_fits(file) and not is_result(file)
 
 
 def _natural(file: Path) -> tuple[list[Any], Path]:

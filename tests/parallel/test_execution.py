@@ -11,11 +11,12 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pynpoint_hsr import Execution, HSRStage1Module, HSRWarning, run_stage1
+from pynpoint_hsr import Execution, HSRStage1Module, run_stage1
 from pynpoint_hsr.parallel.execution import run_jobs, stop_if_cancelled
 
 from pipelines import make_pipeline, run, store
 from scenes import ONE_CORE, scene
+from told import gives
 
 CALLS = []
 INNER = {"roi": (0, 0.42)}
@@ -62,7 +63,7 @@ def test_finished_jobs_are_not_repeated(products, tmp_path):
 
 def test_other_data_are_noticed(products):
     products()
-    with pytest.warns(HSRWarning, match="other data, settings or software"):
+    with gives("checkpoint_discarded"):
         assert products(3.0) == [0, 3, 6, 9]
 
 
@@ -73,7 +74,7 @@ def test_a_damaged_checkpoint_is_computed_again(products, tmp_path, damage):
     products()
     file = sorted(tmp_path.glob("test/*.npz"))[1]
     file.write_bytes(damage(file.read_bytes()))
-    with pytest.warns(HSRWarning, match="cut off or damaged"):
+    with gives("checkpoint_damaged"):
         assert products() == [0, 2, 4, 6]
     assert CALLS == [1]
 
@@ -82,7 +83,7 @@ def test_other_settings_are_noticed(tmp_path):
     data = scene().cube, scene().parang, scene().psf
     options = {"roi": (12, 13), "execution": Execution(checkpoint=tmp_path)}
     run_stage1(*data, **options)
-    with pytest.warns(HSRWarning, match="other data, settings"):
+    with gives("checkpoint_discarded"):
         rerun = run_stage1(*data, n_splits=4, **options)
     np.testing.assert_array_equal(rerun.best, run_stage1(*data, n_splits=4, roi=(12, 13)).best)
 
