@@ -21,6 +21,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from .fits_out import CREATOR
 from .lazy_cube import read_flat, spans
+from .stamps import FileStamp, collect
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -46,7 +47,8 @@ class FitsImage:
     """
 
     def __init__(self, path: Path, hdu: int | str | None = None) -> None:
-        self.path = path
+        self.path, self.stamp = path, FileStamp(path)
+        collect(self.stamp)
         opener = _opener_for(path)
         # Finding a place in a compressed stream, or among many HDUs, is slow: those stay open.
         self._idle: list[fits.HDUList] = []
@@ -77,10 +79,11 @@ class FitsImage:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return the frames from `start` up to `stop`, scaled, and with NaN for BLANK."""
+        self.stamp.require_unchanged()
         block = np.empty((stop - start, *self.shape[1:]), self.dtype)
         with _reading(self.path):
             options = {"memmap": False, "uint": self._unsigned}
-            hdus = self._idle.pop() if self._idle else open_fits(self.path, **options)
+            hdus = self._idle.pop() if self._idle else open_fits(self.stamp.path, **options)
             try:
                 for part, own, place in spans(self._edges, start, stop):
                     section = hdus[self._indices[part]].section
@@ -218,6 +221,8 @@ def _reading(path: Path) -> Iterator[None]:
             yield
     except EOFError as error:
         raise _cut_off(path, "the compressed data end early") from error
+    except FileNotFoundError as error:
+        raise ValueError(f"{path} is gone. Put it back, or read the files again.") from error
     except PermissionError as error:
         raise ValueError(f"{path} may not be read. Check its permissions.") from error
     except (OSError, KeyError, zlib.error, lzma.LZMAError, fits.VerifyError) as error:

@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.masks import blank_pixels, nearest_filled
+from .stamps import FileStamp, Stamp
 
 _SPLINE_ORDER = 5
 # A centre this close to a pixel, or to the edge between two, counts as on it.
@@ -50,6 +52,11 @@ class LazyCube(ABC):
     @abstractmethod
     def read(self, start: int, stop: int) -> np.ndarray:
         """Return a new array of the frames from `start` up to `stop`, with start < stop."""
+
+    @cached_property
+    def stamps(self) -> list[Stamp]:
+        """The state of the files behind the frames, when that was first asked for."""
+        return [FileStamp(file) for file in self.files]
 
     @property
     def original(self) -> "LazyCube":
@@ -144,7 +151,7 @@ class _Recentered(LazyCube):
         columns, dx = _axis_window(x, source.shape[2])
         self._source, self._window, self._shift = source, (rows, columns), (-dy, -dx)
         self.shape = (len(source), rows.stop - rows.start, columns.stop - columns.start)
-        self.dtype, self.headers = source.dtype, source.headers
+        self.dtype, self.headers, self.stamps = source.dtype, source.headers, source.stamps
         self.parts, self.wavelengths = source.parts, source.wavelengths
         self.parang, self.pixscale = source.parang, source.pixscale
         self.offset = (source.offset[0] + columns.start + dx, source.offset[1] + rows.start + dy)
@@ -169,6 +176,7 @@ class Mirrored(LazyCube):
     def __init__(self, source: LazyCube) -> None:
         self._cube, self.shape, self.dtype = source, source.shape, source.dtype
         self.headers, self.parts, self.offset = source.headers, source.parts, source.offset
+        self.stamps = source.stamps
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read and reverse."""

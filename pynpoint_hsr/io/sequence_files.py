@@ -2,17 +2,21 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
+import joblib
 import numpy as np
 
+from ..core.notices import withholding
+from .checksum import checksum
 from .database import StoredTag, check_psf_scale
 from .fits_in import FitsImage, is_result
 from .lazy_cube import LazyCube, float_type, read_flat, recenter, spans
+from .stamps import changed, collect
 
 _FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts)(\.(gz|bz2|xz|fz|z|zip))?", re.IGNORECASE)
 _DATABASE_NAME = "PynPoint_database.hdf5"
@@ -67,6 +71,7 @@ def read_psf(
     source = DatabaseCube(path, tag) if _is_database(path) else FitsImage(path)
     if isinstance(source, DatabaseCube):
         check_psf_scale(str(tag), source.pixscale, pixscale)
+        collect(_TagStamp(source, with_frames=True))
     frames = source.read(0, source.shape[0])
     leading = source.parts[0] if isinstance(source, DatabaseCube) else source.leading
     if len(leading) > 1:
@@ -136,6 +141,7 @@ class _FitsCube(LazyCube):
                     "Keep only the sequence in this folder."
                 )
         self._images, self.files = images, [image.path for image in images]
+        self.stamps = [image.stamp for image in images]
         self._edges = np.cumsum([0, *(image.shape[0] for image in images)])
         self.shape = (int(self._edges[-1]), first.shape[1], first.shape[2])
         self.dtype = np.result_type(*{image.dtype for image in images})
@@ -154,7 +160,7 @@ class DatabaseCube(LazyCube):
     """A tag of a PynPoint database. The file is open only during a read, so nothing is locked."""
 
     def __init__(self, path: Path, tag: str | None) -> None:
-        self._path, self._tag = path, tag
+        self._path, self._tag = path.absolute(), tag
         with self._open() as database:
             tags = sorted(
                 name
@@ -175,6 +181,7 @@ class DatabaseCube(LazyCube):
             self.parang, pixscale = stored.per_frame("PARANG"), stored.pixscale()
             self.wavelengths = stored.per_frame("WAVELENGTH") if data.ndim == 4 else None
             self.pixscale = pixscale if isinstance(pixscale, float | int) and pixscale > 0 else None
+        self.stamps = [_TagStamp(self)]
 
     @contextmanager
     def stored(self) -> Iterator[StoredTag]:
@@ -200,3 +207,30 @@ class DatabaseCube(LazyCube):
             raise ValueError(
                 f"The database {self._path} is cut off or damaged ({error}). Copy it again."
             ) from error
+
+
+class _TagStamp:
+    """The `Stamp` of a tag. Its file will not do, since that changes with every other tag.
+
+    ``with_frames`` is for images that were read at once, and so must not change either.
+    """
+
+    def __init__(self, cube: DatabaseCube, with_frames: bool = False) -> None:
+        self._cube, self._with_frames = cube, with_frames
+        self._state = self._measure()[1]
+
+    def require_unchanged(self) -> None:
+        name, state = self._measure()
+        if state != self._state:
+            raise changed(name)
+
+    def version(self) -> Hashable:
+        return checksum(self._cube)
+
+    def _measure(self) -> tuple[str, Hashable]:
+        with self._cube.stored() as tag, withholding():
+            name = f"The tag '{tag.name}' of {tag.database.filename}"
+            if tag.name not in tag.database:
+                return name, None
+            facts = [tag.shape, tag.pixscale(), *map(tag.per_frame, ("PARANG", "WAVELENGTH"))]
+        return name, joblib.hash([facts, self._with_frames and self.version()])

@@ -35,7 +35,7 @@ class SpectralCube:
             blocks.append(index)
             start += index.size
         self._source, self._index, self.offset = source, np.hstack(blocks), source.offset
-        self.mirrored = source.mirrored
+        self.mirrored, self.stamps = source.mirrored, source.stamps
         self.shape, self.dtype = (*self._index.shape, *source.shape[1:]), source.dtype
 
     def __getitem__(self, key: tuple[int, slice]) -> Array:

@@ -20,6 +20,7 @@ from astropy.utils.exceptions import AstropyWarning
 from ..core.types import Array
 from . import notation
 from .fits_in import open_fits, whole_hdus
+from .stamps import FileStamp, collect
 from .table_layout import find_layout
 
 # A night of one row per second with a hundred columns stays well below this.
@@ -124,6 +125,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 def read_tables(path: str | os.PathLike[str]) -> list[Table]:
     """Read a text table, or all that a FITS file holds: its true tables first, then its images."""
     file = Path(path).expanduser()
+    collect(FileStamp(file))
     try:
         with file.open("rb") as stream:
             packed = stream.read(2) == b"\x1f\x8b"

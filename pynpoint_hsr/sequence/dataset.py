@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import wraps
-from typing import Any, Concatenate, TypeVar
+from typing import Any, ClassVar, Concatenate, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from ..core.checks import Positions, Scalar
 from ..core.notices import Notice, withholding
 from .checked import Checked
+from .memory import kept_for, stamps_of
+from .sharing import detached
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +22,8 @@ class Dataset:
 
     Every function that takes ``cube, parang, psf`` takes a `Dataset` in their place. Its frames are
     read and corrected once for all of them, and each warning about them is given once. Nothing is
-    copied. For a variant, use ``dataclasses.replace``.
+    copied: values that are edited later are prepared anew, and files that have changed since
+    `read_dataset` are refused. For a variant, use ``dataclasses.replace``.
 
     Parameters
     ----------
@@ -90,8 +93,10 @@ class Dataset:
     ab_magnitudes: bool = False
     origins: Mapping[str, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    _is_reused: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        stamps_of(self)  # A cube stamps its files when it is first asked.
         with withholding():  # Errors come now. Warnings come with the first result.
             Checked(self)
 
@@ -118,6 +123,8 @@ class Dataset:
 class SingleUseDataset(Dataset):
     """A `Dataset` that is made for one call. It keeps no prepared frames, which saves memory."""
 
+    _is_reused = False
+
 
 _Result = TypeVar("_Result")
 # What a function takes beside the arrays. The later fields only label a `Dataset`'s results.
@@ -128,7 +135,8 @@ _KEYWORDS = _NAMES[: _NAMES.index("star")]
 def takes_dataset(function: Callable[Concatenate[Dataset, ...], _Result]) -> Callable[..., _Result]:
     """Let a function of a `Dataset` also take ``cube, parang, psf`` and the `Dataset`'s keywords.
 
-    Beside a `Dataset`, such a keyword replaces its value for this call.
+    Beside a `Dataset`, such a keyword replaces its value for this call. The result shares no array
+    with the arguments, or with what the `Dataset` keeps.
     """
 
     @wraps(function)
@@ -137,8 +145,11 @@ def takes_dataset(function: Callable[Concatenate[Dataset, ...], _Result]) -> Cal
             arguments = (keywords.pop("cube"),)
         given = {name: keywords.pop(name) for name in _KEYWORDS if name in keywords}
         if arguments and isinstance(data := arguments[0], Dataset):
-            return function(replace(data, **given) if given else data, *arguments[1:], **keywords)
-        return function(SingleUseDataset(*arguments[:3], **given), *arguments[3:], **keywords)
+            data, rest = replace(data, **given) if given else data, arguments[1:]
+        else:
+            data, rest = SingleUseDataset(*arguments[:3], **given), arguments[3:]
+        result = function(data, *rest, **keywords)
+        return detached(result, (data, kept_for(data), rest, keywords))
 
     signature = inspect.signature(function)
     own = inspect.signature(Dataset).parameters

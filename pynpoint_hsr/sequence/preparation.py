@@ -1,8 +1,9 @@
 """Prepare a `Dataset`: the steps in a row, and what each method gets from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 from ..core import checks, unit_slips
 from ..core.notices import concerning, notify, pass_on, warning_once
@@ -11,12 +12,14 @@ from . import requirements
 from .aligned import Prepared, align_channels
 from .checked import Checked
 from .dataset import Dataset
-from .memory import Memory, memory_of
+from .memory import Memory, memory_of, version_of_frames
 from .observation import Channel, Observation
 from .psf import prepare_psf
 from .reading import Plan, correct_channels, measure_stars, read_channels
 from .references import match_references
 from .spectral import for_each_channel
+
+_Value = TypeVar("_Value")
 
 
 def _own_steps(plan: Plan, block: int) -> dict[int, Channel]:
@@ -37,12 +40,13 @@ class Preparation:
     """A `Dataset` with the settings of one call. Its frames are read when a method asks for them.
 
     A method can so refuse a job quickly, from the ``plan`` alone. ``channels`` are the frames
-    half-way, where those are kept.
+    half-way, where those are kept. ``version`` gives that of the `Dataset`'s frames.
     """
 
     plan: Plan
     memory: Memory
     block: int
+    version: Callable[[], Hashable] | None
     channels: dict[int, Channel] | None = None
 
     @classmethod
@@ -60,7 +64,15 @@ class Preparation:
             resolved = resolve(settings, checked.pixscale, fwhm, checked.shape)
             requirements.require_region_in_frame(resolved.roi, checked.pixscale, checked.shape)
             unit_slips.check_radii(resolved.radii, checked.pixscale, checked.shape)
-        return cls(Plan(checked, templates, settings, resolved), memory, block)
+        version = cache(partial(version_of_frames, data))
+        return cls(Plan(checked, templates, settings, resolved), memory, block, version)
+
+    def _once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """Return ``compute()``, or what it gave before for the very same frames."""
+        if self.version is not None:
+            self.memory.keep_only(self.version())
+        with warning_once(self.memory.warned):
+            return self.memory.once(key, compute)
 
     def frames(self) -> Prepared:
         """Return the prepared frames, with the two stages' settings. They must not be changed."""
@@ -69,18 +81,15 @@ class Preparation:
         def run_steps() -> Prepared:
             return _joint_steps(self.channels or _own_steps(plan, self.block), plan)
 
-        with warning_once(self.memory.warned):
-            prepared = self.memory.once((plan.key, plan.for_disk), run_steps)
+        prepared = self._once((plan.key, plan.for_disk), run_steps)
         return replace(prepared, observation=replace(prepared.observation, settings=plan.settings))
 
     def keeping_channels(self) -> "Preparation":
         """Return the same with its frames read, so that several methods can go on from there."""
         if self.channels:
             return self
-        plan = self.plan
-        with warning_once(self.memory.warned):
-            channels = self.memory.once(plan.key, lambda: _own_steps(plan, self.block))
-        return replace(self, channels=channels)
+        channels = self._once(self.plan.key, lambda: _own_steps(self.plan, self.block))
+        return replace(self, channels=channels, version=None)
 
     def for_workers(self) -> "Preparation":
         """Return the same with its frames read, and without what cannot be sent to a cluster."""
@@ -91,7 +100,7 @@ class Preparation:
         """Return the same with ``change(channel's number, target)`` in place of each target."""
         before = self.channels or _own_steps(self.plan, self.block)
         channels = {k: replace(own, target=change(k, own.target)) for k, own in before.items()}
-        return replace(self, channels=channels, memory=Memory(self.memory.warned))
+        return replace(self, channels=channels, memory=Memory(self.memory.warned), version=None)
 
     def for_search(self) -> Prepared:
         """Return the frames for the search, if a planet in them can be told from the speckles."""

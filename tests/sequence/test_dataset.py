@@ -16,11 +16,11 @@ from kinds import night_of
 
 import pynpoint_hsr as hsr
 from pynpoint_hsr.detection import start
-from pynpoint_hsr.sequence import memory
+from pynpoint_hsr.sequence import memory, reading
 
 from scenes import ONE_CORE, PLANET, scene, slow_except
+from told import codes, gives, told
 
-pytestmark = pytest.mark.filterwarnings("ignore:Photometry assumes", "ignore:No planet was")
 KINDS = {
     "ADI": {"n_frames": 24, "size": 41},
     "RDI": {"n_frames": 6, "size": 41, "n_reference": 6, "rotation": 20.0},
@@ -42,17 +42,6 @@ def dataset(cube=None, **more):
 
 def detect(data, **keywords):
     return hsr.detect_planets(data, null_check=False, execution=ONE_CORE, **keywords)
-
-
-class Counting:
-    """Frames that count how many of them were read."""
-
-    def __init__(self, cube):
-        self.cube, self.shape, self.dtype, self.count = cube, cube.shape, cube.dtype, 0
-
-    def __getitem__(self, frames):
-        self.count += len(self.cube[frames])
-        return self.cube[frames]
 
 
 @pytest.mark.parametrize("kind", slow_except(KINDS, "ADI", "IFS"))
@@ -89,7 +78,7 @@ def test_the_two_stages_turn_north_up_once_whoever_gives_extra_rot():
 
 def test_the_two_stages_say_what_they_cannot_use():
     data = scene(12, 41, n_reference=6)
-    with pytest.warns(hsr.HSRWarning, match="take no reference"):
+    with gives("reference_not_used"):
         both = hsr.run_stage1(hsr.Dataset(data.cube, data.parang, data.psf, **facts(data)))
     alone = hsr.run_stage1(data.cube, data.parang, data.psf, pixscale=0.027)
     np.testing.assert_array_equal(both.vanilla, alone.vanilla)
@@ -98,13 +87,11 @@ def test_the_two_stages_say_what_they_cannot_use():
         hsr.run_stage1(hsr.Dataset(data.cube, data.parang, data.psf, **facts(data)))
 
 
-def test_all_methods_share_one_reading_and_one_warning():
+def test_all_methods_share_one_reading_and_its_notices():
     cube = scene(**KINDS["ADI"]).cube.copy()
     cube[3] = 0
-    data, roi = dataset(Counting(cube)), {"roi": (0.1, 0.45)}
-    assert data.cube.count == 0
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    data, roi = dataset(cube), {"roi": (0.1, 0.45)}
+    with mock.patch.object(reading, "read_frames", wraps=reading.read_frames) as read:
         results = [
             detect(data, **roi),
             hsr.run_stage1(data, solver="fast", n_signal_times=4, **roi),
@@ -112,12 +99,21 @@ def test_all_methods_share_one_reading_and_one_warning():
             hsr.compute_contrast_curve(data, method="pca", pca_number=3, **RING, **roi),
             detect(data, **roi),
         ]
-        assert data.cube.count == 24
+        assert read.call_count == 1
         results.append(detect(data, binning=2))
-        assert data.cube.count == 48
-    assert sum("blank frame" in str(warning.message) for warning in caught) == 1
-    assert all("1 blank frame" in result.notices[0] for result in results)
+        assert read.call_count == 2
+    for result in results:
+        assert [notice.values["count"] for notice in told(result, "blank_frames")] == [1]
     np.testing.assert_array_equal(results[0].sigma, results[4].sigma)
+
+
+def test_a_doubt_is_one_warning_however_often_it_is_recorded():
+    data = dataset(pixscale=27)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = [detect(data), detect(data), detect(data, binning=2)]
+    assert codes([warning.message.notice for warning in caught]) == ["pixscale_unit"]
+    assert all(told(result, "pixscale_unit") for result in results)
 
 
 def test_the_search_the_photometry_and_the_curve_share_one_noise_model(tmp_path):
