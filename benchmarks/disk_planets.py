@@ -57,7 +57,7 @@ def trial(kind: str, seed: int, brighter: float, below_peak: float) -> list[floa
     """Return the figures of a ring, and of a planet beside it that is so far below its peak."""
     scene = ringed(kind, seed, brighter)
     plain, place = search(scene.night, False), beside(scene, seed)
-    warned = any("disk=True" in text for text in plain.notices)
+    warned = any(notice.code == "extended_light" for notice in plain.notices)
     false = [len(plain.candidates), warned, len(search(scene.night, True).candidates)]
     magnitude = below_peak - 2.5 * np.log10(scene.truth.max() / scene.empty.psf.max())
     night = scene.night.with_planets([(*place, magnitude)])

@@ -178,7 +178,7 @@ def binaries() -> None:
             found, place = replace(night, cube=cube).search(), to_xy(*binary[:2], cube.shape[1:])
             near = [c for c in found.candidates if np.hypot(c.x - place[0], c.y - place[1]) < 1]
             misses += [abs(near[0].contrast - binary[2])] if near else []
-            named += not near and "bright companion is no candidate" in " ".join(found.notices)
+            named += not near and any(one.code == "companion_lost" for one in found.notices)
         print(
             f"  jitter {jitter}: {len(misses)} of 60 are found, and {named} more named; "
             f"{np.sum(np.array(misses) < 0.15)} within 0.15 mag, and the worst {max(misses):.2f}"

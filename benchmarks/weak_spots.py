@@ -5,7 +5,6 @@
 But for the part "speckles", the nights are the property test's: each kind of tests/kinds.py.
 """
 
-import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -116,7 +115,7 @@ def _beside_a_bright_ring(kind: str, seed: int) -> list[float]:
     found = search(_with_ring(night_of(kind, seed), 3.0), disk=True)
     false = _false_candidates(found, kind)
     undoubted = sum("doubted" not in own for own in false)
-    blamed = any("light of its own" in notice for notice in found.notices)
+    blamed = any(notice.code == "reference_cleaned" for notice in found.notices)
     return [contrast_error(found, kind), len(false), undoubted, blamed]
 
 
@@ -135,13 +134,13 @@ def _ring_and_damage(kind: str, seed: int) -> str:
     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
     # These two add a source of their own.
     names = rng.choice(sorted(set(DAMAGE) - {"galaxy", "same star"}), rng.integers(1, 4), False)
-    night, names = damaged(_with_ring(night_of(kind, seed), 6.0), KINDS[kind][1], names, seed)
+    night, names = damaged(_with_ring(night_of(kind, seed), 6.0), kind, names, seed)
     try:
         found = search(night, disk=True)
-        said = " ".join(found.notices)
+        said = [notice.code for notice in found.notices]
     except ValueError as error:
-        found, said = None, str(error)
-    if any(DAMAGE[name].excuse and re.search(DAMAGE[name].excuse, said) for name in names):
+        found, said = None, [getattr(error, "code", None)]
+    if any(code in said for name in names for code in DAMAGE[name].codes):
         return "named"
     if found is None or planet_in(found, kind) is None:
         return f"lost to {names}"

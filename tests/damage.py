@@ -3,33 +3,30 @@
 Each function changes the keywords `a` of a night of `kinds`, with a random generator `r`.
 """
 
+from copy import deepcopy
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from kinds import with_source
+from kinds import KINDS, with_source
 from scipy import ndimage
 
 from scenes import pixel_of
 
-PSF_DOUBT = "PSF (looks|lacks|does not look|has no)"
-SIGN = "sign of the angles"
 # The second comes after the bad pixels, which the shift then smears.
 REALIGNED, REALIGNED_LATE = "own frames, realigned", "own frames, with their bad pixels"
 
 
 class Damage(NamedTuple):
-    """`excuse`: the words of a message that excuses a wrong planet. What is mended has none.
+    """`codes`: the doubts and refusals that name it. What can be repaired has none.
 
-    `needs` is a keyword that the night must have, and `frames` the fewest that it takes. If it adds
-    a source, a message with the words `neighbour` excuses a doubt of the planet, but not its loss.
+    A kind of data must have the keyword `needs` of the simulator, and at least `frames` frames.
     """
 
     apply: object
-    excuse: str | None = None
-    needs: str = "cube"
+    codes: tuple[str, ...] = ()
+    needs: str = "n_frames"
     frames: int = 1
-    neighbour: str | None = None
 
 
 def n_frames(a):
@@ -126,8 +123,13 @@ def hit(a, r):
     put(frame(a, r.integers(n_frames(a))), r, np.nanmax(a["cube"]) * r.uniform(0.5, 5), size=3)
 
 
+def galaxy_place(a, seed):
+    """Return its separation and angle. It is the first damage, and so has the seed's first draw."""
+    return 0.33 * a["cube"].shape[-1], np.random.default_rng(seed).uniform(170, 310)
+
+
 def galaxy(a, r):
-    a.update(with_source(a, 0.33 * a["cube"].shape[-1], r.uniform(170, 310), 5.5, r.uniform(5, 8)))
+    a.update(with_source(a, *galaxy_place(a, r), 5.5, r.uniform(5, 8)))
 
 
 def own_frames(a, r, realigned=False):
@@ -197,11 +199,22 @@ def cosmic_rays(a, r):
         put(frame(a, t), r, 1e5)
 
 
+def centre_on(a, x, y):
+    middle = (a["cube"].shape[-1] - 1) / 2
+    to_all_frames(a, lambda frames: shift(frames, middle - y, middle - x))
+
+
+#: The remedies that a notice's `values` spell out.
+BY_VALUES = {
+    "off_centre": centre_on,
+    "two_centres": lambda a, dx, dy: a.update(cube=shift(a["cube"], dy, dx)),
+    "source_in_reference": lambda a, reference: a["reference"].pop(reference - 1),
+}
 DAMAGE = {
-    "galaxy": Damage(galaxy, neighbour="is extended"),
-    "same star": Damage(same_star, "same source|light of its own", "reference"),
-    "second star": Damage(to_psf(second_star), PSF_DOUBT),
-    "saturated": Damage(to_psf(lambda p, r: np.minimum(p, r.uniform(0.2, 1))), PSF_DOUBT),
+    "galaxy": Damage(galaxy),
+    "same star": Damage(same_star, ("source_in_reference",), "n_reference"),
+    "second star": Damage(to_psf(second_star), ("psf_shape", "psf_unlike_source")),
+    "saturated": Damage(to_psf(lambda p, r: np.minimum(p, r.uniform(0.2, 1))), ("psf_saturated",)),
     "moving PSF": Damage(to_psf(moving)),
     "bad PSF frame": Damage(to_psf(with_bad_frame)),
     "noisy PSF": Damage(to_psf(lambda p, r: r.normal(p, r.uniform(0, 0.005)))),
@@ -211,54 +224,76 @@ DAMAGE = {
     ),
     "dead PSF pixel": Damage(to_psf(lambda p, r: put(p, r, r.choice([0, -0.2]), 1, 3))),
     "hole in PSF": Damage(
-        to_psf(lambda p, r: put(p, r, np.nan, 1, 4, r.integers(1, 4))), PSF_DOUBT
+        to_psf(lambda p, r: put(p, r, np.nan, 1, 4, r.integers(1, 4))), ("psf_unusable",)
     ),
-    "cut PSF": Damage(to_psf(lambda p, r: p[..., p.shape[-1] // 2 - r.integers(13) :]), PSF_DOUBT),
-    "a PSF's flux": Damage(wrong_fluxes, PSF_DOUBT, "wavelengths"),
+    "cut PSF": Damage(
+        to_psf(lambda p, r: p[..., p.shape[-1] // 2 - r.integers(13) :]), ("psf_cut",)
+    ),
+    "a PSF's flux": Damage(wrong_fluxes, ("psf_channel_fluxes",), "wavelengths"),
     "gap": Damage(lambda a, r: reorder(a, abs(a["parang"] - r.uniform(-9, 9)) > 5), frames=30),
-    "jitter": Damage(jitter),
+    # Where a few frames stray, the data cannot show whether they counted for the centre.
+    "jitter": Damage(jitter, ("two_centres",)),
     "drift": Damage(drift),
     "rolls apart": Damage(rolls_apart),
     "channels apart": Damage(channels_apart, needs="wavelengths"),
     "cloud": Damage(cloud, frames=4),
     "exposure times": Damage(lambda a, r: scale_some(a, r, r.choice([0.5, 2, 4])), frames=4),
-    "off-centre": Damage(off_centre, "centre"),
-    "own frames": Damage(own_frames, needs="reference"),
-    REALIGNED: Damage(partial(own_frames, realigned=True), needs="reference"),
+    "off-centre": Damage(off_centre, ("off_centre",)),
+    "own frames": Damage(own_frames, needs="n_reference"),
+    REALIGNED: Damage(partial(own_frames, realigned=True), needs="n_reference"),
     "stuck pixels": Damage(lambda a, r: put(a["cube"], r, r.choice([0, np.nan, 6e4]), 5)),
     "hot pixels": Damage(hot_pixels),
     "hot cluster": Damage(hot_cluster),
     "dead patch": Damage(dead_patch),
-    REALIGNED_LATE: Damage(partial(own_frames, realigned=True), needs="reference"),
+    REALIGNED_LATE: Damage(partial(own_frames, realigned=True), needs="n_reference"),
     "cosmic rays": Damage(cosmic_rays),
-    "large cosmic ray": Damage(hit, "like a speckle or a cosmic ray.*NaN", neighbour="cosmic ray"),
+    "large cosmic ray": Damage(hit),
     "blank frames": Damage(blank, frames=10),
     "noisy frame": Damage(noisy, frames=10),
     "shuffled": Damage(lambda a, r: reorder(a, r.permutation(n_frames(a)))),
     "dithered": Damage(lambda a, r: reorder(a, np.argsort(np.arange(n_frames(a)) // 3 % 3))),
     "binning": Damage(lambda a, r: a.update(binning=2), frames=30),
     "wrapped": Damage(lambda a, r: a.update(parang=a["parang"] % 360)),
-    "wrong sign": Damage(lambda a, r: a.update(parang=-a["parang"]), SIGN),
-    "x and y swapped": Damage(lambda a, r: to_all_frames(a, lambda c: c.swapaxes(-1, -2)), SIGN),
-    "frames last": Damage(
-        lambda a, r: a.update(cube=np.moveaxis(a["cube"], -3, -1)), "angles|axes"
+    "wrong sign": Damage(lambda a, r: a.update(parang=-a["parang"]), ("angle_sign",)),
+    "x and y swapped": Damage(
+        lambda a, r: to_all_frames(a, lambda c: c.swapaxes(-1, -2)), ("angle_sign",)
     ),
-    "radians": Damage(lambda a, r: a.update(parang=np.radians(a["parang"])), "radians"),
-    "an angle short": Damage(lambda a, r: a.update(parang=a["parang"][1:]), "angles"),
-    "mas": Damage(lambda a, r: a.update(pixscale=27.0), "milliarc"),
+    "frames last": Damage(
+        lambda a, r: a.update(cube=np.moveaxis(a["cube"], -3, -1)), ("swapped_axes",)
+    ),
+    "radians": Damage(lambda a, r: a.update(parang=np.radians(a["parang"])), ("angle_unit",)),
+    "an angle short": Damage(lambda a, r: a.update(parang=a["parang"][1:]), ("angle_count",)),
+    "mas": Damage(lambda a, r: a.update(pixscale=27.0), ("pixscale_unit",)),
 }
 
 
-def damaged(night, planet, names, seed):
-    """Return the keywords of a night with some damage, and the names of what it could take."""
-    a, r = night | {"planet": planet}, np.random.default_rng(seed)
-    names = [name for name in DAMAGE if name in names and a[DAMAGE[name].needs] is not None]
-    names = [name for name in names if n_frames(a) >= DAMAGE[name].frames]
+def possible(kind, names):
+    """Return the names of the damage that a kind of data can take, in the order of DAMAGE."""
+    night = KINDS[kind][0]
+    names = [name for name in DAMAGE if name in names and DAMAGE[name].needs in night]
+    names = [name for name in names if night["n_frames"] >= DAMAGE[name].frames]
     # Two mirrors make a rotation, which no data can show. And one reference is spoilt at a time.
     spoilt = "same star", "own frames", REALIGNED, REALIGNED_LATE
     for group in ("wrong sign", "x and y swapped"), spoilt:
         later = [name for name in group if name in names][1:]
         names = [name for name in names if name not in later]
+    return names
+
+
+def damaged(night, kind, names, seed, remedies=()):
+    """Return the keywords of a night with some damage, and the names of what it could take.
+
+    `remedies` are pairs of a damage's name and the notice or refusal that the user has acted on.
+    """
+    a, r = night | {"planet": KINDS[kind][1]}, np.random.default_rng(seed)
+    names = possible(kind, names)
     for name in names:
+        notices = [notice for own, notice in remedies if own == name]
+        before = deepcopy(a) if notices else None
         DAMAGE[name].apply(a, r)
+        for notice in notices:
+            if notice.code in BY_VALUES and notice.values:
+                BY_VALUES[notice.code](a, **notice.values)
+            else:  # The other remedies ask for the input as it should be, such as another PSF.
+                a = before
     return {key: value for key, value in a.items() if key not in ("planet", "peaks")}, names

@@ -3,16 +3,18 @@
 Lengths are in pixels, and the PSF has the star's flux.
 """
 
-import re
 from functools import cache
 from unittest import mock
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from pynpoint_hsr import inject_planet, simulate_sequence
 from pynpoint_hsr.simulation import simulate
 from pynpoint_hsr.simulation.optics import Telescope
+
+from scenes import pixel_of
+from told import told
 
 #: The simulator's keywords, and a planet of 12 to 20 sigma as (separation, angle, magnitude).
 KINDS = {
@@ -89,14 +91,32 @@ def night_of(kind, seed=0):
     return with_source(empty_night(kind, seed), *KINDS[kind][1])
 
 
+@cache
+def _planet_light(kind, seed):
+    data, (separation, angle, magnitude) = _simulated(kind, seed), KINDS[kind][1]
+    psfs = data.psf * data.psf_scaling * 10 ** (-0.4 * magnitude)
+    shape, middle = data.cube.shape[-2:], (np.array(psfs.shape[-2:]) - 1) / 2
+    offsets = [middle - pixel_of(shape, separation, angle - turn) for turn in data.parang]
+    light = [
+        [ndimage.affine_transform(psf, np.eye(2), by, shape, order=5) for by in offsets]
+        for psf in psfs.reshape(-1, *psfs.shape[-2:])
+    ]
+    return np.reshape(light, data.cube.shape)
+
+
+def independent_night(kind, seed=0):
+    """Return the same with a planet that scipy placed, so that no fault of ours can cancel."""
+    night = empty_night(kind, seed)
+    return night | {"cube": night["cube"] + _planet_light(kind, seed)}
+
+
 def airy_like(psf, fwhm):
     """Return the Airy pattern, of the same peak, that a user might give for want of the PSF."""
     return psf.max() * Telescope(25, fwhm).point_sources(np.zeros(1), np.zeros(1))[0].astype(float)
 
 
 def trusted(found):
-    """Return the candidates of a search that no verdict and no warning casts doubt on."""
-    named = re.search(r"could be speckles: ([^.]*)", " ".join(found.notices))
-    doubted = named[1].split(", ") if named else []
+    """Return the candidates of a search that no verdict and no notice casts doubt on."""
+    doubted = [k for one in told(found, "could_be_speckles") for k in one.values["candidates"]]
     numbered = enumerate(found.candidates, 1)
-    return [c for k, c in numbered if c.verdict == "point source" and f"#{k}" not in doubted]
+    return [c for k, c in numbered if c.verdict == "point source" and k not in doubted]

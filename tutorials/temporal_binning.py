@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pynpoint_hsr import (
+    HSRWarning,
     compute_contrast_curve,
     run_stage1,
     run_stage2,
@@ -38,8 +39,7 @@ def scores(n_frames: int, binning: int) -> list[float]:
         estimate = run_stage2(stage1).estimate
         row.append(score_fpf(estimate, data.psf, (SEPARATION, ANGLE), **scale).score.item())
     # The score of PCA at this one position: take the planet out, and inject it again.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The threshold")
+    with warnings.catch_warnings(action="ignore", category=HSRWarning):  # Its limit is not used.
         pca = compute_contrast_curve(
             *arrays,
             separation=(SEPARATION, 2 * SEPARATION, SEPARATION),

@@ -175,6 +175,7 @@ def warn_of_doubts(
             f"Not every source looks like a planet: {_some(doubted)}. Look at its picture before "
             "you trust it or its neighbours. A fault of one frame can hide a planet: set its "
             "pixels to NaN.",
+            verdicts=[r.verdict for r in rulings if r.verdict != POINT_SOURCE and not r.artefact],
         )
 
 

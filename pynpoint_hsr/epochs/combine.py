@@ -218,6 +218,7 @@ def _shared_noise(epochs: Sequence[Epoch]) -> float:
                 "epochs_correlated",
                 f"{one.name} and {other.name} correlate by {value:.2f}, as with a disk, lasting "
                 "speckles or two filters of one night. The combined sigma was lowered for that.",
+                correlation=float(value),
             )
     return float(np.sqrt(1 + 2 * total / len(epochs)))
 
@@ -233,10 +234,12 @@ def _score_map(scan: Scan, stack: Stack, pixscale: float) -> Array:
 
 def _warn_if_missing(number: int, missed: Array, tracked: bool) -> None:
     if len(missed):
-        dates = ", ".join(map(as_date, np.sort(missed)))
+        dates = list(map(as_date, np.sort(missed)))
         star = " Or it is a background star: give the star's coordinates and proper motion."
         notify(
             "missing_in_epoch",
-            f"A source is missing in some epochs: #{number} should show on {dates}, and no track "
-            f"finds it there. It may be a speckle, or vary.{'' if tracked else star}",
+            f"A source is missing in some epochs: #{number} should show on {', '.join(dates)}, and "
+            f"no track finds it there. It may be a speckle, or vary.{'' if tracked else star}",
+            source=number,
+            dates=dates,
         )

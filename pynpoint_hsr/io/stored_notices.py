@@ -8,9 +8,9 @@ from ..core.codes import LEVELS
 from ..core.notices import Notice
 from .database import StoredTag
 
-# Tags of 964d26e and before hold texts alone. These are the openings of those that their reports
-# showed as doubts, with today's codes. The words are frozen with those releases.
-_RELEASED_OPENINGS = {
+# Tags of 964d26e and before hold texts alone. These words, which are frozen with those releases,
+# mark their doubts and their commonest other notices. The first that a text has gives its code.
+_RELEASED_WORDS = {
     "The star looks off-centre": "off_centre",
     "The PSF looks saturated": "psf_saturated",
     "The PSF looks cut": "psf_cut",
@@ -34,6 +34,15 @@ _RELEASED_OPENINGS = {
     "The search sees extended light": "extended_light",
     "The epochs name different stars": "different_stars",
     "A source is missing in some epochs": "missing_in_epoch",
+    "The null check reaches": "null_check_fails",
+    "There is no null check": "no_null_check",
+    "A bright companion is no candidate": "companion_lost",
+    "The star's mean place in all frames": "two_centres",
+    "The map falls to": "negative_peak",
+    "is less than five times its error": "flux_not_significant",
+    "is a two-stage estimate": "two_stage_score",
+    "Photometry assumes that": "positions_assumed",
+    "so this is the vanilla estimate": "vanilla_estimate",
 }
 
 
@@ -59,5 +68,5 @@ def read_notices(tag: StoredTag) -> tuple[Notice, ...]:
 
 
 def _released_code(text: str) -> str:
-    known = (code for opening, code in _RELEASED_OPENINGS.items() if text.startswith(opening))
+    known = (code for words, code in _RELEASED_WORDS.items() if words in text)
     return next(known, "uncoded")

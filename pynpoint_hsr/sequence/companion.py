@@ -101,6 +101,7 @@ def warn_if_missed(separation: float | None, found: list[float], observation: Ob
             "outshines the speckles and turns with the sky, but the search cannot part it from the "
             "star. Measure it in single frames. To look for planets, take it out with a negative "
             f"planet first.{star}",
+            separation=float(separation * scale),
         )
 
 

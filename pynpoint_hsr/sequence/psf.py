@@ -10,7 +10,7 @@ from scipy import ndimage, optimize
 
 from ..core import checks
 from ..core.geometry import center, central_window
-from ..core.notices import Refusal, notify
+from ..core.notices import Notice, Refusal, notify
 from ..core.types import Array
 from . import psf_repair
 from .psf_repair import Star
@@ -52,7 +52,7 @@ def prepare_psf(psf: Any) -> Template:
     frames = frames[np.fmax.reduce(frames, (1, 2)) > np.fmin.reduce(frames, (1, 2))]
     if not len(frames):
         raise Refusal("psf_unusable", f"The PSF is empty: it has no positive peak. {_REMEDY}")
-    image, findings = _corrected(frames[0] if len(frames) == 1 else _average(frames))
+    image, repairs = _corrected(frames[0] if len(frames) == 1 else _average(frames))
     y, x, fwhm = _fit_core(image)
     star = Star(y, x, fwhm, image.max())
     if np.hypot(y - center(image.shape)[0], x - center(image.shape)[1]) < _CENTRED:
@@ -62,7 +62,9 @@ def prepare_psf(psf: Any) -> Template:
     rows, columns = np.mgrid[-int(most) : int(most) + 1, -int(most) : int(most) + 1]
     centred = ndimage.map_coordinates(image, [rows + y, columns + x], order=5, mode="grid-constant")
     lobes = lobe_radius(centred, fwhm)
-    for code, text in (*findings, *_defects(image, star, lobes > _FAR_LOBES * fwhm)):
+    for repair in repairs:
+        notify(repair.code, repair, **repair.values)
+    for code, text in _defects(image, star, lobes > _FAR_LOBES * fwhm):
         notify(code, text)
     wanted = max(_LEAST_REACH * fwhm, lobes + _BEYOND_LOBES * fwhm)
     return Template.from_image(centred[central_window(centred.shape, int(wanted))], fwhm)
@@ -89,6 +91,7 @@ def _average(frames: Array) -> Array:
             "psf_frames_left_out",
             f"{np.sum(~good)} of the PSF's {len(frames)} frames were left out, since the star is "
             "missing, blurred or of another brightness there. psf_scaling must suit the others.",
+            count=int(np.sum(~good)),
         )
     frames, places = frames[good], places[good]
     if np.sqrt(places.var(axis=0).sum()) < _STEADY + 2 / snr:
@@ -120,8 +123,8 @@ def _mean(frames: Array) -> Array:
     return np.nansum(frames, axis=0) / np.where(count > 0, count, np.nan)
 
 
-def _corrected(image: Array) -> tuple[Array, list[tuple[str, str]]]:
-    """Return a finite image without holes, spikes or pedestal, and each repair's code and text."""
+def _corrected(image: Array) -> tuple[Array, list[Notice]]:
+    """Return a finite image without holes, spikes or pedestal, and a notice of each repair."""
     star = psf_repair.rough_star(image)
     if not star.height > 0:
         raise Refusal("psf_unusable", f"The PSF has no resolved peak. {_REMEDY}")
@@ -139,26 +142,17 @@ def _corrected(image: Array) -> tuple[Array, list[tuple[str, str]]]:
         spikes &= star.distance(image) > 1  # The rim of a clipped core is sharp too.
     image = psf_repair.fill_in(image, holes | spikes, star.fwhm)
     level = psf_repair.pedestal(image, star)
-    findings = (
-        (
-            holes.any(),
-            "psf_missing_pixels",
-            f"{holes.sum()} missing pixel(s) of the PSF were filled in.",
-        ),
-        (
-            spikes.any(),
-            "psf_bad_pixels",
-            f"{spikes.sum()} hot or dead pixel(s) of the PSF were replaced.",
-        ),
-        (
-            level,
-            "psf_background",
-            f"A background of {level / star.height:.1%} of its peak was taken off the PSF.",
-        ),
-    )
-    return np.where(outside, 0.0, image - level), [
-        (code, text) for found, code, text in findings if found
-    ]
+    repairs = []
+    if count := int(holes.sum()):
+        text = f"{count} missing pixel(s) of the PSF were filled in."
+        repairs.append(Notice("psf_missing_pixels", text, values={"count": count}))
+    if count := int(spikes.sum()):
+        text = f"{count} hot or dead pixel(s) of the PSF were replaced."
+        repairs.append(Notice("psf_bad_pixels", text, values={"count": count}))
+    if level:
+        text = f"A background of {level / star.height:.1%} of its peak was taken off the PSF."
+        repairs.append(Notice("psf_background", text))
+    return np.where(outside, 0.0, image - level), repairs
 
 
 def _cut(image: Array, core: Sequence[float]) -> str:

@@ -97,6 +97,8 @@ def _remove_from(
             f"speckle, brightest {separation:.0f} pixels from the star at {angle:.0f} degrees in "
             f"its frames. That was taken out of {area.sum()} pixels, where it is now a poorer "
             "reference.",
+            separation=float(separation),
+            angle=float(angle),
         )
 
 

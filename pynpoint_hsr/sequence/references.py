@@ -102,6 +102,7 @@ def _match_star(star: ReferenceStar, pattern: Array, target: Observation) -> Ref
             f"{np.sum(~good)} of its {len(good)} frames do not show the target's pattern well "
             "enough, and were left out. Check their filter, coronagraph and reduction, and the "
             "target for a bright companion.",
+            count=int(np.sum(~good)),
         )
     matched = np.empty((good.sum(), *pattern.shape), dtype=np.float32)
     for frame, k in zip(matched, np.flatnonzero(good), strict=True):
@@ -124,11 +125,14 @@ def _alignment(image: Array, pattern: Array, fwhm: float) -> Alignment:
             "reference_moved",
             f"Its star lies {found.dx:{form}} pixels in x and {found.dy:{form}} in y from the "
             "target's, and was moved there.",
+            dx=float(found.dx),
+            dy=float(found.dy),
         )
     if zoomed:
         notify(
             "reference_resampled",
             f"Its pattern is {found.zoom:.2f} times as large as the target's, and was resampled. "
             "Check its pixel scale and its filter.",
+            zoom=float(found.zoom),
         )
     return found if zoomed else found._replace(zoom=1.0)

@@ -349,12 +349,15 @@ def report_track(track: StarTrack, blank: Array, is_target: bool) -> None:
         changed, lost = track.scales != 1, int(track.too_faint.sum())
         faint = f" {lost} of them have under {_FAINTEST:.0%} of it, and were left out." * bool(lost)
         least, most = (f"{end(track.scales[changed]):.2g}" for end in (np.min, np.max))
+        usual = np.flatnonzero(~changed & ~blank)
         notify(
             "frames_scaled",
             "The star's flux changes, as with clouds, bad seeing or mixed exposure times: "
             f"{changed.sum()} frame(s) have {least if least == most else f'{least} to {most}'} "
             f"times the usual flux, and were scaled to it.{faint} psf_scaling is taken to suit "
-            f"the usual frames ({listing(np.flatnonzero(~changed & ~blank))}).",
+            f"the usual frames ({listing(usual)}).",
+            changed=int(changed.sum()),
+            left_out=lost,
         )
 
 

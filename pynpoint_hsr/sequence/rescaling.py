@@ -84,6 +84,7 @@ def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> A
             "speckle_scale",
             f"The speckles' size differs from the wavelengths' by up to {error:.1%}, and the "
             "measured size was used. Check the wavelength calibration.",
+            error=float(error),
         )
     sizes = np.array(scales) / min(scales)
     # An IFS's lenslets can keep the PSF's width nearly constant, but not exactly, nor shrink it.

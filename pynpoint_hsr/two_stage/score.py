@@ -160,4 +160,5 @@ def _report_missing(position: str, flux: Array, score: Array) -> None:
             "no_score",
             f"{position} has no score in {np.isnan(score).sum()} of {len(score)} image(s): there "
             "are no data at it, or no two reference positions with noise at its separation.",
+            count=int(np.isnan(score).sum()),
         )

@@ -11,6 +11,7 @@ from pynpoint_hsr.conditions import archive
 from pynpoint_hsr.modules.obscon import ObsConInterpolationModule, load_conditions
 
 from pipelines import run, store
+from told import gives
 
 TIMES = 57600 + np.array([40.0, 80.0]) / 86400
 REPLY = b"""
@@ -184,7 +185,7 @@ def test_a_night_that_is_filled_in_late_is_asked_for_again(server, tmp_path):
     (cached,) = tmp_path.iterdir()
     cached.write_bytes(partial)
     server.replies["dimm_paranal"] = [404, REPLY]
-    with pytest.warns(UserWarning, match="partial reply serves"):
+    with gives("earlier_reply"):
         query(server, tmp_path)
     query(server, tmp_path)
     assert cached.read_bytes() == REPLY

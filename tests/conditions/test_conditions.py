@@ -1,4 +1,3 @@
-import re
 import time
 from datetime import datetime, timedelta
 
@@ -9,7 +8,8 @@ from astropy.table import Table
 from astropy.time import Time
 
 from pynpoint_hsr import interpolate_conditions, read_conditions
-from pynpoint_hsr.core.notices import HSRWarning
+
+from told import gives, told
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -72,7 +72,7 @@ def test_frames_of_the_real_night_average_to_each_interval(
 def test_the_real_seeing_is_smooth_and_gaps_are_reported(data_dir):
     path = data_dir / "eso-ambient" / "ambient-2013-01-01.csv"
     end, _, values = archive_rows(path, 4)
-    with pytest.warns(HSRWarning, match="seeing: .* in gaps of ambient-2013-01-01.csv"):
+    with gives("condition_gaps"):
         result = interpolate_conditions(
             np.arange(end[0], end[-1], 1 / 86400), path, conditions="seeing"
         )
@@ -209,14 +209,14 @@ def test_missing_values_are_bridged(save, cell):
 def test_files_of_one_night_are_joined_and_conflicts_reported(save):
     parts = [save("\n".join(LINES[:3]), "a.csv"), save("\n".join(LINES[:1] + LINES[3:]), "b.csv")]
     assert_clean(interpolate_conditions(MJD, parts))
-    with pytest.warns(HSRWarning, match="seeing: .* different values for one time"):
+    with gives("condition_conflict"):
         result = interpolate_conditions(MJD, save(CLEAN + LINES[1].replace("0.81", "0.91")))
     assert result["seeing"][0] == pytest.approx(0.86)
 
 
 def test_nothing_is_extrapolated_silently(save):
     file = save(CLEAN)
-    with pytest.warns(HSRWarning, match="1 frames lie up to 5 min before or after"):
+    with gives("condition_gaps"):
         result = interpolate_conditions([MJD[0], MJD[-1] + 300 / 86400], file)
     assert result["seeing"][1] == pytest.approx(SEEING[-1])
     assert len(result.notices) == 1
@@ -227,10 +227,12 @@ def test_nothing_is_extrapolated_silently(save):
     with pytest.raises(ValueError, match="For seeing, table.csv leaves frames 60 min"):
         interpolate_conditions(late, file, conditions=["seeing"])
     headers = [{"MJD-OBS": t, "EXPTIME": 1, "ESO TEL AMBI FWHM": 0.6} for t in late]
-    with pytest.warns(HSRWarning):
+    with gives("condition_source_skipped"):
         result = interpolate_conditions(late, file, headers=headers)
     assert (result.names, result.table.tolist()) == (("seeing",), [[0.6], [0.6]])
-    assert re.search("seeing: .* next source.*dome: .* not used", " ".join(result.notices))
+    skipped = [one.values["conditions"] for one in told(result, "condition_source_skipped")]
+    assert skipped[0] == ["seeing"]
+    assert "dome" in skipped[1]
 
 
 @pytest.mark.parametrize(
@@ -277,7 +279,7 @@ def test_one_row_per_frame_needs_no_times(save):
     assert_clean(read_conditions(untimed, 4, MJD))
     assert_clean(read_conditions(save(CLEAN), 4))
     assert read_conditions(save(CLEAN), 2, MJD[1:3])["seeing"] == pytest.approx(SEEING[1:3])
-    with pytest.warns(HSRWarning, match="seeing: 1 rows"):
+    with gives("condition_gaps"):
         assert read_conditions(save(CLEAN.replace("0.92", "")), 4)["seeing"][1] == pytest.approx(
             0.93
         )

@@ -3,8 +3,10 @@ import pytest
 from astropy.table import Table
 from astropy.time import Time
 
-from pynpoint_hsr import HSRWarning, interpolate_conditions
+from pynpoint_hsr import interpolate_conditions
 from pynpoint_hsr.conditions.headers import read_exposures
+
+from told import gives
 
 START = {"DATE-OBS": "2013-02-01T00:00:00", "NAXIS3": 4}
 
@@ -46,7 +48,7 @@ def test_the_next_cube_shows_what_exptime_means(exptime):
 
 
 def test_an_exptime_that_nothing_explains_is_named():
-    with pytest.warns(HSRWarning, match="that of a frame or of a whole cube"):
+    with gives("rough_frame_times"):
         seconds(START | {"EXPTIME": 80})
 
 

@@ -16,6 +16,7 @@ from pynpoint_hsr.sequence.preparation import Preparation
 from pynpoint_hsr.sequence.tracking import Tracker
 
 from scenes import ONE_CORE, assert_found, gaussian, pixel_of, search_night
+from told import told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -38,7 +39,7 @@ def test_a_binary_is_found_and_measured(kind, rotation, binary):
     assert (first.y, first.x) == pytest.approx(pixel_of(found.sigma.shape, *binary[:2]), abs=0.2)
     assert first.contrast == pytest.approx(binary[2], abs=0.05)
     assert first.sigma > 10
-    assert "off-centre" not in " ".join(found.notices)
+    assert not told(found, "off_centre")
 
 
 def test_a_planet_is_found_beside_two_bright_companions():

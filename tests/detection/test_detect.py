@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, special
 
-from pynpoint_hsr import Execution, HSRWarning, simulate_sequence
+from pynpoint_hsr import Execution, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.detect import detect_planets
 from pynpoint_hsr.detection.start import start_search
@@ -14,6 +14,7 @@ from pynpoint_hsr.measurement.search_trials import SearchTrials
 from pynpoint_hsr.sequence.signal import Source
 
 from scenes import ONE_CORE, assert_found, pixel_of, preparation, scene
+from told import codes, gives, told
 
 PLANET = (0.35, 60.0, 7.5)
 
@@ -114,21 +115,21 @@ def toy_sequence(planet, speckles):
     return cube + planet * np.array(images) + rng.standard_normal(cube.shape), parang, psf
 
 
-@pytest.mark.filterwarnings("ignore:The star looks off-centre")
+@pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 @pytest.mark.parametrize(("planet", "speckles"), [(1e5, 0), (1, 0), (1, 30), (1, 1000)])
 def test_any_dynamic_range_of_planet_and_speckles(planet, speckles):
     result = detect_planets(*toy_sequence(planet, speckles), psf_scaling=planet, execution=ONE_CORE)
     assert_found(result, [(14, 60, 0)])
     assert result.candidates[0].sigma > 7
-    assert not any("star moves" in text or "star's flux" in text for text in result.notices)
+    assert not told(result, "frames_aligned") + told(result, "frames_scaled")
 
 
-def test_the_null_check_warns_when_the_angles_have_the_wrong_sign():
+def test_with_the_wrong_sign_the_null_check_has_the_planet_and_the_sign_alone_is_named():
     data = planet_scene()
-    with pytest.warns(HSRWarning, match="null check reaches"):
+    with gives("angle_sign"):
         result = search(data, parang=-data.parang, null_check=True)
     assert not result.candidates
-    assert "null check" in result.notices[-1]
+    assert codes(result) == ["angle_sign"]
     np.testing.assert_allclose(result.null_sigma, plain().sigma, atol=0.01)
 
 
@@ -200,7 +201,7 @@ def test_masks_and_stuck_pixels_stay_local():
     cube[:, :2] = cube[:, :, -3:] = np.nan
     cube[:, radius < 5] = 0
     cube[:, 12, 30] = 1e4
-    with pytest.warns(HSRWarning):
+    with gives("masked_pixels"):
         result = search(data, cube)
     assert_found(result, [PLANET])
     assert np.isnan(result.sigma[radius < 4.5]).all()

@@ -7,9 +7,11 @@ from damage import move, shift
 from kinds import airy_like
 
 from pynpoint_hsr import inject_planet
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.sequence.psf import prepare_psf
 
 from scenes import assert_found, search_night
+from told import codes, doubts
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 EMPTY = ("hip_17695", "g_7-34", "2m_j0944")
@@ -48,7 +50,7 @@ def test_hip_65426_b_is_the_only_candidate(nircam):
 def test_an_empty_star_has_no_candidate_and_no_doubt_of_its_psf_or_centre(nircam, star, half):
     found = search_night(nircam(star, half), null_check=True)
     assert not found.candidates
-    assert not [text for text in found.notices if "PSF" in text or "centre:" in text]
+    assert not [code for code in codes(found) if code.startswith("psf_") or code == "off_centre"]
 
 
 @pytest.mark.parametrize("planet", [(7, 30, 1), (20, 120, 4)])
@@ -77,7 +79,7 @@ def test_real_rolls_are_known_in_a_library_that_was_aligned_anew(nircam):
 def test_real_rolls_with_negated_angles_are_named(nircam):
     night = with_planet(nircam(EMPTY[0]), 30, 150, 6)
     found = search_night(night | {"parang": -night["parang"]})
-    assert "Negate the angles" in " ".join(found.notices)
+    assert doubts(found) == ["angle_sign"]
 
 
 def test_the_rim_of_kecks_mask_is_no_candidate_even_with_too_narrow_a_psf(data_dir):
@@ -91,13 +93,13 @@ def test_the_rim_of_kecks_mask_is_no_candidate_even_with_too_narrow_a_psf(data_d
     assert planet.separation == pytest.approx(0.909, abs=0.01)
     assert planet.angle == pytest.approx(50.5, abs=1)
     assert planet.verdict == "point source"
-    assert "as at a mask's rim" in " ".join(found.notices)
+    assert "speckle" in [peak.verdict for peak in found.rejected]
 
 
-@pytest.mark.filterwarnings("always::pynpoint_hsr.HSRWarning")
-def test_the_psfs_of_nircam_miri_naco_and_sphere_are_not_called_damaged(data_dir, recwarn):
+def test_the_psfs_of_nircam_miri_naco_and_sphere_are_not_called_damaged(data_dir):
     psfs = [fits.getdata(path)[-1] for path in (data_dir / "jwst" / "psf").glob("*.fits")]
     psfs.append(fits.getdata(data_dir / "betapic" / "naco_betapic_psf.fits"))
     for psf in (*psfs, *fits.getdata(data_dir / "instruments" / "sphere_ifs_psf.fits")):
-        prepare_psf(psf)
-    assert not [str(w.message) for w in recwarn if "PSF looks" in str(w.message)]
+        with recording() as notices:
+            prepare_psf(psf)
+        assert doubts(notices) == []

@@ -1,7 +1,5 @@
 """References that are not independent of the target."""
 
-import re
-
 import numpy as np
 import pytest
 from damage import damaged, shift
@@ -12,6 +10,7 @@ from pynpoint_hsr.sequence.frames import read_frames
 from pynpoint_hsr.sequence.reference_copies import copied_frames
 
 from scenes import assert_found, search_night
+from told import codes, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -24,7 +23,7 @@ def test_the_targets_frames_are_left_out_at_any_scale(kind, frames, scale, offse
     night = night_of(kind)
     copies = (scale * night["cube"][frames] + offset).astype(np.float32)
     found = search_night(night | {"reference": np.concatenate([night["reference"], copies])})
-    assert f"{len(copies)} of its frames are copies of the target's" in found.notices[0]
+    assert codes(found) == ["reference_copies"]
     assert found.references[:, 2].tolist() == [1] * len(night["reference"]) + [0] * len(copies)
     np.testing.assert_allclose(found.sigma, search_night(night).sigma, atol=0.05)
 
@@ -51,7 +50,7 @@ def test_frames_that_are_made_from_the_targets_are_left_out(kind, how):
 @pytest.mark.parametrize("kind", ["few", "references", "lobed"])
 @pytest.mark.parametrize("bad", ["hot pixels", "hot cluster", "dead patch", "jitter"])
 def test_a_copy_is_left_out_though_the_star_moves_or_its_shift_has_smeared_bad_pixels(kind, bad):
-    night, _ = damaged(night_of(kind), KINDS[kind][1], [bad], seed=3)
+    night, _ = damaged(night_of(kind), kind, [bad], seed=3)
     copies = shift(np.nan_to_num(night["cube"][:4]), 0.45, -0.3)
     target, *stars = (
         read_frames(c, 99, 1, 99) for c in (night["cube"], night["reference"], copies)
@@ -79,13 +78,13 @@ def test_a_detectors_pattern_far_above_the_noise_makes_no_copies(count):
     flat = np.random.default_rng(0).normal(1, 0.2, night["cube"].shape[1:])
     cube, reference = (flat * (night[name] + 3e3) for name in ("cube", "reference"))
     own = {"cube": cube[:count], "parang": night["parang"][:count], "reference": reference}
-    assert "copies" not in " ".join(search_night(night | own).notices)
+    assert not told(search_night(night | own), "reference_copies")
 
 
 def test_a_whole_star_of_copies_beside_another_is_left_out():
     night = night_of("few")
     found = search_night(night | {"reference": [2 * night["cube"], night["reference"]]})
-    assert found.notices[0].startswith("Reference 1: 2 of its frames are copies")
+    assert [one.about for one in told(found, "reference_copies")] == ["Reference 1"]
     assert_found(found, [KINDS["few"][1]], magnitudes=0.1)
 
 
@@ -101,7 +100,7 @@ def test_the_same_star_again_gives_the_right_planet_or_is_named(turn):
     frames, angles = night["reference"] / 1.4, night["parang"][::2][:12] + turn
     same = with_source(night | {"cube": frames[:12], "parang": angles}, *planet)["cube"]
     found = search_night(night | {"reference": [frames[12:], same]})
-    if not re.search("same star|light of its own", " ".join(found.notices)):
+    if not told(found, "source_in_reference"):
         assert_found(found, [planet], 0.4, 0.15)
 
 
@@ -112,7 +111,7 @@ def test_a_planet_that_the_same_star_keeps_under_the_threshold_is_named():
     same = with_source(night | {"cube": frames[1::2], "parang": angles}, *planet)["cube"]
     found = search_night(night | {"reference": [frames[::2], same]})
     assert not found.candidates
-    assert re.search(r"reference 2 has the peak at \(1[34]", " ".join(found.notices))
+    assert [one.values["reference"] for one in told(found, "source_in_reference")] == [2]
 
 
 def test_a_library_of_clean_stars_has_no_light_of_its_own():

@@ -1,4 +1,3 @@
-import re
 from dataclasses import replace
 from functools import cache
 
@@ -10,7 +9,6 @@ from scipy import ndimage
 from sklearn.decomposition import PCA
 
 from pynpoint_hsr import (
-    HSRWarning,
     compute_contrast_curve,
     detect_planets,
     inject_planet,
@@ -32,6 +30,7 @@ from scenes import (
     search,
     slow_except,
 )
+from told import codes, doubts, gives, told
 
 PLANET = (0.35, 60.0, 7.5)
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -67,7 +66,7 @@ def test_degrees_round_zero_are_not_called_radians_where_those_would_exceed_a_tu
     data = simulate_sequence(24, 41, rotation=10.0, n_reference=12, seed=1)
     assert np.abs(data.parang).max() < 2 * np.pi < np.ptp(data.parang)
     assert not search(data).notices
-    with pytest.warns(HSRWarning, match="like radians"):
+    with gives("angle_unit"):
         search(data, parang=np.radians(data.parang))
 
 
@@ -88,15 +87,16 @@ def test_stars_come_as_a_list_and_single_images_too():
 def test_references_of_pure_noise_are_named_and_change_nothing():
     data = night(rotation=60.0)
     noise = np.random.default_rng(1).normal(100, 10, (12, 49, 49))
-    with pytest.warns(HSRWarning, match="Reference 1: 12 of its 12 frames do not show"):
+    with gives("reference_unlike"):
         result = search(data, reference=noise, null_check=True)
     np.testing.assert_array_equal(result.sigma, search(data, reference=None).sigma)
     assert not result.references[:, 2].any()
-    with pytest.warns(HSRWarning), pytest.raises(ValueError, match="Too little field rotation"):
+    (notice,) = told(result, "reference_unlike")
+    assert (notice.about, notice.values) == ("Reference 1", {"count": 12})
+    with pytest.raises(ValueError, match="Too little field rotation"):
         search(night(), reference=noise)
 
 
-@pytest.mark.filterwarnings("ignore:.*light of its own")
 @pytest.mark.parametrize("share", [0.6, 1.0])
 def test_frames_of_another_pattern_are_used_and_cost_nothing(share):
     data = night((), rotation=60.0)
@@ -107,7 +107,6 @@ def test_frames_of_another_pattern_are_used_and_cost_nothing(share):
     assert depth(data, reference=unlike) > depth(data, reference=None) - 0.05
 
 
-@pytest.mark.filterwarnings("ignore:.*light of its own")
 @pytest.mark.parametrize("kind", slow_except(["frames", "stacks", "channels"], "frames", "stacks"))
 def test_a_planet_is_found_beside_a_poor_library(kind, tmp_path):
     options = {"wavelengths": (1.0, 1.1, 1.2)} if kind == "channels" else {}
@@ -120,13 +119,13 @@ def test_a_planet_is_found_beside_a_poor_library(kind, tmp_path):
     result = search(data, reference=foreign, null_check=True, execution=execution)
     assert_found(result, [PLANET])
     assert result.null_peak < 5
-    assert not any("checkpoint" in notice for notice in result.notices)
+    assert not told(result, "checkpoint_discarded")
 
 
 def test_a_small_region_whose_references_are_all_left_out_is_an_adi_search():
     data = scene(20, 81, planets=(PLANET,), rotation=40.0)
     noise = np.random.default_rng(1).normal(100, 10, (8, 81, 81))
-    with pytest.warns(HSRWarning, match="Reference 1: .*left out"):
+    with gives("reference_unlike"):
         result = search(data, reference=noise, roi=(0, 0.4))
     alone = search(data, roi=(0, 0.4))
     np.testing.assert_array_equal(result.sigma, alone.sigma)
@@ -163,29 +162,35 @@ def zoomed():
 
 
 FAULTS = {
-    "companion": (lambda: companion(0), "light of its own.* 16 pixels .* 2[12]. degrees"),
-    "turning companion": (lambda: companion(40), "light of its own"),
-    "disk": (disk, "light of its own"),
-    "holes": (with_holes, "blank frame"),
+    "companion": (lambda: companion(0), "reference_cleaned", {"separation": 16, "angle": 220}),
+    "turning companion": (lambda: companion(40), "reference_cleaned", {}),
+    "disk": (disk, "reference_cleaned", {}),
+    "holes": (with_holes, "blank_frames", {"count": 1}),
     "off-centre": (
         lambda: ndimage.shift(night().reference, (0, 1.4, -2), order=5, mode="nearest"),
-        r"lies -2.0 pixels in x and \+1.4 in y",
+        "reference_moved",
+        {"dx": -2, "dy": 1.4},
     ),
-    "larger": (lambda: np.pad(night().reference, ((0, 0), (3, 3), (3, 3)), "edge"), "55 x 55"),
-    "smaller": (lambda: night().reference[:, 5:-5, 5:-5], "39 x 39"),
-    "even": (lambda: night().reference[:, 1:, 1:], "48 x 48"),
-    "pixel scale": (zoomed, "1.1[01] times as large"),
+    "larger": (
+        lambda: np.pad(night().reference, ((0, 0), (3, 3), (3, 3)), "edge"),
+        "reference_resized",
+        {},
+    ),
+    "smaller": (lambda: night().reference[:, 5:-5, 5:-5], "reference_resized", {}),
+    "even": (lambda: night().reference[:, 1:, 1:], "reference_resized", {}),
+    "pixel scale": (zoomed, "reference_resampled", {"zoom": 1 / 0.9}),
 }
 
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_faulty_reference_is_corrected_and_named(name):
-    make, message = FAULTS[name]
-    with pytest.warns(HSRWarning) as caught:
-        result = search(night(), reference=make())
-    assert any(re.search(f"^Reference 1: .*{message}", str(w.message)) for w in caught), (
-        result.notices
-    )
+    make, code, values = FAULTS[name]
+    result = search(night(), reference=make())
+    (notice,) = told(result, code)
+    assert notice.about == "Reference 1"
+    rel = 0.015 if "zoom" in values else 0.04
+    assert {key: notice.values[key] for key in values} == pytest.approx(values, rel=rel)
+    assert doubts(result) == []
     assert_found(result, [PLANET])
 
 
@@ -208,12 +213,11 @@ def test_a_cosmic_ray_of_the_target_is_no_light_of_the_reference(seed):
 
 def test_one_frame_and_one_reference_have_no_null_and_say_so():
     data = simulate_sequence(1, 49, rotation=0, n_reference=1, planets=[(0.35, 60.0, 7.0)])
-    with pytest.warns(HSRWarning):
+    with gives("no_null_check"):
         result = search(data, null_check=True)
     assert_first(result, data.planets[0])
     assert result.null_sigma is None
-    assert result.notices[0].startswith("There is no null check")
-    assert result.notices[1].startswith("Some candidates could be speckles: #1")
+    assert codes(result) == ["no_null_check", "could_be_speckles"]
 
 
 @pytest.mark.parametrize("n_frames", [2, 3, 5, 9])
@@ -240,7 +244,6 @@ def test_bad_input_is_named(changes, message):
         search(night(), **changes)
 
 
-@pytest.mark.filterwarnings("ignore:Photometry assumes")
 def test_photometry_and_limits_use_the_references():
     data = night()
     arrays = data.cube, data.parang, data.psf
@@ -283,7 +286,7 @@ def test_real_jwst_stars_are_empty_and_one_frame_shows_a_planet(jwst, k):
     keywords |= {"psf_scaling": cube.max(), "roi": (0, 40)}
     result = detect_planets(cube, angles, psf, **keywords)
     assert not result.candidates
-    assert not any("off-centre" in notice for notice in result.notices)
+    assert not told(result, "off_centre")
     assert np.nanstd(result.sigma) == pytest.approx(1, abs=0.1)
     assert result.null_peak < 5
     planet = (20, 100, 4.0 if k < 2 else 2.5)  # The third star matches its references badly.

@@ -8,12 +8,13 @@ from kinds import KINDS, empty_night, night_of, with_source
 from pynpoint_hsr.core.geometry import crop_to
 
 from scenes import gaussian, search_night, slow_except
+from told import told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
 
 def names_the_sign(night, **keywords):
-    return any("Negate the angles" in text for text in search_night(night, **keywords).notices)
+    return bool(told(search_night(night, **keywords), "angle_sign"))
 
 
 @pytest.mark.parametrize("kind", slow_except(KINDS, "short", "references", "few"))

@@ -7,7 +7,6 @@ from scipy import stats
 
 from pynpoint_hsr import (
     Execution,
-    HSRWarning,
     compute_contrast_curve,
     inject_planet,
     measure_photometry,
@@ -19,6 +18,7 @@ from pynpoint_hsr.measurement.spectral_errors import spectral_covariance
 from pynpoint_hsr.noise.channels import channel_modes
 
 from scenes import ONE_CORE, assert_found, depth, scene, search, slow_except
+from told import gives, told
 
 PLANET, WAVELENGTHS = (0.4, 60.0, 8.0), (1.0, 1.1, 1.2, 1.35)
 METHANE, FLAT = np.array([1.0, 2.0, 0.1, 0.1]), np.ones(4)
@@ -57,10 +57,10 @@ def test_modes_on_several_cores_and_from_checkpoints_change_nothing(tmp_path):
         np.testing.assert_array_equal(result.sigma, expected.sigma)
         assert result.notices == expected.notices
     next(tmp_path.glob("detection*mode-6/*.npz")).write_bytes(b"cut off")
-    with pytest.warns(HSRWarning, match="damaged"):
+    with gives("checkpoint_damaged"):
         result = search(data, execution=Execution(cpus=2, checkpoint=tmp_path))
     np.testing.assert_array_equal(result.sigma, expected.sigma)
-    assert any("damaged" in text for text in result.notices)
+    assert told(result, "checkpoint_damaged")
 
 
 def test_injection_agrees_with_the_optics_of_the_simulator():
@@ -113,7 +113,7 @@ def test_a_reference_that_one_channel_cannot_use_is_left_out_of_all():
     data = night(n_reference=6)
     reference = data.reference.copy()
     reference[1] = np.random.default_rng(0).normal(100, 10, reference[1].shape)
-    with pytest.warns(HSRWarning, match="Reference 1: .*left out"):
+    with gives("reference_unlike"):
         result = search(data, reference=reference)
     assert not result.references[:, 2].any()
     np.testing.assert_allclose(result.sigma, search(data, reference=None).sigma, atol=1e-3)
@@ -215,14 +215,13 @@ def test_a_bad_channel_gets_the_weight_that_it_deserves(kind):
     assert_found(result, [PLANET])
     assert result.candidates[0].sigma > 0.8 * plain().candidates[0].sigma
     if kind == "blank":
-        assert "A channel was left out" in result.notices[0]
-        assert "channel 2" in result.notices[0]
+        assert [one.values for one in told(result, "channel_left_out")] == [{"channels": [2]}]
 
 
 @pytest.mark.slow
 def test_wrong_scale_factors_are_refined():
-    with pytest.warns(HSRWarning, match="speckles' size differs .* [34].\\d%"):
-        result = search(night(), wavelengths=[0.96, 1.1, 1.2, 1.35])
+    result = search(night(), wavelengths=[0.96, 1.1, 1.2, 1.35])
+    assert told(result, "speckle_scale")[0].values["error"] == pytest.approx(0.04, abs=0.01)
     assert_found(result, [PLANET])
     assert result.candidates[0].sigma > 0.9 * plain().candidates[0].sigma
 
@@ -251,11 +250,10 @@ def test_likely_mistakes_are_named(changes, message):
 
 @pytest.mark.slow
 def test_one_psf_for_all_channels_is_doubted():
-    with pytest.warns(HSRWarning, match="The PSF looks wrong"):
+    with gives("psf_channel_widths"):
         search(night(), psf=night().psf[[1] * 4])
 
 
-@pytest.mark.filterwarnings("ignore:Photometry assumes")
 def test_a_spectrum_is_measured_within_its_covariance():
     data = night()
     given = {"pixscale": 0.027, "psf_scaling": data.psf_scaling, "wavelengths": WAVELENGTHS}

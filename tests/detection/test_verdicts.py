@@ -8,6 +8,7 @@ from pynpoint_hsr import measure_photometry
 from pynpoint_hsr.detection.verdicts import FIGURES
 
 from scenes import ONE_CORE, assert_found, pixel_of, search_night
+from told import doubts, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -43,9 +44,9 @@ def test_a_galaxy_is_extended_by_as_much_as_it_was_blurred(width):
     assert found.candidates[0].verdict == "extended"
     expected = np.hypot(1, width / found.fwhm)
     assert found.candidates[0].evidence["width"] == pytest.approx(expected, rel=0.2)
-    assert "#1 is extended" in " ".join(found.notices)
+    assert doubts(found) in (["not_a_point_source"], ["extended_light"])
     fit = measure_photometry(**night, positions=[(14, 200)], n_injections=3, execution=ONE_CORE)
-    assert "is extended" in " ".join(fit.notices)
+    assert told(fit, "not_a_point_source")[0].values["verdicts"] == ["extended"]
 
 
 @pytest.mark.parametrize("kind", ["few", "lobed"])
@@ -56,7 +57,7 @@ def test_a_cosmic_ray_is_no_candidate_and_the_planet_stays(kind):
     found = search_night(night, null_check=True)
     assert_found(found, [KINDS[kind][1]], 0.3, 0.1)
     assert verdicts(found.rejected) == ["cosmic ray"]
-    assert "are artefacts, and no candidates" in " ".join(found.notices)
+    assert told(found, "artefacts_rejected")
     assert found.null_peak < 5
 
 
@@ -64,7 +65,7 @@ def test_a_cosmic_ray_is_no_candidate_and_the_planet_stays(kind):
 def test_a_large_cosmic_ray_on_a_planet_is_named_and_the_remedy_works():
     night, hit = night_of("few"), np.s_[1, 31:34, 8:11]
     night["cube"][hit] = 4 * night["cube"].max()
-    assert "set its pixels to NaN" in " ".join(search_night(night).notices)
+    assert told(search_night(night), "not_a_point_source")
     night["cube"][hit] = np.nan
     assert_found(search_night(night), [KINDS["few"][1]], 0.2, 0.1)
 
@@ -87,7 +88,7 @@ def test_light_in_a_part_of_the_data_is_doubted(kind, part, magnitude, verdict, 
 def test_the_photometry_of_a_spectrum_with_one_peak_has_no_doubt():
     night = only_in("channels", np.s_[2], (15, 60, 5.0))
     fit = measure_photometry(**night, positions=[(15, 60)], execution=ONE_CORE)
-    assert "like a line" not in " ".join(fit.notices)
+    assert doubts(fit) == []
     assert fit.spectra[0] == pytest.approx([0, 0, 0.01, 0], abs=0.001)
 
 
@@ -105,14 +106,14 @@ def test_with_an_airy_pattern_the_lobes_are_doubted():
     others = [c for c in found.candidates if abs(c.angle - 60) + abs(c.separation - 17) > 2]
     assert len(others) >= 2
     assert "point source" not in verdicts(others)
-    assert "that the PSF given lacks" in " ".join(found.notices)
+    assert "lobe" in told(found, "not_a_point_source")[0].values["verdicts"]
 
 
 @pytest.mark.parametrize("first", [0, 26])
 def test_a_psf_that_lacks_its_lobes_on_one_side_is_named(first):
     night = empty_night("lobed")
-    said = " ".join(search_night(night | {"psf": night["psf"][:, first:]}).notices)
-    assert ("The PSF looks cut" in said) == (first > 0)
+    found = search_night(night | {"psf": night["psf"][:, first:]})
+    assert doubts(found) == ["psf_cut"] * (first > 0)
 
 
 @pytest.mark.slow

@@ -24,6 +24,7 @@ from pynpoint_hsr.core.geometry import polar_grid
 
 from pipelines import run, store
 from scenes import ONE_CORE, slow_except
+from told import codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -100,8 +101,7 @@ def test_the_likelihoods_errors_are_those_of_its_fluxes():
 def test_angles_of_the_wrong_sign_are_named(kind):
     night = empty_night(kind)
     night, _ = with_disk(night, ring_for(night, 5.0, inclination=70))
-    (notice,) = imaged(night | {"parang": -night["parang"]}).notices
-    assert notice.startswith("Check the sign of the angles")
+    assert codes(imaged(night | {"parang": -night["parang"]})) == ["angle_sign"]
 
 
 def test_channels_that_lie_apart_are_aligned_before_their_mean():
@@ -109,7 +109,7 @@ def test_channels_that_lie_apart_are_aligned_before_their_mean():
     night, truth = with_disk(night, ring_for(night, 5.5))
     cube = [shift(own, 0, dx) for own, dx in zip(night["cube"], (2, -2, -2, 2), strict=True)]
     disk = imaged(night | {"cube": np.array(cube)})
-    assert "moves between channels" in disk.notices[0]
+    assert codes(disk) == ["channels_aligned"]
     assert misfit(disk.image, truth, disk.fwhm) < 0.45
 
 

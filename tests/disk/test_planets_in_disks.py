@@ -26,6 +26,7 @@ from pynpoint_hsr.sequence.preparation import Preparation
 
 from pipelines import run, store
 from scenes import ONE_CORE, gaussian, slow_except
+from told import codes, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -98,7 +99,7 @@ def test_a_disk_that_outshines_the_speckles_shows_how_the_star_moves(jitter, sig
     with recording() as notices:
         star = Preparation.of(data, {}).frames().star
     assert (star[:, 1::-1] - shifts).std(axis=0) == pytest.approx([0, 0], abs=0.15)
-    assert [text[:14] for text in notices] == ["The star moves"] * bool(jitter)
+    assert codes(notices) == ["frames_aligned"] * bool(jitter)
 
 
 def test_a_bright_disk_does_not_pass_for_the_size_of_the_speckles():
@@ -196,7 +197,7 @@ def test_two_planets_in_a_row_are_no_extended_light():
     night = with_source(with_source(empty_night("few"), 12, 60, 5.5), 18, 60, 5.5)
     found = search(night)
     assert len(found.candidates) == 2
-    assert not any("extended" in text for text in found.notices)
+    assert not told(found, "extended_light")
 
 
 @pytest.mark.slow
@@ -206,7 +207,7 @@ def test_au_mics_disk_is_named_and_gives_no_candidate(data_dir):
     night = {"cube": cube, "reference": others, "roi": (0, 45)}
     night["parang"] = fits.getdata(data_dir / "jwst" / "au_mic.fits", "PARANG")
     night["psf"] = fits.getdata(data_dir / "jwst" / "psf" / "f444w.fits")[-1]
-    assert any("sees extended light" in text for text in search(night).notices)
+    assert told(search(night), "extended_light")
     assert search(night, disk=True).candidates == ()
 
 

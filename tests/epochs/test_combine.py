@@ -15,12 +15,13 @@ from hypothesis import strategies as st
 from kinds import KINDS, empty_night, with_source
 from orbits import START, behind_the_star, gaussian_epoch, on_orbit, places_of
 
-from pynpoint_hsr import Candidate, Dataset, HSRWarning, combine_epochs, detect_planets
+from pynpoint_hsr import Candidate, Dataset, combine_epochs, detect_planets
 from pynpoint_hsr.epochs.dates import as_mjd
 from pynpoint_hsr.epochs.epoch import Epoch, labelled
 from pynpoint_hsr.epochs.host import Host
 
 from scenes import ONE_CORE, search_night, slow_except
+from told import gives, told
 
 YEARS = np.array([0.0, 0.9, 2.2, 3.0])
 DATES, STAR = START + 365.25 * YEARS, {"mass": 1.0, "parallax": 25.0}
@@ -128,8 +129,9 @@ def test_a_source_of_one_epoch_is_missing_in_the_others(height, passes):
     listed = Candidate(0, 0, abs(place), np.angle(place, True), height, 8.0, 0.0)
     epochs[1] = replace(epochs[1], candidates=(listed,))
     epochs[3] = gaussian_epoch(3, error=2e-3)  # Too shallow to lack it.
-    with pytest.warns(HSRWarning, match="#1 should show on 2020-05-31, 2022-08-12, and no"):
+    with gives("missing_in_epoch"):
         found = combine(epochs, false_alarm=1e-6, **MOVING)
+    assert found.notices[0].values == {"source": 1, "dates": ["2020-05-31", "2022-08-12"]}
     (one,) = found.sources
     assert (one.verdict, one.missing.tolist()) == ("missing", [True, False, True, False])
     assert np.isnan(one.odds)
@@ -149,8 +151,8 @@ def test_an_error_of_north_does_not_make_a_companion_a_background_star():
 def test_noise_that_epochs_share_lowers_the_sigma():
     first, second, shared = maps(count=3)
     mixed = [replace(own, sigma=(own.sigma + shared.sigma) / np.sqrt(2)) for own in (first, second)]
-    with pytest.warns(HSRWarning, match=r"correlate by 0\.[45]"):
-        found = combine(mixed, START + np.arange(2))
+    found = combine(mixed, START + np.arange(2))
+    assert told(found, "epochs_correlated")[0].values["correlation"] == pytest.approx(0.5, abs=0.1)
     assert np.nanstd(found.sigma[found.sigma > 0]) < 0.68  # Half of a Gaussian has 0.60.
 
 
@@ -247,12 +249,12 @@ def test_a_mistake_is_named(change, message):
 
 
 @pytest.mark.parametrize(
-    ("second", "message"),
-    [({"star": "HR 8799"}, "different stars: bet Pic, HR 8799"), ({"error": 1.0}, "psf_scaling")],
+    ("second", "code"),
+    [({"star": "HR 8799"}, "different_stars"), ({"error": 1.0}, "epoch_depths_differ")],
 )
-def test_epochs_that_do_not_belong_together_are_named(second, message):
+def test_epochs_that_do_not_belong_together_are_named(second, code):
     epochs = [gaussian_epoch(0, size=31, star="bet Pic"), gaussian_epoch(1, size=31, **second)]
-    with pytest.warns(HSRWarning, match=message):
+    with gives(code):
         combine(epochs)
 
 

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pynpoint_hsr.core.notices import Notice
 from pynpoint_hsr.report.findings import Findings, Significance, TableRow, with_photometry
 from pynpoint_hsr.report.page import render, write_report
 from pynpoint_hsr.report.verdict import judge
@@ -75,7 +76,7 @@ def test_a_failed_null_check_is_in_the_headline(sigmas, null):
     [
         (with_null(FOUND, None), "no null check"),
         (replace(FOUND, sources=[replace(PLANET, false_alarm=0.3)]), "Noise alone"),
-        (replace(FOUND, notices=["The star looks off-centre: by much."]), "by much"),
+        (replace(FOUND, notices=[Notice("off_centre", "It is off by much.")]), "by much"),
     ],
 )
 def test_doubts_stand_before_the_candidates(findings, doubt):
@@ -130,7 +131,7 @@ def test_in_a_browser_wide_and_narrow(tmp_path):
         stage2={"polar": NOISE, "mask": NOISE > 0},
         conditions=scene().conditions,
         curves={NAME: np.array([[0.2, 7, 0, 0, 6.5], [0.4, 9, 0, 0, 8.5]])},
-        notices=[NAME],
+        notices=[Notice("off_centre", NAME), Notice("dead_pixels", NAME + ".")],
         settings={NAME: {NAME: NAME, "cube": "long" * 60}},
         command=NAME + "long" * 60,
     )

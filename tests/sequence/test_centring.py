@@ -1,45 +1,43 @@
 """The warning of an off-centre star: where it is true, and with the right centre or none."""
 
-import re
-
 import numpy as np
 import pytest
 from damage import shift, to_all_frames
 from kinds import empty_night, with_source
 
 from pynpoint_hsr import Dataset
-from pynpoint_hsr.core.notices import OFF_CENTRE
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.sequence.preparation import Preparation
 
+from told import told
 
-@pytest.fixture
-def warning(recwarn):
-    def of(night):
+pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+
+
+def off_centre(night):
+    with recording() as notices:
         Preparation.of(Dataset(**night), {}).frames()
-        return " ".join(str(w.message) for w in recwarn if OFF_CENTRE in str(w.message))
-
-    return of
+    return told(notices, "off_centre")
 
 
 @pytest.mark.parametrize("kind", ["short", "references", "few", "lobed", "channels"])
 @pytest.mark.parametrize(("dy", "dx"), [(1, 0), (-2, 3)])
-def test_an_off_centre_star_is_named_and_no_wrong_centre(warning, kind, dy, dx):
+def test_an_off_centre_star_is_named_and_no_wrong_centre(kind, dy, dx):
     night = empty_night(kind)
     to_all_frames(night, lambda frames: shift(frames, dy, dx))
-    said, middle = warning(night), night["cube"].shape[-1] // 2
-    assert said
-    for x, y in re.findall(r"symmetric about x = ([\d.]+), y = ([\d.]+)", said):
-        assert (float(x), float(y)) == pytest.approx((middle + dx, middle + dy), abs=0.6)
+    (notice,), middle = off_centre(night), night["cube"].shape[-1] // 2
+    if notice.values:
+        assert notice.values == pytest.approx({"x": middle + dx, "y": middle + dy}, abs=0.6)
 
 
 @pytest.mark.parametrize("kind", ["short", "few"])
 @pytest.mark.parametrize("magnitude", [0.5, 2])
-def test_a_bright_binary_is_not_off_centre(warning, kind, magnitude):
-    assert not warning(with_source(empty_night(kind), 11, 140, magnitude))
+def test_a_bright_binary_is_not_off_centre(kind, magnitude):
+    assert not off_centre(with_source(empty_night(kind), 11, 140, magnitude))
 
 
-def test_a_dark_hole_on_one_side_is_not_off_centre(warning):
+def test_a_dark_hole_on_one_side_is_not_off_centre():
     night = empty_night("short")
     y, x = np.mgrid[-20:21, -20:21]
     night["cube"] *= 1 - 0.9 / (1 + np.exp(4 - x)) / (1 + np.exp(np.hypot(y, x) - 18))
-    assert not warning(night)
+    assert not off_centre(night)

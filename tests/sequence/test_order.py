@@ -30,7 +30,6 @@ def test_no_bin_spans_a_gap():
     assert np.bincount(bins).tolist() == [4] * 5 + [2] + [4] * 5 + [1]
 
 
-@pytest.mark.filterwarnings("ignore:Photometry assumes")
 @pytest.mark.parametrize("binning", [1, 3])
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.slow

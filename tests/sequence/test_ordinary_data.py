@@ -17,17 +17,18 @@ from pynpoint_hsr import (
     HSRPhotometryModule,
     HSRStage1Module,
     HSRStage2Module,
-    HSRWarning,
     compute_contrast_curve,
     detect_planets,
     measure_photometry,
     run_stage1,
     run_stage2,
 )
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.sequence.psf import prepare_psf
 
 from pipelines import run, store
 from scenes import ONE_CORE, PLANET, fit_source, scene, slow_except
+from told import codes, gives
 
 ROI = (0.2, 0.5)
 RING = {"separation": (0.4, 0.45, 0.1), "angle": (200, 360, 180)}
@@ -74,11 +75,12 @@ def clean_arguments(size=45):
 
 
 def measure(methods=METHODS, **arguments):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fluxes = np.array([method(**arguments) for method in methods])
-    assert [w for w in caught if w.category is RuntimeWarning] == []
-    return fluxes, [str(w.message) for w in caught if w.category is HSRWarning]
+    fluxes, notices = [], []
+    for method in methods:
+        with warnings.catch_warnings(action="error", category=RuntimeWarning), recording() as given:
+            fluxes.append(method(**arguments))
+        notices += [notice for notice in given if notice.code != "positions_assumed"]
+    return np.array(fluxes), notices
 
 
 @cache
@@ -121,7 +123,7 @@ def test_the_same_information_gives_the_same_result(form):
     fluxes, notices = measure(**arguments | SAME[form](arguments))
     # Other units round differently; other types of the same numbers do not.
     np.testing.assert_allclose(fluxes, clean(), rtol=1e-4 if form in ROUNDED else 0)
-    assert all("hypothesis" in notice for notice in notices)
+    assert notices == []
 
 
 def damaged(where, value):
@@ -134,14 +136,15 @@ def damaged(where, value):
 
 RADIUS = np.hypot(*(np.indices((45, 45)) - 22))
 KEPT = np.r_[0:20, 27:48]
+COUNTS = {"stuck pixels": 3, "stray NaN": 1, "stray inf": 2, "blank frame": 1, "NaN frame": 1}
 CLOSE = {
-    "NaN border": (damaged(np.s_[:, RADIUS > 20], np.nan), "masked, missing or constant"),
-    "zeroed centre": (damaged(np.s_[:, RADIUS < 5], 0), "masked, missing or constant"),
-    "stuck pixels": (damaged(np.s_[:, [28, 16, 5], [11, 33, 9]], 3e4), "3 stuck or dead"),
-    "stray NaN": (damaged(np.s_[24, 28, 11], np.nan), "1 missing or non-finite"),
-    "stray inf": (damaged(np.s_[[3, 9], 29, 12], [np.inf, -np.inf]), "2 missing or non-finite"),
-    "blank frame": (damaged(np.s_[7], 0), "1 blank frame.*: 7"),
-    "NaN frame": (damaged(np.s_[0], np.nan), "1 blank frame.*: 0"),
+    "NaN border": (damaged(np.s_[:, RADIUS > 20], np.nan), "masked_pixels"),
+    "zeroed centre": (damaged(np.s_[:, RADIUS < 5], 0), "masked_pixels"),
+    "stuck pixels": (damaged(np.s_[:, [28, 16, 5], [11, 33, 9]], 3e4), "dead_pixels"),
+    "stray NaN": (damaged(np.s_[24, 28, 11], np.nan), "missing_values"),
+    "stray inf": (damaged(np.s_[[3, 9], 29, 12], [np.inf, -np.inf]), "missing_values"),
+    "blank frame": (damaged(np.s_[7], 0), "blank_frames"),
+    "NaN frame": (damaged(np.s_[0], np.nan), "blank_frames"),
     "not square": (lambda a: {"cube": a["cube"][:, 2:-2]}, None),
     "even size": (lambda a: clean_arguments(44), None),
     "even by odd": (
@@ -167,9 +170,9 @@ def test_the_flux_stays_within_a_tenth_and_damage_is_reported(form):
     np.testing.assert_allclose(fluxes[:3], clean()[:3], rtol=0.1)
     # The limit is a property of the noise, of which some forms hold other samples.
     assert fluxes[3] == pytest.approx(clean()[3], rel=0.5)
-    others = [notice for notice in notices if "hypothesis" not in notice]
-    assert len(others) == (len(METHODS) if report else 0)
-    assert all(re.search(report, notice) for notice in others)
+    assert codes(notices) == ([report] * len(METHODS) if report else [])
+    if form in COUNTS:
+        assert {notice.values["count"] for notice in notices} == {COUNTS[form]}
 
 
 def test_angles_that_wrap_at_180_only_turn_the_image():
@@ -185,7 +188,7 @@ def test_a_bad_pixel_changes_only_the_pixels_that_it_predicts():
     cube[5, 22, 40] = np.nan
     options = {"roi": (12, 13), "predictor_radius": 10, "mirror_radius": 5}
     before = run_stage1(simulation.cube, simulation.parang, simulation.psf, **options)
-    with pytest.warns(HSRWarning, match="1 missing"):
+    with gives("missing_values"):
         after = run_stage1(cube, simulation.parang, simulation.psf, **options)
     far = np.abs(np.nonzero(before.region)[1] - 22) < 7
     np.testing.assert_allclose(after.vanilla[far], before.vanilla[far], atol=1e-5)
@@ -222,7 +225,7 @@ def test_every_module_takes_a_damaged_fits_file_and_runs_twice(pipeline, tmp_pat
         pipeline.add_module(module)
     outputs = []
     for _ in range(2):
-        with pytest.warns(HSRWarning, match="blank frame"):
+        with gives("blank_frames"):
             for module in modules:
                 pipeline.run_module(module.name)
         outputs.append([pipeline.get_data(t) for t in ("estimate", "found", "phot", "limits")])

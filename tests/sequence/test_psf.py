@@ -9,6 +9,8 @@ from scipy import ndimage, special
 from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.sequence.psf import prepare_psf
 
+from told import doubts, told
+
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
 
@@ -26,7 +28,7 @@ def star(kind="airy", fwhm=4.0, size=41, dy=0.0, dx=0.0):
 
 def examine(psf):
     with recording() as said:
-        return prepare_psf(psf), " ".join(said)
+        return prepare_psf(psf), said
 
 
 def assert_same(template, clean, tolerance=0.02):
@@ -54,64 +56,76 @@ def edited(where, value, **options):
 def test_a_clean_psf_gets_no_notice(kind, fwhm, width, offset, noise, n_frames):
     psf = star(kind, fwhm, int(width * fwhm) + 2, *offset)
     psf = psf + noise * np.random.default_rng(0).standard_normal((n_frames, *psf.shape))
-    assert examine(psf)[1] == ""
+    assert examine(psf)[1] == []
 
 
 def test_the_real_psf_and_its_crops_get_no_notice(betapic):
     for margin in (0, 8, 12):
         psf = betapic.psf[margin : 39 - margin, margin : 39 - margin]
-        assert examine(psf)[1] == examine(np.pad(psf, 20))[1] == ""
+        assert examine(psf)[1] == examine(np.pad(psf, 20))[1] == []
 
 
 MOVES = [(0, -8), (0, 0), (3, 2)]
 MENDED = {
-    "hot pixel": (edited((20, 28), 3), "1 hot or dead"),
-    "hot pixel in the core": (edited((21, 20), 1.5), "1 hot or dead"),
-    "dead peak": (edited((20, 20), 0.01), "1 hot or dead"),
-    "cosmic ray": (edited(np.s_[8:10, 25:27], 2), "4 hot or dead"),
-    "negative pixels": (edited(([17, 30], [22, 9]), -1), "2 hot or dead"),
-    "hole": (edited(np.s_[20:22, 21:23], np.nan), "4 missing"),
-    "hole read by PynPoint": (edited(np.s_[20:22, 20], 0), "2 missing"),
-    "pedestal": (star() + 0.1, "background of"),
-    "pedestal above the star": (star() + 30, "background of"),
-    "negative pedestal": (star() - 0.04, "background of"),
-    "padded pedestal": (np.pad(star() + 0.05, 9), "background of"),
-    "pedestal on a small stamp": (star(size=17) + 0.2, "background of"),
-    "moving": ([star(dy=dy, dx=dx) for dy, dx in MOVES], "aligned"),
-    "moving by part pixels": ([star(dy=dy / 9, dx=dx / 9) for dy, dx in MOVES], "aligned"),
-    "moving under a hot pixel": ([edited((22, 21), 2, dy=y, dx=x) for y, x in MOVES], "aligned"),
-    "clouded frame": ([star(), star(), 0.3 * star(), star()], "1 of the PSF's 4 frames"),
-    "open loop": ([star(), star("gaussian", 12) / 9, star()], "1 of the PSF's 3 frames"),
-    "sky frame": ([star(), np.random.default_rng(0).normal(0, 1e-3, (41, 41))], "1 of the PSF's"),
+    "hot pixel": (edited((20, 28), 3), "psf_bad_pixels", 1),
+    "hot pixel in the core": (edited((21, 20), 1.5), "psf_bad_pixels", 1),
+    "dead peak": (edited((20, 20), 0.01), "psf_bad_pixels", 1),
+    "cosmic ray": (edited(np.s_[8:10, 25:27], 2), "psf_bad_pixels", 4),
+    "negative pixels": (edited(([17, 30], [22, 9]), -1), "psf_bad_pixels", 2),
+    "hole": (edited(np.s_[20:22, 21:23], np.nan), "psf_missing_pixels", 4),
+    "hole read by PynPoint": (edited(np.s_[20:22, 20], 0), "psf_missing_pixels", 2),
+    "pedestal": (star() + 0.1, "psf_background", None),
+    "pedestal above the star": (star() + 30, "psf_background", None),
+    "negative pedestal": (star() - 0.04, "psf_background", None),
+    "padded pedestal": (np.pad(star() + 0.05, 9), "psf_background", None),
+    "pedestal on a small stamp": (star(size=17) + 0.2, "psf_background", None),
+    "moving": ([star(dy=dy, dx=dx) for dy, dx in MOVES], "psf_frames_aligned", None),
+    "moving by part pixels": (
+        [star(dy=dy / 9, dx=dx / 9) for dy, dx in MOVES],
+        "psf_frames_aligned",
+        None,
+    ),
+    "moving under a hot pixel": (
+        [edited((22, 21), 2, dy=y, dx=x) for y, x in MOVES],
+        "psf_frames_aligned",
+        None,
+    ),
+    "clouded frame": ([star(), star(), 0.3 * star(), star()], "psf_frames_left_out", 1),
+    "open loop": ([star(), star("gaussian", 12) / 9, star()], "psf_frames_left_out", 1),
+    "sky frame": (
+        [star(), np.random.default_rng(0).normal(0, 1e-3, (41, 41))],
+        "psf_frames_left_out",
+        1,
+    ),
 }
 
 
 @pytest.mark.parametrize("fault", MENDED)
 def test_what_can_be_mended_is_and_says_so(fault):
-    psf, notice = MENDED[fault]
+    psf, code, count = MENDED[fault]
     template, said = examine(psf)
-    assert notice in said
-    assert "looks" not in said
+    assert [notice.values.get("count") for notice in told(said, code)] == [count]
+    assert doubts(said) == []
     assert_same(template, prepare_psf(star()))
 
 
 NAMED = {
-    "saturated": (np.minimum(star(), 0.5), "saturated"),
-    "slightly saturated": (np.minimum(star(), 0.7), "saturated"),
-    "non-linear": (np.tanh(2.5 * star()), "saturated"),
-    "second star": (star() + 0.4 * star(dy=9, dx=5), "second star"),
-    "twin": (star(dx=-4) + star(dx=4), "second star"),
-    "close twin": (star(dx=-1.5) + star(dx=1.5), "second star"),
-    "smeared": (ndimage.uniform_filter1d(star(), 7), "smeared"),
-    "cut": (star()[:, 19:], "looks cut"),
-    "cut and padded": (np.pad(star()[:23], 10), "looks cut"),
+    "saturated": (np.minimum(star(), 0.5), "psf_saturated"),
+    "slightly saturated": (np.minimum(star(), 0.7), "psf_saturated"),
+    "non-linear": (np.tanh(2.5 * star()), "psf_saturated"),
+    "second star": (star() + 0.4 * star(dy=9, dx=5), "psf_shape"),
+    "twin": (star(dx=-4) + star(dx=4), "psf_shape"),
+    "close twin": (star(dx=-1.5) + star(dx=1.5), "psf_shape"),
+    "smeared": (ndimage.uniform_filter1d(star(), 7), "psf_shape"),
+    "cut": (star()[:, 19:], "psf_cut"),
+    "cut and padded": (np.pad(star()[:23], 10), "psf_cut"),
 }
 
 
 @pytest.mark.parametrize("fault", NAMED)
 def test_what_cannot_be_mended_is_named(fault):
-    psf, notice = NAMED[fault]
-    assert notice in examine(psf)[1]
+    psf, code = NAMED[fault]
+    assert doubts(examine(psf)[1]) == [code]
 
 
 def test_a_core_that_is_flagged_away_is_refused():

@@ -1,6 +1,5 @@
 """The star's shift and flux in each frame, against those that the test put there."""
 
-import re
 from functools import cache
 
 import numpy as np
@@ -18,6 +17,7 @@ from pynpoint_hsr.sequence.tracking import shifted
 from pynpoint_hsr.simulation.optics import Telescope, Wavefront
 
 from scenes import ONE_CORE, assert_found, gaussian, scene, search, search_night
+from told import codes, doubts, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -45,7 +45,7 @@ def test_jitter_is_measured_and_costs_no_significance(kind, rms):
     found, clean = search_night(moved(kind, shifts)), clean_search(kind)
     error = found.star[:, 1::-1] - clean.star[:, 1::-1] - shifts
     assert error.std(axis=0).max() < 0.05
-    assert any(notice.endswith("is taken as the centre.") for notice in found.notices)
+    assert told(found, "frames_aligned")
     assert_found(found, [KINDS[kind][1]], pixels=0.4, magnitudes=0.1)
     assert found.candidates[0].sigma > 0.9 * clean.candidates[0].sigma
 
@@ -61,8 +61,8 @@ def test_two_rolls_are_aligned_however_far_apart(apart):
 
 def test_a_stray_frame_leaves_the_centre_open_and_the_remedy_places_the_planet():
     night = moved("lobed", [(0.1, 0), (0, 0.1), (-0.1, -0.1), (1.2, -2.0)])
-    said = " ".join(search_night(night).notices)
-    dx, dy = map(float, re.search(r"shift all frames by (\S+) in x and (\S+) in y", said).groups())
+    (notice,) = told(search_night(night), "two_centres")
+    dx, dy = notice.values["dx"], notice.values["dy"]
     assert (dx, dy) == pytest.approx((-0.5, 0.3), abs=0.06)
     night["cube"] = shift(night["cube"], dy, dx)
     assert_found(search_night(night), [KINDS["lobed"][1]], pixels=0.15, magnitudes=0.1)
@@ -79,7 +79,7 @@ def test_channels_that_lie_apart_are_aligned():
     for cube, step in zip(night["cube"], (-0.6, 0.2, 0.6, -0.2), strict=True):
         cube[:] = shift(cube, step, -step)
     found = search_night(night)
-    assert [text[:31] for text in found.notices] == ["The star moves between channels"]
+    assert codes(found) == ["channels_aligned"]
     assert found.candidates[0].sigma > 0.9 * clean_search("channels").candidates[0].sigma
 
 
@@ -96,21 +96,20 @@ def test_a_shift_does_not_blur_a_barely_sampled_source():
 
 
 @pytest.mark.parametrize(
-    ("frames", "factor", "usual"),
+    ("frames", "factor", "values"),
     [
-        (np.s_[10:19], 0.4, "0 to 9, 19 to 35"),
-        (np.s_[:10], 4, "10 to 35"),
-        (np.s_[5:12], 0.05, "left out"),
+        (np.s_[10:19], 0.4, {"changed": 9, "left_out": 0}),
+        (np.s_[:10], 4, {"changed": 10, "left_out": 0}),
+        (np.s_[5:12], 0.05, {"changed": 7, "left_out": 7}),
     ],
 )
-def test_clouds_and_exposure_times_give_the_contrast_of_the_usual_frame(frames, factor, usual):
+def test_clouds_and_exposure_times_give_the_contrast_of_the_usual_frame(frames, factor, values):
     night, fluxes, planet = night_of("short"), np.ones(36), KINDS["short"][1]
     fluxes[frames] = factor
     night["cube"] *= fluxes[:, None, None]
     found = search_night(night)
     np.testing.assert_allclose(found.star[:, 2], fluxes, rtol=0.2)
-    assert "psf_scaling is taken to suit" in found.notices[0]
-    assert usual in found.notices[0]
+    assert [notice.values for notice in told(found, "frames_scaled")] == [values]
     assert_found(found, [planet], magnitudes=0.08)
     fit = measure_photometry(**night, positions=[planet[:2]], n_injections=3, execution=ONE_CORE)
     assert fit.contrast[0] == pytest.approx(planet[2], abs=0.08)
@@ -133,15 +132,14 @@ def test_frames_without_a_star_are_not_measured():
     assert np.isnan(prepared(night).star).all()
 
 
-@pytest.mark.filterwarnings("always::pynpoint_hsr.HSRWarning")
 @pytest.mark.parametrize("order", [[0, 1, 2, 3], [1, 0, 2, 3], [3, 2, 1, 0]])
-def test_psfs_whose_fluxes_do_not_follow_the_frames_are_named(order, recwarn):
+def test_psfs_whose_fluxes_do_not_follow_the_frames_are_named(order):
     night, star = empty_night("channels"), np.array([1, 0.6, 0.5, 0.45])
     night["cube"] *= star[:, None, None, None]
     night["psf"] = night["psf"] * star[order, None, None]
-    prepared(night)
-    said = " ".join(str(warning.message) for warning in recwarn)
-    assert ("Check the order of the PSFs" in said) == (order != sorted(order))
+    with recording() as notices:
+        prepared(night)
+    assert doubts(notices) == ["psf_channel_fluxes"] * (order != sorted(order))
 
 
 def test_jitter_in_the_real_sequence_costs_no_significance(betapic):
@@ -176,7 +174,7 @@ def test_a_binary_that_outshines_the_speckles_is_not_followed(
         shifts = np.random.default_rng(0).normal(0, jitter, (n_frames, 2))
         move(night, shifts - shifts.mean(axis=0))
     found = search(data, cube=night["cube"])
-    assert any("The star moves" in notice for notice in found.notices) == bool(jitter)
+    assert bool(told(found, "frames_aligned")) == bool(jitter)
     if jitter:
         # The binary moves by 2.3 pixels rms. Of the jitter, the part that mimics it is lost.
         lost = jitter / np.sqrt(n_frames)
@@ -192,8 +190,8 @@ def test_a_plain_binary_is_found_or_named(pixels, rotation, jitter):
     night = {"cube": data.cube.copy(), "wavelengths": None, "reference": None}
     move(night, np.random.default_rng(0).normal(0, jitter, (36, 2)))
     found = search(data, cube=night["cube"])
-    named = re.findall(r"no candidate: at a separation of (\S+)", " ".join(found.notices))
-    first, *_ = [*map(float, named), *(c.separation for c in found.candidates)]
+    named = [notice.values["separation"] for notice in told(found, "companion_lost")]
+    first, *_ = [*named, *(c.separation for c in found.candidates)]
     assert first / 0.027 == pytest.approx(pixels, abs=0.7)
 
 

@@ -7,8 +7,9 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import adjusted_rand_score
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
-from pynpoint_hsr.core.notices import HSRWarning
 from pynpoint_hsr.two_stage.diagnostics import cluster_map, coefficient_map, correlation_map
+
+from told import gives
 
 PSF = 0.5 ** (((np.indices((15, 15)) - 7) ** 2).sum(axis=0) / 2.25)
 Y, X = np.indices((20, 25))
@@ -94,7 +95,7 @@ def test_unit_and_type_do_not_matter(make, unit, dtype):
 @pytest.mark.parametrize("make", MAPS)
 def test_masked_pixels_take_no_part(make):
     cube = np.where(RADIUS < 3, 0, np.where(X > 21, np.nan, CUBE))
-    with pytest.warns(HSRWarning, match="masked"):
+    with gives("masked_pixels"):
         image = make(cube)
     lost = (RADIUS < 3) | (X > 21)
     np.testing.assert_array_equal(np.isnan(image), lost | np.isnan(make(CUBE)))

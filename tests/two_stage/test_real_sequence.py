@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from pynpoint.util.analysis import fake_planet
 
-from pynpoint_hsr import HSRWarning, run_stage1, run_stage2, score_fpf
+from pynpoint_hsr import run_stage1, run_stage2, score_fpf
 from pynpoint_hsr.ridge import loo
 
 from scenes import ONE_CORE, REFERENCE, fit_source, pixel_of, slow_except
+from told import gives, told
 
 
 def two_stages(cube, data, **settings):
@@ -89,7 +90,7 @@ def test_planets_with_overlapping_arcs_are_both_selected(betapic):
 @pytest.mark.slow
 def test_no_planet_gives_the_vanilla_estimate(betapic):
     settings = {**REFERENCE, "solver": "fast"}
-    with pytest.warns(HSRWarning, match="No planet was found, so this is the vanilla estimate"):
+    with gives("vanilla_estimate"):
         result = two_stages(betapic.empty, betapic, **settings)[1]
     vanilla = two_stages(betapic.empty, betapic, mode="vanilla", **settings)[1]
     assert not result.mask.any()
@@ -100,7 +101,7 @@ def test_no_planet_gives_the_vanilla_estimate(betapic):
 def test_a_given_position_keeps_the_flux_of_a_planet_too_faint_to_be_selected(betapic):
     cube = with_planets(betapic, [(14.0, 120.0, 9.2)])
     truth = betapic.psf.max() * betapic.psf_scaling * 10 ** (-0.4 * 9.2)
-    with pytest.warns(HSRWarning, match="No planet"):
+    with gives("vanilla_estimate"):
         stage1, blind = two_stages(cube, betapic, solver="fast", **REFERENCE)
     guided = run_stage2(stage1, positions=[(14.0, 120.0)])
     place = tuple(np.round(pixel_of(blind.estimate.shape, 14, 120)).astype(int))
@@ -111,8 +112,9 @@ def test_a_given_position_keeps_the_flux_of_a_planet_too_faint_to_be_selected(be
 
 def test_the_uncentred_cube_is_noticed(betapic):
     cube = np.pad(betapic.cube, ((0, 0), (2, 0), (2, 0)), mode="edge")
-    with pytest.warns(HSRWarning, match="off-centre.*x = 51, y = 51.*VIP and SPHERE"):
+    with gives("off_centre") as notices:
         run_stage1(cube, betapic.parang, betapic.psf, mode="vanilla", roi=(10, 11))
+    assert told(notices, "off_centre")[0].values == {"x": 51, "y": 51}
 
 
 @pytest.mark.slow

@@ -2,8 +2,9 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from pynpoint_hsr.core.notices import HSRWarning
 from pynpoint_hsr.two_stage.score import score_fpf
+
+from told import gives
 
 Y, X = np.indices((51, 51)) - 25
 PSF = 0.5 ** ((X**2 + Y**2) / 4)
@@ -67,7 +68,7 @@ def test_a_stray_nan_stays_local():
 
 @pytest.mark.parametrize("level", [0.0, 1.0])
 def test_a_featureless_image_gives_nan_and_a_notice(level):
-    with pytest.warns(HSRWarning, match="no score in 1 of 2"):
+    with gives("no_score"):
         result = score_fpf([IMAGE, np.full_like(IMAGE, level)], PSF, PLACES[0])
     assert np.isnan(result.score).ravel().tolist() == [False, True]
 

@@ -8,7 +8,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.tree import DecisionTreeRegressor
 
-from pynpoint_hsr import Execution, HSRWarning, run_stage1, run_stage2
+from pynpoint_hsr import Execution, run_stage1, run_stage2
 from pynpoint_hsr.core.checks import pixels
 from pynpoint_hsr.core.settings import resolve
 from pynpoint_hsr.parallel import resources
@@ -19,6 +19,7 @@ from pynpoint_hsr.two_stage.planning import choose_solver
 
 from plain_loop import plain_residuals, predictor_mask
 from scenes import ONE_CORE, fit_source, scene, slow_except, true_peak
+from told import gives
 
 SMALL = {"predictor_radius": 7, "mirror_radius": 3, "exclusion_radius": 6}
 
@@ -165,7 +166,7 @@ def test_irrelevant_and_mimicking_conditions_leave_the_flux(mode, solver):
 
 def test_a_constant_condition_is_dropped():
     conditions = {"air_mass": np.linspace(1, 2, 48), "humidity": np.full(48, 0.1)}
-    with pytest.warns(HSRWarning, match="'humidity' is constant"):
+    with gives("constant_condition"):
         result = stage1(scene(), roi=(12.6, 12.7), binning=3, conditions=conditions)
     assert result.conditions == ("air_mass",)
 

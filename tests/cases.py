@@ -1,0 +1,45 @@
+"""The cases of the property test, as (kind of data, kinds of damage, seed)."""
+
+#: Every damage that cannot be repaired, so badly that it must be named.
+NAMED = []
+
+#: Cases that once failed, and that few draws would find.
+HARD = [
+    ("short", ["cut PSF"], 916145),
+    ("lobed", ["second star"], 458402),
+    ("lobed", ["jitter", "wrapped"], 888833),
+    ("lobed", ["jitter"], 822015),
+    ("lobed", ["hot cluster"], 905289),
+    ("lobed", ["large cosmic ray", "hot pixels"], 854405),
+    ("channels", ["hot PSF pixels", "large cosmic ray", "jitter"], 654832),
+    ("long", ["jitter", "cosmic rays", "binning"], 205149),
+    ("few", ["large cosmic ray", "PSF pedestal"], 140301),
+    ("lobed", ["cloud", "hot PSF pixels", "moving PSF"], 721899),
+    ("lobed", ["cut PSF", "hot PSF pixels", "jitter", "cosmic rays"], 64806),
+    ("few", ["own frames", "stuck pixels", "shuffled"], 24604),
+    ("few", ["large cosmic ray", "own frames", "wrapped", "stuck pixels"], 287917),
+    ("few", ["jitter", "hot pixels"], 82994),
+    ("few", ["hot cluster", "dithered", "own frames, realigned"], 919844),
+    ("lobed", ["galaxy", "own frames, realigned", "dead patch"], 653405),
+    ("few", ["drift", "dead patch"], 73031),
+    ("lobed", ["hot pixels", "off-centre", "drift"], 139461),
+    ("references", ["own frames, with their bad pixels", "hot cluster"], 94411),
+    ("few", ["own frames, realigned", "moving PSF", "cut PSF"], 492417),
+    ("few", ["own frames, realigned", "drift"], 884713),
+    ("references", ["noisy PSF", "hot cluster", "drift", "cosmic rays"], 953381),
+    ("channels", ["jitter", "hot pixels"], 1),
+    ("channels", ["stuck pixels", "hot pixels"], 0),
+    ("long", ["drift", "hole in PSF"], 220543),
+    ("short", ["rolls apart", "cosmic rays"], 64806),
+    ("short", ["jitter", "hot pixels"], 470697),
+    ("few", ["radians", "wrapped"], 979901),
+    ("lobed", ["jitter", "cosmic rays"], 64806),
+    ("lobed", ["dead PSF pixel", "hot PSF pixels"], 19858),
+    ("short", ["cut PSF", "PSF pedestal", "bad PSF frame", "moving PSF"], 5),
+]
+HARD_BESIDE_A_RING = [("short", ["x and y swapped", "dithered", "cosmic rays"], 323591)]
+
+#: What fails today, and why. A case that is mended fails the test until it is taken off its list.
+FAILING = []
+FAILING_DISKS = []
+FAILING_BESIDE_A_RING = []
