@@ -134,7 +134,7 @@ CAUSES: dict[str, tuple[str, ...]] = {
     "separation_unit": ("pixscale_unit",),
     "transmission_unit": ("pixscale_unit", "transmission_unit"),
     "transmission_too_short": ("transmission_unit", "transmission_too_short"),
-    "no_limit": ("threshold_unit", "contrast_unit"),
+    "no_limit": ("threshold_unit", "contrast_unit", "separation_unit", "transmission_unit"),
     "source_on_ring": (*_GEOMETRY, "threshold_unit", "separation_unit"),
     "extended_light": (*_GEOMETRY, *_PSF),
     "not_a_point_source": (*_GEOMETRY, *_PSF, "extended_light", "not_a_point_source"),
