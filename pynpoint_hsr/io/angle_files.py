@@ -76,10 +76,7 @@ def has_both_angles(path: str | os.PathLike[str]) -> bool:
 
 
 def _angles(table: Table, index: int) -> Array:
-    angles = table.numbers(index)
-    if np.isnan(angles).any():
-        row = int(np.argmax(np.isnan(angles)))
-        raise table.error(row, index, "is no angle; every frame needs one")
+    angles = table.filled(index, "is no angle; every frame needs one")
     words, unit = split_title(table.titles[index])
     if radians := re.search(rf"\b{_RADIANS}$", unit or words, re.IGNORECASE):
         return np.degrees(angles) * _PREFIXES[(radians["prefix"] or "").lower()]
@@ -136,12 +133,12 @@ def _as_columns(table: Table) -> Table:
         if re.fullmatch(r"(?!nan|inf|null)[a-z]{2}\D*", row[0], re.IGNORECASE):
             row, title = row[1:], row[0]
         rows = tuple((cell,) for cell in row)
-        return replace(table, titles=(title,), rows=rows, places=table.places * len(rows))
+        return replace(table, titles=(title,), rows=rows, lines=[*table.lines] * len(rows))
     if len(table.rows) == 2 < len(table.titles) and len(set(table.titles)) == 1:
         pairs = tuple(zip(*table.rows, strict=True))  # a row of angles, and one of the airmass
-        return replace(table, titles=("", ""), rows=pairs, places=table.places[:1] * len(pairs))
+        return replace(table, titles=("", ""), rows=pairs, lines=[*table.lines[:1]] * len(pairs))
     if table.rows[0] == ("", "0"):  # The header that pandas gives an unnamed series.
-        return replace(table, rows=table.rows[1:], places=table.places[1:])
+        return replace(table, rows=table.rows[1:], lines=table.lines[1:])
     return table
 
 

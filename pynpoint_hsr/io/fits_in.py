@@ -1,15 +1,9 @@
 """Finding the image in a FITS file, and reading some of its frames."""
 
-import bz2
-import gzip
-import lzma
 import math
-import os
 import re
 import warnings
-import zipfile
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
@@ -21,17 +15,9 @@ from astropy.utils.exceptions import AstropyWarning
 
 from .fits_out import CREATOR
 from .lazy_cube import read_flat, spans
+from .packing import STREAM_ERRORS, checked_size, headers_of, is_packed, open_unpacked
 from .stamps import FileStamp, collect
 
-_OPENERS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_RECORD_BYTES = 2880
-# A header of 100,000 cards. ESO's have under 3,000.
-_MOST_HEADER_RECORDS = 2800
-_END_CARD = re.compile(rb"(?s)(?:.{80})*?END {5}")
 # The names of extensions that accompany frames.
 _NO_FRAMES = re.compile(
     r"^(ERR|DQ|VAR|IVAR|WHT|WEIGHT|MASK|BPM|BAD|STAT|UNC|NOISE|FLAG|QUAL|SIGMA|AREA|CON\b|WCS)"
@@ -49,10 +35,9 @@ class FitsImage:
     def __init__(self, path: Path, hdu: int | str | None = None) -> None:
         self.path, self.stamp = path, FileStamp(path)
         collect(self.stamp)
-        opener = _opener_for(path)
         # Finding a place in a compressed stream, or among many HDUs, is slow: those stay open.
         self._idle: list[fits.HDUList] = []
-        n_hdus, cut_in_header = _check_whole(path, opener)
+        n_hdus, cut_in_header = _check_whole(path)
         with _reading(path), open_fits(path) as opened:
             hdus = [opened[i] for i in range(n_hdus)]
             self.extensions = [one.name for one in hdus]
@@ -67,7 +52,7 @@ class FitsImage:
             ]
         if len({(h.get("DATE-OBS"), h.get("MJD-OBS")) for h in self.headers}) == 1:
             self.headers = [self.headers[0] | {"NAXIS3": sum(counts)}]
-        self._stays_open = opener is not open or len(chosen) > 1
+        self._stays_open = is_packed(path) or len(chosen) > 1
         # Unsigned integers are exact only as such, but have no NaN for BLANK.
         self._unsigned = not any("BLANK" in one.header for one in chosen)
         single = all(one.header["BITPIX"] in (8, 16, -32) for one in chosen)
@@ -109,16 +94,19 @@ class FitsImage:
 def first_headers(path: Path) -> dict[str, Any]:
     """Return the values in a file's first two headers, as far as they can be read."""
     values: dict[str, Any] = {}
-    with suppress(ValueError, IndexError), _reading(path), open_fits(path) as hdus:
-        for index in (0, 1):
-            values = _values(hdus[index].header) | values
+    with suppress(ValueError), _reading(path), open_unpacked(path) as stream:
+        for header in islice(headers_of(stream, path), 2):
+            own = _values(header)
+            if own.get("ZIMAGE"):  # The axes are those of the image, and not of fpack's table.
+                own |= {k[1:]: v for k, v in own.items() if k.startswith(("ZNAXIS", "ZBITPIX"))}
+            values = own | values
     return values
 
 
 def is_result(path: Path) -> bool:
     """Return whether this package wrote a FITS file as a result, as its header says."""
-    with suppress(ValueError), _reading(path), _opener_for(path)(path, "rb") as stream:
-        for header in islice(_headers(stream), 2):  # fpack moves an image to the second HDU.
+    with suppress(ValueError), _reading(path), open_unpacked(path) as stream:
+        for header in islice(headers_of(stream, path), 2):  # fpack moves an image to the second.
             cards = _values(header, ("CREATOR", "HSRFORM", "NAXIS"))
             if cards.get("CREATOR") == CREATOR and "HSRFORM" in cards:
                 return True
@@ -129,7 +117,7 @@ def is_result(path: Path) -> bool:
 
 def read_primary(path: Path) -> tuple[Any, dict[str, Any]]:
     """Return the data and the header's values of a file's first HDU."""
-    _check_whole(path, _opener_for(path))
+    _check_whole(path)
     with _reading(path), open_fits(path, memmap=False) as hdus:
         return hdus[0].data, _values(hdus[0].header)
 
@@ -148,25 +136,19 @@ def whole_hdus(hdus: fits.HDUList) -> list[Any]:
     return found
 
 
-def _headers(stream: Any) -> Iterator[fits.Header]:
-    """Yield each header before its data are passed over, which astropy's HDUs would unpack."""
-    records: list[bytes] = []
-    while len(records) < _MOST_HEADER_RECORDS and (record := stream.read(_RECORD_BYTES)):
-        records.append(record)
-        if not records[0].startswith((b"SIMPLE", b"XTENSION")):
-            return
-        if _END_CARD.match(record):
-            header, records = fits.Header.fromstring(b"".join(records)), []
-            yield header
-            stream.seek(max(header.data_size_padded, 0), os.SEEK_CUR)
-
-
-def _check_whole(path: Path, opener: Callable[..., Any]) -> tuple[int, bool]:
+def _check_whole(path: Path) -> tuple[int, bool]:
     """Return the number of HDUs, and whether the start of another follows. Padding is harmless."""
-    with _reading(path), opener(path, "rb") as stream:
-        if stream.read(6) != b"SIMPLE":
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Check the name and the working folder.")
+    with _reading(path), open_unpacked(path) as stream:
+        start = stream.read(6)
+        if start.startswith(b"\x1f\x9d"):
+            raise ValueError(f"{path} is packed. Unpack it first, with gunzip.")
+        if start.startswith(b"PK\x03\x04"):
+            raise ValueError(f"{path} is packed, and not as one file. Unpack it first, with unzip.")
+        if start != b"SIMPLE":
             raise ValueError(f"{path} is not a FITS file: it does not start with a header.")
-        size = stream.seek(0, 2)
+        size = checked_size(path)
         with open_fits(path, disable_image_compression=True) as opened:
             hdus = whole_hdus(opened)
             end = hdus[-1].fileinfo()["datLoc"] + hdus[-1].size
@@ -178,13 +160,6 @@ def _check_whole(path: Path, opener: Callable[..., Any]) -> tuple[int, bool]:
         return len(hdus), b"XTENSION".startswith(stream.read(8))
 
 
-def _open_zip(path: Path, mode: str) -> Any:
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        if len(archive.namelist()) == 1:
-            return archive.open(archive.namelist()[0])
-    raise ValueError(f"{path} is packed, and not as one file. Unpack it first, with unzip.")
-
-
 def _values(header: fits.Header, keys: Iterable[str] | None = None) -> dict[str, Any]:
     """Return the values of the cards that can be parsed: of all, or of those with these keys."""
     values = {}
@@ -192,19 +167,6 @@ def _values(header: fits.Header, keys: Iterable[str] | None = None) -> dict[str,
         with suppress(fits.VerifyError):
             values[card.keyword] = card.value
     return values
-
-
-def _opener_for(path: Path) -> Callable[..., Any]:
-    """Return the function that opens the file as plain bytes, judged by its content."""
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}. Check the name and the working folder.")
-    with _reading(path), path.open("rb") as stream:
-        magic = stream.read(8)
-    if magic.startswith(b"\x1f\x9d"):
-        raise ValueError(f"{path} is packed. Unpack it first, with gunzip.")
-    if magic.startswith(b"PK\x03\x04"):
-        return _open_zip
-    return next((opener for start, opener in _OPENERS.items() if magic.startswith(start)), open)
 
 
 def _cut_off(path: Path, evidence: str) -> ValueError:
@@ -225,7 +187,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is gone. Put it back, or read the files again.") from error
     except PermissionError as error:
         raise ValueError(f"{path} may not be read. Check its permissions.") from error
-    except (OSError, KeyError, zlib.error, lzma.LZMAError, fits.VerifyError) as error:
+    except (*STREAM_ERRORS, KeyError, fits.VerifyError) as error:
         raise ValueError(
             f"{path} is cut off or damaged ({' '.join(str(error).split())}). "
             "Copy or download it again."

@@ -7,6 +7,10 @@ by a silent guess, where we need every possible reading.
 import re
 from datetime import date
 
+import numpy as np
+
+from ..core.types import Array
+
 MJD_EPOCH = date(1858, 11, 17)
 SECONDS_PER_DAY = 86400.0
 
@@ -20,6 +24,7 @@ _NUMBER = re.compile(
     (?:\s*(?:°|%|deg))?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_NOT_PLAIN = re.compile(r"[^-+.,0-9eE\n]")
 _GROUPED_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -81,6 +86,21 @@ def to_number(cell: str, mark: str) -> float | None:
         return None
     digits = re.sub(rf"[^\d{mark}]", "", match["body"]).replace(",", ".")
     return float(f"{match['sign']}{digits}e{match['exponent'] or 0}")
+
+
+def plain_numbers(cells: list[str]) -> Array | None:
+    """The numbers of a column as programs write it, all at once. None for any other column."""
+    text = "\n".join(cells)
+    marks = [mark for mark in ".," if mark in text]
+    if _NOT_PLAIN.search(text) or len(marks) > 1:
+        return None
+    if marks and not any(decimal_mark(cell) == marks[0] for cell in cells):
+        return None  # It may group thousands.
+    try:
+        values = np.fromiter((float(cell.replace(",", ".")) for cell in cells), float, len(cells))
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() else None
 
 
 def to_mjd(cell: str) -> dict[str, float]:

@@ -12,6 +12,7 @@ import joblib
 import numpy as np
 
 from ..core.notices import withholding
+from ..parallel.resources import require_memory
 from .checksum import checksum
 from .database import StoredTag, check_psf_scale
 from .fits_in import FitsImage, is_result
@@ -22,6 +23,8 @@ _FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts)(\.(gz|bz2|xz|fz|z|zip))?", re.I
 _DATABASE_NAME = "PynPoint_database.hdf5"
 # An archive puts its files so many folders down, as in mastDownload/JWST/<exposure>/.
 _DEEPEST = 3
+# A PSF is held as it was read, and in up to four copies of double precision as it is examined.
+_PSF_BYTES_PER_VALUE = 36
 
 
 def open_cube(
@@ -72,6 +75,8 @@ def read_psf(
     if isinstance(source, DatabaseCube):
         check_psf_scale(str(tag), source.pixscale, pixscale)
         collect(_TagStamp(source, with_frames=True))
+    needed = _PSF_BYTES_PER_VALUE * math.prod(source.shape)
+    require_memory(needed, f"The PSF in {path}", "Check that it is the PSF, or crop or stack it.")
     frames = source.read(0, source.shape[0])
     leading = source.parts[0] if isinstance(source, DatabaseCube) else source.leading
     if len(leading) > 1:

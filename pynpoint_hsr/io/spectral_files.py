@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.types import Array
 from .lazy_cube import LazyCube
+from .limits import MAX_CHANNELS
 from .spectral_wcs import header_wavelengths, spectral_axis
 from .tables import read_table, read_tables, split_title
 
@@ -44,7 +45,7 @@ class SpectralCube:
 
 def read_wavelengths(path: str | os.PathLike[str], named: bool = False) -> Array:
     """Read the wavelengths of a text or FITS file: by their title, or else as its only numbers."""
-    tables = read_tables(path)
+    tables = read_tables(path, MAX_CHANNELS)
     columns = [(table, k) for table in tables for k in range(len(table.titles))]
     titled = [(t, k) for t, k in columns if _is_wavelength(t.titles[k])]
     if not (titled or named) and len(tables) == 1 and len(tables[0].rows) == 1:
@@ -58,7 +59,7 @@ def read_wavelengths(path: str | os.PathLike[str], named: bool = False) -> Array
                 "Title that one 'wavelength', or save it alone."
             )
         ((table, k),) = titled or plain
-        values = table.numbers(k)
+        values = table.filled(k, "is no wavelength; every channel needs one")
     if not np.all(values > 0):
         raise ValueError(f"{path} lacks a wavelength, or has one below zero. Give one per channel.")
     return values
@@ -66,13 +67,15 @@ def read_wavelengths(path: str | os.PathLike[str], named: bool = False) -> Array
 
 def read_spectra(path: str | os.PathLike[str], wavelengths: Array | None) -> Array:
     """Read a column per spectrum. A column of the cube's wavelengths says which row is which."""
-    table = read_table(path)
+    table = read_table(path, MAX_CHANNELS)
     if wavelengths is None or len(table.rows) != len(wavelengths):
         raise ValueError(
             f"{path} has {len(table.rows)} rows. Give a row for each channel of a spectral cube."
         )
     numeric = filter(table.is_numeric, range(len(table.titles)))
-    columns = [table.numbers(k) for k in numeric if not table.is_counter(k)]
+    columns = [
+        table.filled(k, "is no value; fill it in") for k in numeric if not table.is_counter(k)
+    ]
     expected = np.sort(wavelengths) / wavelengths.max()
     for k, column in enumerate(columns if len(columns) > 1 else []):
         if np.allclose(np.sort(column), expected * column.max(), _SAME_WAVELENGTH, 0):

@@ -7,6 +7,7 @@ import numpy as np
 from astropy import units as u
 
 from ..core.types import Array
+from .limits import MAX_SPECTRUM_POINTS
 from .tables import Table, read_table, split_title
 
 #: The unit of species' spectra, whose wavelengths are in µm.
@@ -34,7 +35,7 @@ def read_star_spectrum(path: str | os.PathLike[str], microns: Array) -> Array:
 
     The table has the wavelength and the flux, in µm and that unit unless its titles name others.
     """
-    table = read_table(path)
+    table = read_table(path, MAX_SPECTRUM_POINTS)
     first, second = _columns(table)
     wavelengths = _with_unit(table, first, u.um).to(u.um, u.spectral())
     try:

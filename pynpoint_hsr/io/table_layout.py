@@ -16,6 +16,10 @@ _BLANKS = " "
 # In order of preference where several explain the text equally well.
 _DELIMITERS = ("\t", ";", "|", ",", _BLANKS)
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|[A-Z/0]+!)|%|//|!)+(.*)""")
+_REMARK = re.compile(r"(?<!\s)\s++#\s[^\"]*$")
+_WRAPPED = re.compile(r"""=?"(.*)"|'(.*?)'?""")
+_PLAIN_LINE = re.compile(r"[-+.,\deE \t]*")
+_SEP = re.compile(r'"?sep=', re.IGNORECASE)
 _RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*")
 _UNIT = re.compile(
     r"|\[.*\]|\(.*\)|[-%\"]|°[CF]?|deg(rees?|_?C)?|rad|arcsec|hPa|mbar|K|C|m?s|m/s|d|UTC?", re.I
@@ -42,9 +46,8 @@ def find_layout(text: str) -> tuple[tuple[str, ...], list[Row], tuple[str, ...]]
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
         if comment := _COMMENT.match(line):
             comments.append((number, comment[1]))
-        elif line.strip(' \t,;"\u00a0') and not _RULE.fullmatch(line):
-            lines.append((number, re.sub(r"\s+#\s[^\"]*$", "", line)))
-    lines = [(n, line) for n, line in lines if not re.match(r'"?sep=', line, re.IGNORECASE)]
+        elif line.strip(' \t,;"\u00a0') and not (_RULE.fullmatch(line) or _SEP.match(line)):
+            lines.append((number, _REMARK.sub("", line) if "#" in line else line))
     remarks = [line.strip() for _, line in comments]
 
     delimiter = _find_delimiter(lines, comments)
@@ -56,7 +59,7 @@ def find_layout(text: str) -> tuple[tuple[str, ...], list[Row], tuple[str, ...]]
 
     above = [row.cells for row in rows[:first]]
     repeated = [_trimmed(row) for row in above]
-    data = [row for row in rows[first:last] if _trimmed(row.cells) not in repeated]
+    data = [row for row in rows[first:last] if not above or _trimmed(row.cells) not in repeated]
     commented = [row.cells for row in _split_each(comments, delimiter) if row.line < data[0].line]
     titles = _find_titles(above, commented, data, delimiter)
     if not titles and above and delimiter == _BLANKS:
@@ -71,13 +74,15 @@ def _is_value(cell: str) -> bool:
 
 
 def _trimmed(row: list[str]) -> list[str]:
+    if row and row[-1]:
+        return row
     return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
 
 
 def _clean(cell: str) -> str:
     """A cell without padding, or the marks by which spreadsheets keep it as text."""
     cell = cell.strip()
-    wrapped = re.fullmatch(r"""=?"(.*)"|'(.*?)'?""", cell)
+    wrapped = _WRAPPED.fullmatch(cell)
     return (wrapped[1] or wrapped[2] or "").strip() if wrapped else cell
 
 
@@ -106,6 +111,8 @@ def _split_each(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
 
 def _words(line: str) -> list[str]:
     """Cells between blanks. A unit stays with its title, and a time of day with its date."""
+    if _PLAIN_LINE.fullmatch(line):
+        return line.split()[:]  # The slice drops the spare room that the list was given.
     words: list[str] = []
     for word in re.findall(r'"[^"]*"|\[[^\]]*\]\S*|\([^)]*\)\S*|\S+', line):
         follows_title = bool(words) and word[0] in "[(" and words[-1][-1:] not in "])"
@@ -123,6 +130,8 @@ def _find_delimiter(lines: list[tuple[int, str]], comments: list[tuple[int, str]
     sample = lines[:_TOP] + lines[_TOP :: max(1, len(lines) // _SAMPLE)]
     scores = {}
     for delimiter in _DELIMITERS:
+        if delimiter != _BLANKS and not any(delimiter in line for _, line in sample):
+            continue
         rows = [row.cells for row in _split_each(sample, delimiter)]
         values = [[cell for cell in row if _is_value(cell)] for row in rows]
         if delimiter == _BLANKS or any(v and len(r) > 1 for v, r in zip(values, rows, strict=True)):
@@ -225,7 +234,7 @@ def _find_titles(
 
 def _align(titles: list[str], data: list[Row], delimiter: str) -> tuple[tuple[str, ...], list[Row]]:
     """Bring all rows to one length, and drop the columns that have neither title nor value."""
-    if delimiter == _BLANKS:
+    if delimiter == _BLANKS and any("\n" in cell for row in data for cell in row.cells):
         apart = len(titles) > len(data[0].cells)
         data = [
             Row(line, "\n".join(row).split("\n") if apart else [c.replace("\n", " ") for c in row])
@@ -240,9 +249,12 @@ def _align(titles: list[str], data: list[Row], delimiter: str) -> tuple[tuple[st
                 "every row one cell per column; with decimal commas, separate them by semicolons."
             )
     titles = titles + [""] * (width - len(titles))
-    padded = [row + [""] * (width - len(row)) for _, row in data]
-    kept = [i for i in range(width) if titles[i] or any(row[i] for row in padded)]
+    for _, row in data:
+        row[width:] = []
+        row += [""] * (width - len(row))
+    kept = [i for i in range(width) if titles[i] or any(row.cells[i] for row in data)]
     if len(data) == 1:
         kept = list(range(kept[0], kept[-1] + 1))
-    rows = [Row(old.line, [row[i] for i in kept]) for old, row in zip(data, padded, strict=True)]
-    return tuple(titles[i] for i in kept), rows
+    for _, row in data if len(kept) < width else ():
+        row[:] = [row[i] for i in kept]
+    return tuple(titles[i] for i in kept), data

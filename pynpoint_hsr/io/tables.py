@@ -2,16 +2,17 @@
 
 import codecs
 import csv
-import gzip
 import io
+import math
 import os
 import re
 import warnings
-import zlib
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -20,18 +21,20 @@ from astropy.utils.exceptions import AstropyWarning
 from ..core.types import Array
 from . import notation
 from .fits_in import open_fits, whole_hdus
+from .limits import MAX_BYTES, MAX_CELLS, MAX_FRAMES, check_text, too_large
+from .packing import STREAM_ERRORS, checked_size, open_unpacked
 from .stamps import FileStamp, collect
 from .table_layout import find_layout
 
-# A night of one row per second with a hundred columns stays well below this.
-MAX_BYTES = 64 * 2**20
-
+_FITS_START = b"SIMPLE  ="
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# An image with more columns than this is a picture, and no table.
+_MOST_IMAGE_COLUMNS = 16
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "“": '"', "”": '"', "„": '"'}
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
@@ -41,16 +44,16 @@ _TYPOGRAPHY = str.maketrans(
 
 @dataclass(frozen=True)
 class Table:
-    """A table's cells as trimmed text. Messages call it ``name``, and its rows ``places``.
+    """A table's cells as trimmed text. Messages call it ``name``, and its rows by their ``lines``.
 
     The titles are empty if there is no header. ``comments`` holds the comment lines, and the text
-    above the header or below the data.
+    above the header or below the data. A FITS table has no lines.
     """
 
     name: str
     titles: tuple[str, ...]
     rows: tuple[tuple[str, ...], ...]
-    places: tuple[str, ...]
+    lines: Sequence[int] = ()
     comments: tuple[str, ...] = ()
 
     def column(self, index: int) -> list[str]:
@@ -74,6 +77,8 @@ class Table:
     def numbers(self, index: int) -> Array:
         """A column as floats, with NaN for missing values."""
         column = self.column(index)
+        if (plain := notation.plain_numbers(column)) is not None:
+            return plain
         mark = self._decimal_mark(index)
         values = np.full(len(column), np.nan)
         for row, cell in enumerate(column):
@@ -87,13 +92,19 @@ class Table:
             values[row] = value
         return values
 
+    def filled(self, index: int, complaint: str) -> Array:
+        """A column as floats. A missing value is refused with this complaint."""
+        values = self.numbers(index)
+        if np.isnan(values).any():
+            raise self.error(int(np.argmax(np.isnan(values))), index, complaint)
+        return values
+
     def error(self, row: int, index: int, complaint: str) -> ValueError:
         """An error that names a cell's place and content."""
         column = repr(self.titles[index]) if self.titles[index] else index + 1
         cell = self.rows[row][index][:60]
-        return ValueError(
-            f"{self.name}, {self.places[row]}, column {column}: {cell!r} {complaint}."
-        )
+        place = f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
+        return ValueError(f"{self.name}, {place}, column {column}: {cell!r} {complaint}.")
 
     @cached_property
     def _proven_marks(self) -> set[str | None]:
@@ -117,44 +128,43 @@ class Table:
         return used[0] if used else "."
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
+def read_table(path: str | os.PathLike[str], most_rows: int = MAX_FRAMES) -> Table:
     """Read a text table, or a FITS file's first. An image of one or two axes is a table too."""
-    return read_tables(path)[0]
+    return read_tables(path, most_rows)[0]
 
 
-def read_tables(path: str | os.PathLike[str]) -> list[Table]:
+def read_tables(path: str | os.PathLike[str], most_rows: int = MAX_FRAMES) -> list[Table]:
     """Read a text table, or all that a FITS file holds: its true tables first, then its images."""
     file = Path(path).expanduser()
     collect(FileStamp(file))
     try:
-        with file.open("rb") as stream:
-            packed = stream.read(2) == b"\x1f\x8b"
-        with gzip.open(file) if packed else file.open("rb") as source:
-            content = source.read(MAX_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
+        with open_unpacked(file) as stream, warnings.catch_warnings(action="ignore"):
+            content = stream.read(len(_FITS_START))
+            is_fits = content == _FITS_START
+            size = checked_size(file) if is_fits else 0
+            content += stream.read(MAX_BYTES) if size <= MAX_BYTES else b""
+    except (*STREAM_ERRORS, EOFError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ValueError(f"Cannot read {file}: {reason}. Check the path and the file.") from error
-    if content.startswith(b"SIMPLE  ="):
-        return _fits_tables(file if len(content) > MAX_BYTES else io.BytesIO(content), file.name)
+    if is_fits:
+        return _fits_tables(file if size > MAX_BYTES else io.BytesIO(content), file.name, most_rows)
     if len(content) > MAX_BYTES:
-        raise ValueError(
-            f"{file.name} is larger than {MAX_BYTES // 2**20} MB, the limit for a table. "
-            "Check that it is the right file, or cut it down to the night."
-        )
-    return [parse_table(content, file.name)]
+        raise too_large(file.name, most_rows)
+    return [parse_table(content, file.name, most_rows)]
 
 
-def parse_table(content: bytes, name: str) -> Table:
+def parse_table(content: bytes, name: str, most_rows: int = MAX_FRAMES) -> Table:
     """Read a table from the bytes of a text file; messages call it `name`."""
     text = _decode(content, name)
-    if re.match(r"\s*<(!doctype|html|head|body|\?xml|title|h1|pre|p\b)", text, re.IGNORECASE):
+    if re.match(r"\s*+<(!doctype|html|head|body|\?xml|title|h1|pre|p\b)", text, re.IGNORECASE):
         raise ValueError(f"{name} is an HTML or XML page, not a table. Save the table as CSV.")
+    check_text(text, name, most_rows)
     try:
-        titles, rows, comments = find_layout(text)
+        titles, rows, comments = find_layout(text.translate(_TYPOGRAPHY))
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{name}: {error}") from None
-    places = tuple(f"line {row.line}" for row in rows)
-    return Table(name, titles, tuple(tuple(row.cells) for row in rows), places, comments)
+    cells, lines = tuple(tuple(row.cells) for row in rows), [row.line for row in rows]
+    return Table(name, titles, cells, lines, comments)
 
 
 def split_title(title: str) -> tuple[str, str | None]:
@@ -181,24 +191,26 @@ def _decode(content: bytes, name: str) -> str:
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if re.search(r"[\x01-\x08\x0e-\x19]", text):
         raise ValueError(f"{name} is neither text nor FITS. Save the table as CSV or FITS.")
-    return text.translate(_TYPOGRAPHY)
+    return text.lstrip("\ufeff")
 
 
-def _fits_tables(source: Path | io.BytesIO, name: str) -> list[Table]:
+def _fits_tables(source: Path | io.BytesIO, name: str, most_rows: int) -> list[Table]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
             warnings.filterwarnings("error", "File may have been truncated")
             with open_fits(source) as opened:
                 hdus = sorted(whole_hdus(opened), key=lambda hdu: hdu.is_image)
-                found = [_fits_columns(hdu) for hdu in hdus if 0 < hdu.size <= MAX_BYTES]
+                hdus = [hdu for hdu in hdus if hdu.size and not _is_picture(hdu)]
+                found = [_fits_columns(hdu) for hdu in _within_limits(hdus, most_rows)]
     except (OSError, TypeError, ValueError, Warning) as error:
         raise ValueError(f"{name} is a damaged or cut-off FITS file. Copy it again.") from error
+    if hdus and not found:
+        raise too_large(name, most_rows)
     tables = []
     for columns in filter(None, found):
         rows = tuple(zip(*([_text(v) for v in values] for _, values in columns), strict=True))
-        places = tuple(f"row {row + 1}" for row in range(len(rows)))
-        tables.append(Table(name, tuple(title for title, _ in columns), rows, places))
+        tables.append(Table(name, tuple(title for title, _ in columns), rows))
     if not tables:
         raise ValueError(
             f"{name} holds neither a table nor a list of values. Check that it is the right file."
@@ -206,11 +218,29 @@ def _fits_tables(source: Path | io.BytesIO, name: str) -> list[Table]:
     return tables
 
 
+def _is_picture(hdu: Any) -> bool:
+    axes = [length for length in hdu.shape if length > 1] if hdu.is_image else []
+    return len(axes) > 2 or (len(axes) == 2 and min(axes) > _MOST_IMAGE_COLUMNS)
+
+
+def _within_limits(hdus: list[Any], most_rows: int) -> Iterator[Any]:
+    """Yield the HDUs whose headers announce neither too many rows nor, together, too many cells."""
+    room = MAX_CELLS
+    for hdu in hdus:
+        if hdu.is_image:
+            n_rows, n_cells = max(hdu.shape), math.prod(hdu.shape)
+        else:  # A cell may hold an array, and such a column counts only in a table of one row.
+            n_rows = hdu.header["NAXIS2"]
+            lengths = [math.prod(hdu.columns.dtype[name].shape) for name in hdu.columns.names]
+            n_rows = max(lengths, default=0) if n_rows == 1 else n_rows
+            n_cells = n_rows * len(lengths)
+        if n_rows <= most_rows and n_cells <= room and hdu.size <= MAX_BYTES:
+            room -= n_cells
+            yield hdu
+
+
 def _fits_columns(hdu: fits.ImageHDU | fits.BinTableHDU) -> list[tuple[str, Array]]:
     if hdu.is_image:
-        axes = [length for length in hdu.shape if length > 1]
-        if len(axes) > 2 or (len(axes) == 2 and min(axes) > 16):
-            return []
         data = np.atleast_1d(np.squeeze(hdu.data))
         title = hdu.name if data.ndim == 1 and hdu.name != "PRIMARY" else ""
         title += f" [{hdu.header['BUNIT']}]" if hdu.header.get("BUNIT") else ""

@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from ..core.types import Array
+from .limits import MAX_SEPARATIONS
 from .tables import Table, read_table, split_title
 
 _SEPARATION = r"sep(aration)?s?|r|rho|rad(ius|ii)?|dist(ance)?|offset|arcsecs?|mas"
@@ -16,16 +17,14 @@ _OTHER_UNITS = r"px|pix(el)?s?|lambda|λ|lod|l d|ld|fwhm|au|deg(rees)?|arcmin"
 
 def read_transmission(path: str | os.PathLike[str]) -> Array:
     """Return rows of (separation in arcsec, share of the light)."""
-    table = read_table(path)
+    table = read_table(path, MAX_SEPARATIONS)
     first, second = _columns(table)
-    separations = table.numbers(first) / _per_arcsec(table, first)
-    shares = table.numbers(second)
+    separations, shares = (
+        table.filled(k, "is no value; fill it in or drop the row") for k in (first, second)
+    )
     if re.search(r"%|per ?cent", table.titles[second], re.IGNORECASE):
         shares = shares / 100
-    if not np.isfinite(rows := np.column_stack([separations, shares])).all():
-        row, column = np.argwhere(~np.isfinite(rows))[0]
-        raise table.error(row, (first, second)[column], "is no value; fill it in or drop the row")
-    return rows
+    return np.column_stack([separations / _per_arcsec(table, first), shares])
 
 
 def _columns(table: Table) -> tuple[int, int]:

@@ -12,11 +12,12 @@ from ..core.notices import Refusal, listing, notify
 from ..core.order import bin_by_angle, in_batches
 from ..core.quantiles import thinned
 from ..core.types import Array
+from ..io.limits import MAX_FRAMES, MAX_SIDE
+from ..io.packing import too_large_a_cube
 from ..parallel.resources import require_memory
 from .bad_pixels import Damage, PixelStatistics, correct_pixels
 from .transients import remove_transients
 
-MAX_FRAMES, MAX_SIDE = 2_000_000, 4096
 # Frames are processed in blocks of this many values however they are read, so that the result
 # does not depend on the reading.
 _BLOCK_VALUES = 1 << 20
@@ -88,10 +89,7 @@ def check_cube(cube: Any) -> Any:
     if np.dtype(cube.dtype).kind not in "fiu":
         raise ValueError(f"The frames must hold real numbers, not {cube.dtype}.")
     if shape[0] > MAX_FRAMES or max(shape[1:]) > MAX_SIDE:
-        raise ValueError(
-            f"The cube is {shape}; the limits are {MAX_FRAMES:,} frames and {MAX_SIDE} pixels a "
-            "side. Stack or crop it first, and check that its axes are (frames, y, x)."
-        )
+        raise too_large_a_cube("The cube", shape)
     return cube
 
 
