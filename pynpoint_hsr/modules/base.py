@@ -8,26 +8,26 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import h5py
 import joblib
-import numpy as np
 from pynpoint.core.dataio import InputPort, Port
 from pynpoint.core.processing import ProcessingModule
 from typeguard import typechecked
 
 from ..core.notices import Notice, recording
 from ..core.types import Array
-from ..core.version import package_version
 from ..io.stored_notices import notice_attributes
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from .dataset_ports import DatasetPorts
 from .ports import stored
-from .writing import ResultPort, add_attribute
+from .runs import SOURCES, require_whole, source_runs
+from .writing import Draft, ResultPort, inherited, maker_attributes, replacing
 
 
 class HSRModule(ProcessingModule):
     """Base of our processing modules. A subclass adds its ports and implements `_process`."""
+
+    _draft: Draft
 
     @typechecked
     def __init__(self, name_in: str, cluster: Any = None) -> None:
@@ -36,21 +36,19 @@ class HSRModule(ProcessingModule):
         self._notices: list[Notice] = []
 
     def run(self) -> None:
-        """Run the module. Earlier results are replaced only once the new ones are computed."""
+        """Run the module. Its earlier tags are replaced together, once all new ones are written."""
         # A port that another module's close_port() cut off still takes itself for open. Closing and
         # reopening the file would mend that too, but can lose its lock to a job being submitted.
         for port in self._ports():
             port._m_data_base_active = False
         try:
-            for port in self._m_output_ports.values():
-                port.open_port()
-                port.flush()
-                if isinstance(self._m_data_base.m_data_bank.get(port.tag), h5py.Group):
-                    raise ValueError(
-                        f"'{port.tag}' holds the attributes of another tag. Give the output "
-                        "another name."
-                    )
-            with one_blas_thread(), recording() as self._notices:
+            for port in self._m_input_ports.values():
+                require_whole(stored(port))
+            with (
+                replacing(list(self._m_output_ports.values())) as self._draft,
+                one_blas_thread(),
+                recording() as self._notices,
+            ):
                 self._process()
             shutil.rmtree(self._checkpoint_folder(), ignore_errors=True)
             with suppress(OSError):
@@ -113,7 +111,9 @@ class HSRModule(ProcessingModule):
         history: str,
         attributes: Mapping[str, Any] | None = None,
     ) -> None:
-        """Replace a tag by an array, or by blocks of its rows, with the attributes of ``source``.
+        """Write an array, or blocks of its rows, with the attributes of ``source``.
+
+        The tag changes only when `_process` returns. Write the main result first: it names the run.
 
         In ``attributes``, a scalar or string is stored as a static attribute, a dict or tuple as
         static JSON text, and an array or list as a non-static one. None removes an attribute.
@@ -122,22 +122,14 @@ class HSRModule(ProcessingModule):
         """
         if port is None:
             return
-        port.clear()
-        for block in [data] if isinstance(data, np.ndarray) else data:
-            port.extend(block)
-        own: dict[str, Any] = {
-            # Pypeline.list_attributes fails unless the first in the alphabet is text or a float.
-            "ABOUT": f"Written by {type(self).__name__} of pynpoint-hsr",
-            "HSR_FORMAT": 1,
-            "HSR_VERSION": package_version(),
+        self._draft.add_data(port.tag, data)
+        own = {
+            **maker_attributes(type(self).__name__, history),
             **notice_attributes(self._notices),
+            SOURCES: source_runs(map(stored, self._m_input_ports.values())) or None,
             **(attributes or {}),
         }
-        port.inherit(stored(source), lambda name: name.startswith("HSR_") or name in own)
-        for name, value in own.items():
-            add_attribute(port, name, value)
-        port.add_history(type(self).__name__, history)
-        port.flush()
+        self._draft.add_attributes(port.tag, inherited(stored(source)) | own)
 
     def _checkpoint_folder(self) -> Path:
         tag = next(iter(self._m_output_ports), self.name)

@@ -11,17 +11,17 @@ from pynpoint.core.processing import ReadingModule
 from ..assembly.overrides import Overrides
 from ..assembly.read import assemble
 from ..core.geometry import pad_to
-from ..core.notices import recording
+from ..core.notices import concerning, give, give_for_channels, recording, withholding
 from ..core.types import Array
-from ..core.version import package_version
 from ..io.stored_notices import notice_attributes
 from ..sequence.checked import Checked
+from ..sequence.dataset import Dataset
 from ..sequence.frames import read_frames
 from ..sequence.psf import prepare_psf
 from ..sequence.signal import stamp_planet
 from ..sequence.spectral import for_each_channel
 from .ports import ERROR_ATTRIBUTES
-from .writing import ResultPort, add_attribute
+from .writing import Draft, ResultPort, maker_attributes, replacing
 
 _BLOCK = 100
 
@@ -75,50 +75,70 @@ class HSRReadingModule(ReadingModule):
         self._ports: list[ResultPort] = [self._m_output_ports[tag] for tag in tags]
 
     def run(self) -> None:
-        """Read the folder. Earlier tags are replaced only once its files are understood."""
-        with recording() as notices:
-            data = assemble(Path(self.m_input_location), self._given)[0]
-            checked = Checked(data)
-            if sum(checked.shape) % 2:
-                raise ValueError(
-                    f"PynPoint needs square frames, and those of {checked.shape} cannot be cropped "
-                    "to that round their centre. Give center=(x, y) on a pixel."
-                )
-            psf = _psf_images(checked)
-        for name, text in data.origins.items():
-            print(f"{name}: {text}")
-        shared = {
-            "ABOUT": "Written by HSRReadingModule of pynpoint-hsr",
-            "HSR_FORMAT": 1,
-            "HSR_VERSION": package_version(),
-            "HSR_ORIGINS": dict(data.origins),
-            **notice_attributes(notices),
-            "PIXSCALE": checked.pixscale,
-            "INSTRUMENT": data.instrument,
-            "OBJECT": data.star,
-            "FILTER": data.filter,
-            "MJD": checked.epoch,
-            **{key: checked.labels.get(name) for name, key in ERROR_ATTRIBUTES.items()},
-            "MAGSYS": "AB" if data.ab_magnitudes else None,
-            "PSFFLUX": "scaled" if "psf_scaling" in data.origins else None,
-            "WAVELENGTH": None if data.wavelengths is None else np.array(data.wavelengths, float),
-        }
-        is_4d, size = data.wavelengths is not None, min(checked.shape)
-        target, psf_port, reference = self._ports
-        own = {
-            "PARANG": checked.parang - checked.extra_rot,
-            "HSR_TRANSMISSION_TABLE": checked.transmission,
-        }
+        """Read the folder. Earlier tags are replaced together, once all new ones are written."""
         try:
-            _write(target, [[cube] for cube in checked.cubes], size, is_4d, shared | own)
-            psf_port.open_port()
-            psf_port.clear()
-            psf_port.extend(psf[:, None] if is_4d else psf)
-            _label(psf_port, [1], shared)
-            _write(reference, checked.references, size, is_4d, shared)
+            with recording() as notices, replacing(self._ports) as draft:
+                data = assemble(Path(self.m_input_location), self._given)[0]
+                checked = Checked(data)
+                if sum(checked.shape) % 2:
+                    raise ValueError(
+                        f"PynPoint needs square frames, and those of {checked.shape} cannot be "
+                        "cropped to that round their centre. Give center=(x, y) on a pixel."
+                    )
+                for name, text in data.origins.items():
+                    print(f"{name}: {text}")
+                frame_counts = self._write_frames(draft, checked, data.wavelengths is not None)
+                shared = _facts(data, checked) | notice_attributes(notices)
+                for tag, counts in frame_counts.items():
+                    own = maker_attributes("HSRReadingModule", f"{sum(counts)} frames")
+                    own |= {"NFRAMES": counts, "INDEX": np.arange(sum(counts))}
+                    draft.add_attributes(tag, shared | own)
+                of_target = {
+                    "PARANG": checked.parang - checked.extra_rot,
+                    "HSR_TRANSMISSION_TABLE": checked.transmission,
+                }
+                draft.add_attributes(self._ports[0].tag, of_target)
         finally:
             for port in self._ports:
                 port.close_port()
+
+    def _write_frames(self, draft: Draft, data: Checked, is_4d: bool) -> dict[str, list[int]]:
+        """Write the data of each tag, and return its number of frames of each star."""
+        target, psf_tag, reference = (port.tag for port in self._ports)
+        psf, size = _psf_images(data), min(data.shape)
+        counts = {psf_tag: [1]}
+        for tag, cubes in ((target, [[cube] for cube in data.cubes]), (reference, data.references)):
+            if not cubes[0]:
+                continue
+            counts[tag], repairs = [star.shape[0] for star in cubes[0]], {}
+            for channel, stars in enumerate(cubes):
+                with withholding() as held:
+                    blocks = _corrected(stars, size, are_references=tag == reference)
+                    draft.add_data(tag, np.concatenate(list(blocks))[None] if is_4d else blocks)
+                repairs[channel] = held
+            if is_4d:
+                give_for_channels(repairs)
+            else:
+                for notice in held:
+                    give(notice)
+        draft.add_data(psf_tag, psf[:, None] if is_4d else psf)
+        return counts
+
+
+def _facts(data: Dataset, checked: Checked) -> dict[str, Any]:
+    """Return the attributes that all three tags have."""
+    return {
+        "HSR_ORIGINS": dict(data.origins),
+        "PIXSCALE": checked.pixscale,
+        "INSTRUMENT": data.instrument,
+        "OBJECT": data.star,
+        "FILTER": data.filter,
+        "MJD": checked.epoch,
+        **{key: checked.labels.get(name) for name, key in ERROR_ATTRIBUTES.items()},
+        "MAGSYS": "AB" if data.ab_magnitudes else None,
+        "PSFFLUX": "scaled" if "psf_scaling" in data.origins else None,
+        "WAVELENGTH": None if data.wavelengths is None else np.array(data.wavelengths, float),
+    }
 
 
 def _psf_images(data: Checked) -> Array:
@@ -138,33 +158,13 @@ def _psf_images(data: Checked) -> Array:
     return images
 
 
-def _write(
-    port: ResultPort, cubes: Sequence[Sequence[Any]], size: int, is_4d: bool, attributes: Any
-) -> None:
-    """Replace a tag by some stars' frames. The ``cubes`` are by channel and then by star."""
-    port.open_port()
-    port.clear()
-    if not cubes[0]:
-        return
-    for stars in cubes:
-        blocks = (block for star in stars for block in _corrected(star, size))
-        for block in [np.concatenate(list(blocks))[None]] if is_4d else blocks:
-            port.extend(block)
-    _label(port, [star.shape[0] for star in cubes[0]], attributes)
-
-
-def _corrected(cube: Any, size: int) -> Iterator[Array]:
-    """Yield blocks of finite, square frames."""
-    raw = read_frames(cube, max(cube.shape[1:]), 1, _BLOCK)
-    for block in raw.blocks(np.arange(cube.shape[0])):
-        shape = max(block.shape[1], size), max(block.shape[2], size)
-        block = pad_to(np.where(np.isfinite(block), block, 0.0), shape)
-        rows, columns = ((length - size) // 2 for length in shape)
-        yield block[:, rows : rows + size, columns : columns + size].astype(float)
-
-
-def _label(port: ResultPort, counts: list[int], attributes: dict[str, Any]) -> None:
-    for name, value in (attributes | {"NFRAMES": counts, "INDEX": np.arange(sum(counts))}).items():
-        add_attribute(port, name, value)
-    port.add_history("HSRReadingModule", f"{sum(counts)} frames")
-    port.flush()
+def _corrected(stars: Sequence[Any], size: int, are_references: bool) -> Iterator[Array]:
+    """Yield blocks of finite, square frames, of one star after the other."""
+    for number, cube in enumerate(stars, 1):
+        with concerning(f"Reference {number}" if are_references else ""):
+            raw = read_frames(cube, max(cube.shape[1:]), 1, _BLOCK)
+        for block in raw.blocks(np.arange(cube.shape[0])):
+            shape = max(block.shape[1], size), max(block.shape[2], size)
+            block = pad_to(np.where(np.isfinite(block), block, 0.0), shape)
+            rows, columns = ((length - size) // 2 for length in shape)
+            yield block[:, rows : rows + size, columns : columns + size].astype(float)

@@ -12,8 +12,9 @@ from pynpoint.core.dataio import InputPort
 from pynpoint.core.processing import WritingModule
 
 from ..core import checks
+from ..core.notices import pass_on, recording
 from ..core.types import Array
-from ..io.database import check_psf_scale
+from ..io.database import StoredTag, check_psf_scale
 from ..io.stored_notices import read_notices
 from ..report.findings import Findings, Significance, TableRow, spectrum_remarks, with_photometry
 from ..report.page import write_report
@@ -21,6 +22,7 @@ from ..report.pictures import scores
 from .disk import read_disk
 from .obscon import load_conditions
 from .ports import attribute, read_by_channel, read_format, read_pixscale, stored
+from .runs import require_made_from, require_one_run, require_whole
 from .vetting import allows_for_transmission, read_peaks
 
 _RECORDED = ("METHOD", "THRESHOLD", "PSF_SCALING", "EXTRA_ROT", "PCA_NUMBER", "TRANSMISSION")
@@ -134,7 +136,9 @@ class HSRReportModule(WritingModule):
             raise ValueError(f"{path} exists already. Give another name, or overwrite=True.")
         self._close_ports()
         try:
-            write_report(path, self._read())
+            findings = self._read()
+            self._check_runs()
+            write_report(path, findings)
         finally:
             self._close_ports()
         print(f"Report: {path}")
@@ -151,9 +155,24 @@ class HSRReportModule(WritingModule):
         for port in self._m_input_ports.values():
             port.close_port()
 
+    def _check_runs(self) -> None:
+        """Refuse tags that would mix two runs. Images and limits are there to be compared."""
+
+        def tags(*ports: InputPort | None) -> list[StoredTag]:
+            return [stored(port) for port in ports if port is not None]
+
+        measured, steps = tags(self._photometry, self._spectra), tags(*self._steps.values())
+        require_one_run(tags(self._sigma, self._candidates, self._null))
+        for together in (measured, steps, tags(*self._disk)):
+            require_one_run(together)
+        if self._candidates is not None:
+            for tag in (*measured, *steps):
+                require_made_from(tag, stored(self._candidates))
+
     def _read(self) -> Findings:
         for port in self._results:
             read_format(port)
+            require_whole(stored(port))
         images = [self._sigma, *self._estimates.values(), *self._steps.values(), *self._disk]
         scales = {float(read_pixscale(port)) for port in images if port is not None} or {1.0}
         if max(scales) > 1.0001 * min(scales):
@@ -165,7 +184,8 @@ class HSRReportModule(WritingModule):
             check_psf_scale(self._psf.tag, stored(self._psf).pixscale(), pixscale)
         conditions = None if self._conditions is None else load_conditions(self._conditions)
         spectra = {label: attribute(port, "HSR_SPECTRUM") for label, port in self._curves.items()}
-        notices = [notice for port in self._results for notice in read_notices(stored(port))]
+        with recording() as notices:  # As in a single run, one cause gives one notice.
+            pass_on(notice for port in self._results for notice in read_notices(stored(port)))
         vetted, rejected = ([], []) if self._candidates is None else read_peaks(self._candidates)
         static = self._results[0].get_all_static_attributes() or {}
         return Findings(

@@ -12,6 +12,7 @@ import numpy as np
 from ..core.notices import notify
 from ..core.types import Array
 from ..core.version import source_digest
+from .disk_space import room_for
 
 _NAME = re.compile(r"([0-9a-f]{32})-\d+\.(npz|part)")
 
@@ -22,8 +23,7 @@ class Checkpoints:
     def __init__(self, folder: Path, inputs: Any) -> None:
         self._folder = folder
         self._key = joblib.hash((source_digest(), inputs))
-        folder.mkdir(parents=True, exist_ok=True)
-        found = [(path, _NAME.fullmatch(path.name)) for path in folder.iterdir()]
+        found = [(path, _NAME.fullmatch(path.name)) for path in folder.glob("*")]
         stale = [path for path, match in found if match and match[1] != self._key]
         if stale:
             notify(
@@ -50,11 +50,17 @@ class Checkpoints:
             return None
 
     def save(self, job: int, result: dict[str, Any]) -> None:
-        """Store a job's result; a kill leaves either the whole file or none."""
+        """Store a job's result; a kill or a full disk leaves either the whole file or none."""
         part = self._path(job).with_suffix(".part")
-        with part.open("wb") as file:
-            np.savez(file, **result)
-        os.replace(part, self._path(job))
+        size = sum(np.asarray(value).nbytes for value in result.values())
+        try:
+            with room_for(size, self._folder, "A checkpoint"):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                with part.open("wb") as file:
+                    np.savez(file, **result)
+            os.replace(part, self._path(job))
+        finally:
+            part.unlink(missing_ok=True)
 
     def _path(self, job: int) -> Path:
         return self._folder / f"{self._key}-{job}.npz"

@@ -1,5 +1,8 @@
 """What every module owes the database: inputs stay, and PynPoint's tools take the outputs."""
 
+import html
+import re
+
 import h5py
 import numpy as np
 import pynpoint as pp
@@ -9,11 +12,15 @@ from pynpoint.core.dataio import InputPort
 
 import pynpoint_hsr as hsr
 from pynpoint_hsr.cli import main
+from pynpoint_hsr.io.stored_notices import read_notices
 from pynpoint_hsr.modules.base import HSRModule
-from pynpoint_hsr.modules.ports import DatasetPorts
+from pynpoint_hsr.modules.dataset_ports import DatasetPorts
+from pynpoint_hsr.modules.ports import stored
+from pynpoint_hsr.modules.writing import Draft
 
 from pipelines import run, store
 from scenes import scene
+from told import codes, gives, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 DATA = scene(24, 41)
@@ -55,6 +62,11 @@ def contents(pipeline, tags):
     }
 
 
+def listed(folder):
+    """Return the code of each notice that the report lists."""
+    return re.findall(r"<code>(\w+)</code></li>", (folder / "report.html").read_text("utf-8"))
+
+
 @pytest.fixture
 def filled(pipeline):
     store(pipeline, "science", DATA.cube, DATA.parang)
@@ -75,7 +87,7 @@ def test_inputs_stay_and_pynpoint_takes_every_output(filled, tmp_path, monkeypat
             outputs += module.get_all_output_tags()
             if module.name in "o2fg":  # The others write in the same way, and take longer.
                 with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-                    patch.setattr(pp.core.dataio.OutputPort, "add_history", lambda *_: 1 / 0)
+                    patch.setattr(Draft, "commit", lambda *_: 1 / 0)
                     filled.run_module(module.name)
                 np.testing.assert_equal(contents(filled, before), before)
 
@@ -91,7 +103,7 @@ def test_inputs_stay_and_pynpoint_takes_every_output(filled, tmp_path, monkeypat
             np.testing.assert_array_equal(fits.getdata(tmp_path / f"{tag}.fits"), data)
             np.testing.assert_allclose(np.loadtxt(tmp_path / f"{tag}.txt"), np.squeeze(data))
     assert filled.get_data("found")[0, 3] == pytest.approx(61, abs=0.6)
-    assert "two different PARANG" in (tmp_path / "report.html").read_text("utf-8")
+    assert listed(tmp_path).count("ambiguous_attribute") == 1
 
     filled.m_data_storage.open_connection()
     filled.m_data_storage.m_data_bank["header_sigma/INDEX"][0] = 99
@@ -129,7 +141,7 @@ def test_a_candidate_outside_a_later_region_is_left_out(filled):
         hsr.HSRStage2Module("2", "hsr", "mean", candidates_in_tag="found"),
         hsr.HSRPhotometryModule("p", *FRAMES, "phot", "found", **inner),
     ):
-        with pytest.warns(hsr.HSRWarning, match="outside the region.*is left out"):
+        with gives("outside_region"):
             run(filled, module)
     assert filled.get_data("phot").shape == (1, 8)
     assert np.isnan(filled.get_data("phot")).all()
@@ -150,6 +162,9 @@ def test_doubts_stand_at_the_top_of_the_report(filled, tmp_path):
     store(filled, "psf", psf[None])
     for module in (m for m in modules(tmp_path) if m.name in "dr"):
         run(filled, module)
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert '<p class="doubt">The PSF looks saturated' in page
-    assert "<li>1 hot or dead pixel(s) of the PSF were replaced." in page
+    notices = read_notices(stored(InputPort("sigma", filled.m_data_storage)))
+    (doubt,) = told(notices, "psf_saturated")
+    page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert re.findall('<p class="doubt">(.*)</p>', page)[0] == doubt
+    assert "psf_bad_pixels" in codes(notices)
+    assert listed(tmp_path) == codes(notices)

@@ -1,15 +1,28 @@
 """`HSRReadingModule`, whose tags PynPoint's own modules take."""
 
 import folders
+import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from pynpoint import FakePlanetModule, PcaPsfSubtractionModule
+from pynpoint import (
+    CombineTagsModule,
+    FakePlanetModule,
+    FitsWritingModule,
+    Hdf5WritingModule,
+    PcaPsfSubtractionModule,
+    RemoveFramesModule,
+)
+from pynpoint.core.dataio import InputPort
 
 from pynpoint_hsr import HSRDetectionModule, HSRReadingModule, HSRReportModule
+from pynpoint_hsr.io.database import StoredTag
+from pynpoint_hsr.io.stored_notices import read_notices
+from pynpoint_hsr.modules.ports import stored
 
 from pipelines import run
 from scenes import fit_source
+from told import codes, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 
@@ -83,3 +96,33 @@ def test_a_folder_that_cannot_be_read_leaves_the_tags(pipeline, tmp_path):
     with pytest.raises(ValueError, match="need: --wavelengths FILE"):
         pipeline.run_module("read")
     assert pipeline.get_shape("science") == (2, 14, 47, 47)
+
+
+def test_the_repairs_of_the_frames_are_in_the_tags_and_their_exports(pipeline, tmp_path):
+    (tmp_path / "night").mkdir()
+    folders.vlt_sphere(tmp_path / "night")
+    with fits.open(tmp_path / "night" / "science_cube.fits", "update") as file:
+        file[0].data[:, 3, 10, 10] = np.nan
+    run(pipeline, HSRReadingModule("read", tmp_path / "night"))
+    notices = read_notices(stored(InputPort("science", pipeline.m_data_storage)))
+    (filled,) = told(notices, "missing_values")
+    assert filled.values["channels"] == [0, 1]
+
+    run(pipeline, FitsWritingModule("fits", "psf", "psf.fits"))
+    run(pipeline, Hdf5WritingModule("hdf5", "psf.hdf5", tag_dictionary={"psf": "psf"}))
+    with h5py.File(tmp_path / "psf.hdf5") as file:
+        for exported in (fits.getheader(tmp_path / "psf.fits"), StoredTag(file, "psf")):
+            assert read_notices(exported) == notices
+            assert codes(read_notices(exported)) == codes(notices)
+
+
+def test_pynpoint_joins_and_selects_the_frames_of_two_readings(pipeline, tmp_path):
+    (tmp_path / "night").mkdir()
+    folders.camera(tmp_path / "night")
+    lacking = {"psf": tmp_path / "psf.fits", "pixscale": 0.008, "angle_key": "ROTANG"}
+    for tag in ("first", "second"):
+        run(pipeline, HSRReadingModule(tag, tmp_path / "night", tag, mirror=tag < "s", **lacking))
+    run(pipeline, CombineTagsModule("join", ["first", "second"], "both"))
+    run(pipeline, RemoveFramesModule("select", "both", "science", "removed", [0, 1]))
+    run(pipeline, HSRDetectionModule("find", "science", "psf", "sigma"))
+    assert len(pipeline.get_attribute("sigma", "PARANG", static=False)) == 30

@@ -1,6 +1,7 @@
 """The report at the end of a real pipeline."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -9,18 +10,22 @@ from pynpoint import FitsReadingModule
 from pynpoint_hsr import (
     HSRContrastCurveModule,
     HSRDetectionModule,
+    HSRPhotometryModule,
     HSRStage1Module,
     HSRStage2Module,
     ObsConInterpolationModule,
     simulate_sequence,
     write_naco_files,
 )
+from pynpoint_hsr.core.notices import Refusal
 from pynpoint_hsr.modules.report import HSRReportModule
 
-from pipelines import run, store
+from pipelines import make_pipeline, run, store
 from scenes import scene
 
 SEARCH = {"sigma_in_tag": "sigma", "candidates_in_tag": "found"}
+FOUND, MAPS = {"candidates_out_tag": "found"}, {"mask_in_tag": "mask", "match_in_tag": "match"}
+FRAMES, SMALL = ("science", "psf"), {"roi": (0.25, 0.42), "solver": "fast"}
 
 
 def search(pipeline, simulation, cube=None):
@@ -91,7 +96,8 @@ def test_an_off_centre_star_is_in_the_verdict(pipeline, tmp_path):
     run(pipeline, HSRStage2Module("2", "fits", "hsr"))
     run(pipeline, HSRReportModule("report", **SEARCH, estimate_in_tags={"HSR": "hsr"}))
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert '<p class="doubt">The star looks off-centre' in page
+    assert '<section id="verdict" class="doubtful">' in page
+    assert page.count("<code>off_centre</code>") == 1
 
 
 @pytest.mark.parametrize(
@@ -115,3 +121,49 @@ def test_mistakes_are_named_and_the_earlier_page_stays(pipeline, tmp_path, keywo
     with pytest.raises(ValueError, match=message):
         run(pipeline, HSRReportModule("report", **keywords))
     assert (tmp_path / "report.html").read_text() == "earlier"
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """A database with a search, and with photometry and stage 2's maps of its candidates."""
+    folder = tmp_path_factory.mktemp("results")
+    pipeline = make_pipeline(folder)
+    store(pipeline, "science", scene(24, 41).cube, scene(24, 41).parang)
+    store(pipeline, "psf", scene(24, 41).psf[None])
+    run(pipeline, find(candidates_out_tag="found", null_out_tag="null"))
+    run(pipeline, HSRPhotometryModule("p", *FRAMES, "phot", "found", n_injections=3, **SMALL))
+    run(pipeline, HSRStage1Module("1", *FRAMES, "fits", **SMALL))
+    maps = {"mask_out_tag": "mask", "match_out_tag": "match"}
+    run(pipeline, HSRStage2Module("2", "fits", "hsr", candidates_in_tag="found", **maps))
+    return folder / "PynPoint_database.hdf5"
+
+
+def find(**keywords):
+    return HSRDetectionModule("d", *FRAMES, "sigma", **SMALL, **keywords)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("rerun", "shown", "code"),
+    [
+        (find(extra_rot=30), SEARCH, "mixed_runs"),
+        (find(extra_rot=30, **FOUND), SEARCH | {"null_in_tag": "null"}, "mixed_runs"),
+        (find(extra_rot=30, **FOUND), SEARCH | {"phot_in_tag": "phot"}, "stale_tag"),
+        (find(threshold=99, **FOUND), SEARCH | MAPS, "stale_tag"),
+        (HSRStage2Module("2", "fits", "hsr", mask_out_tag="mask"), MAPS, "mixed_runs"),
+        # Images are there to be compared, and a rerun with the same result leaves nothing stale.
+        (find(extra_rot=30, **FOUND), SEARCH | {"estimate_in_tags": {"Earlier": "hsr"}}, None),
+        (find(), SEARCH | MAPS | {"null_in_tag": "null", "phot_in_tag": "phot"}, None),
+    ],
+)
+def test_tags_of_two_runs_are_refused(results, tmp_path, rerun, shown, code):
+    shutil.copy(results, tmp_path)
+    pipeline = make_pipeline(tmp_path)
+    run(pipeline, rerun)
+    try:
+        run(pipeline, HSRReportModule("report", **shown))
+        refused = None
+    except Refusal as refusal:
+        refused = refusal.code
+    assert refused == code
+    assert (tmp_path / "report.html").exists() == (code is None)
