@@ -2,7 +2,6 @@
 
 import errno
 import gc
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
@@ -76,12 +75,14 @@ def _describe(error: Exception) -> str:
         return "Out of memory. Raise --binning, or lower --roi or --cpu."
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
-        # NumPy and astropy report a full disk without its number.
-        cut_short = error.errno is None and re.search(r"space on disk|\d+ written", str(error))
-        if cut_short or error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
             return f"{where}The disk is full. Free some space, and give the same command again."
-        return f"{where}{error.strerror or error}. Check the path and its permissions."
-    if isinstance(error, ImportError) and re.search("libGL|libglib|libgthread|libxcb", str(error)):
+        if error.errno == errno.EFBIG:
+            return f"{where}A file has reached its limit of size. Raise that, with ulimit -f."
+        if error.errno is None:  # NumPy and astropy give no number when a write is cut short.
+            return f"{error}. Check whether the disk is full, and the path and its permissions."
+        return f"{where}{error.strerror}. Check the path and its permissions."
+    if isinstance(error, ImportError) and error.name == "cv2":
         return (
             f"PynPoint's OpenCV cannot load ({error}). Run: pip uninstall -y opencv-python && "
             "pip install opencv-python-headless"

@@ -4,6 +4,7 @@ import argparse
 import shlex
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -22,14 +23,18 @@ from ..report.epochs import (
     write_combination,
 )
 from .console import PROGRAM, plain, say, say_cautions, tidy_warnings
-from .folder import output_folder, require_free
+from .folder import is_unfinished, output_folder, require_free
 
 
 def run_combine(arguments: argparse.Namespace, words: Sequence[str]) -> None:
     """Combine the epochs. ``words`` is the command line, for the record."""
     if (arguments.output / FLUX_FILE).exists():
         raise ValueError(f"{arguments.output} holds one epoch's results. Give another --output.")
-    require_free(arguments.output, EPOCH_RESULTS, arguments.overwrite)
+    check_output = partial(require_free, arguments.output, EPOCH_RESULTS, arguments.overwrite)
+    check_output(written=EPOCH_RESULTS)
+    for path in arguments.results:
+        if is_unfinished(path if path.is_dir() else path.parent):
+            raise ValueError(f"The run that wrote {path} was cut short. Give its command again.")
     with tidy_warnings():
         star = (getattr(arguments, name) for name in Host.__dataclass_fields__)
         given = {"center_error": arguments.center_error, "north_error": arguments.north_error}
@@ -40,6 +45,7 @@ def run_combine(arguments: argparse.Namespace, words: Sequence[str]) -> None:
         cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
         execution = Execution(progress=sys.stderr.isatty(), **cores)
         with output_folder(arguments.output) as folder:
+            check_output(written=EPOCH_RESULTS)  # Another run may have finished meanwhile.
             found = combine(epochs, list(star), arguments.false_alarm, arguments.roi, execution)
             write_combination(folder.staging, found, shlex.join([PROGRAM, *words]))
             folder.publish(EPOCH_RESULTS)

@@ -1,6 +1,5 @@
 """``pynpoint-hsr demo``: PCA and HSR in one PynPoint pipeline, on simulated data."""
 
-import hashlib
 import io
 import json
 import shlex
@@ -24,7 +23,7 @@ from ..sequence.dataset import Dataset
 from ..sequence.preparation import Preparation
 from ..simulation.simulate import Simulation, simulate_sequence
 from .console import PROGRAM, say, tidy_warnings
-from .folder import existing, output_folder
+from .folder import output_folder, require_free
 
 PLANET = (0.35, 60.0, 7.5)
 RESULTS = (
@@ -37,7 +36,7 @@ RESULTS = (
     "demo.png",
     "report.html",
 )
-#: Holds the digests of the files that the demo wrote, and may therefore replace.
+# The demo needs no --overwrite, so it must not take the report of ``reduce`` for its own.
 _MANIFEST = ".pynpoint-hsr-demo.json"
 # The demo's own output and its report give this caution.
 _EXPECTED = "two_stage_score"
@@ -47,8 +46,8 @@ _MAPS = ("hypothesis", "match", "polar", "correlation", "mask")
 @one_blas_thread()
 def run_demo(output: Path) -> None:
     """Simulate a sequence, reduce it in a database of its own, and write the results."""
-    with output_folder(output) as folder, tidy_warnings(_EXPECTED), _offline():
-        earlier = _own_files(output)
+    with output_folder(output, _MANIFEST) as folder, tidy_warnings(_EXPECTED), _offline():
+        require_free(output, RESULTS, overwrite=True, written=RESULTS, manifest=_MANIFEST)
         say(f"Simulating a planet at {PLANET[0]} arcsec and {PLANET[1]:g} deg, of {PLANET[2]} mag.")
         simulation = simulate_sequence(60, 49, planets=[PLANET])
         pca_number = _best_pca_number(simulation)
@@ -58,11 +57,7 @@ def run_demo(output: Path) -> None:
             scores, findings = _scores(pipeline, pca_number), _findings(pipeline)
         finally:
             pipeline.m_data_storage.close_connection()
-        # The earlier digests stay valid, in case this run ends between two files.
-        digests = earlier | {_digest(folder.staging / name) for name in RESULTS}
-        manifest = json.dumps({"format": 1, "sha256": sorted(digests)})
-        (folder.staging / _MANIFEST).write_text(manifest)
-        folder.publish((_MANIFEST, *RESULTS))
+        folder.publish(RESULTS)
     cube, angles, psf = (str(output / name) for name in RESULTS[:3])
     flags = ["--angles", angles, "--psf", psf, "--pixscale", f"{simulation.pixscale:g}"]
     flags += ["--psf-scaling", f"{simulation.psf_scaling:g}", "--output", str(output / "reduced")]
@@ -83,26 +78,6 @@ def _best_pca_number(simulation: Simulation) -> int:
 
 def _pca_title(pca_number: int) -> str:
     return f"PCA, {pca_number} components (best for injected planets)"
-
-
-def _own_files(folder: Path) -> set[str]:
-    """Return the digests of an earlier demo's files, and refuse to replace any other file."""
-    try:
-        known = set(json.loads((folder / _MANIFEST).read_text())["sha256"])
-    except (OSError, ValueError, KeyError, TypeError):
-        known = set()
-    found = {name: _digest(folder / name) for name in existing(folder, RESULTS)}
-    if foreign := [name for name, digest in found.items() if digest not in known]:
-        raise ValueError(
-            f"{folder} holds {', '.join(foreign)}, which the demo did not write as such. Give "
-            "another --output."
-        )
-    return set(found.values())
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager

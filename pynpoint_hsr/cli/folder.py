@@ -2,12 +2,28 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
+from ..epochs.stored import FLUX_FILE
+from ..io.manifest import MANIFEST, Manifest, digest, looks_released
+from ..parallel.interrupts import uninterrupted
+from .console import say
+
 _WORK = ".pynpoint-hsr"
+_KEPT = ".pynpoint-hsr-kept"
+#: What ``reduce`` writes whatever its flags and data are.
+ALWAYS_WRITTEN = (
+    "significance.fits",
+    FLUX_FILE,
+    "hsr.fits",
+    "candidates.csv",
+    "verdicts.csv",
+    "report.html",
+)
 
 
 @dataclass(frozen=True)
@@ -15,6 +31,7 @@ class OutputFolder:
     """A folder that this run has to itself."""
 
     path: Path
+    manifest: str
 
     @property
     def staging(self) -> Path:
@@ -26,13 +43,34 @@ class OutputFolder:
         """Where finished work waits for a run that resumes."""
         return self.path / _WORK / "checkpoints"
 
-    def publish(self, names: Iterable[str]) -> None:
-        """Move the staged results into place, and remove those that only an earlier run made."""
-        for name in names:
-            if (self.staging / name).exists():
+    def publish(self, names: Sequence[str]) -> None:
+        """Replace an earlier run's results by the staged ones. No other file is deleted.
+
+        The earlier ones go before any new one comes, so the folder never holds results of two runs.
+        The last of ``names`` goes first and comes last.
+        """
+        taken = existing(self.path, names)
+        own, released = _earlier_results(self.path, taken, self.manifest)
+        new = {n: [digest(self.staging / n)] for n in names if (self.staging / n).exists()}
+        both = new | {name: [digest(self.path / name), *new.get(name, [])] for name in own}
+        # All that takes space is done first, so that a full disk changes nothing.
+        Manifest(both, whole=False).write(self.staging / "meanwhile")
+        Manifest(new).write(self.staging / "finished")
+        kept = [name for name in taken if name in released or (name in new and name not in own)]
+        aside = next(p for k in count(1) if not (p := self.path / _KEPT / str(k)).exists())
+        if kept:
+            aside.mkdir(parents=True)
+        with uninterrupted():
+            for name in reversed(kept):
+                (self.path / name).rename(aside / name)
+            (self.staging / "meanwhile").replace(self.path / self.manifest)
+            for name in reversed(own):
+                (self.path / name).unlink()
+            for name in new:
                 (self.staging / name).replace(self.path / name)
-            else:
-                (self.path / name).unlink(missing_ok=True)
+            (self.staging / "finished").replace(self.path / self.manifest)
+            if kept:
+                say(f"Moved to {aside}, since they may hold your own work: {', '.join(kept)}")
         shutil.rmtree(self.checkpoints, ignore_errors=True)
 
 
@@ -47,18 +85,50 @@ def existing(folder: Path, names: Iterable[str]) -> list[str]:
     return taken
 
 
-def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    """Refuse a folder that holds earlier results, unless they are to be replaced."""
-    if (taken := existing(folder, names)) and not overwrite:
+def require_free(
+    folder: Path,
+    names: Iterable[str],
+    overwrite: bool,
+    written: Iterable[str] = ALWAYS_WRITTEN,
+    manifest: str = MANIFEST,
+) -> None:
+    """Refuse to replace a user's file, or an earlier run's results without ``overwrite``.
+
+    ``names`` are all that a run can write, and ``written`` those that this one is known to write.
+    Should it write another whose name a user's file has, `OutputFolder.publish` moves that aside.
+    """
+    taken = existing(folder, names)
+    own, released = _earlier_results(folder, taken, manifest)
+    if foreign := [name for name in written if name in taken and name not in own + released]:
         raise ValueError(
-            f"{folder} already holds {', '.join(taken)}. Give another --output, or add --overwrite."
+            f"{folder} holds {', '.join(foreign)}, which no earlier run left as it is now, and "
+            "this run would replace. Move it, or give another --output."
+        )
+    if (own or released) and not (overwrite or is_unfinished(folder)):
+        raise ValueError(
+            f"{folder} already holds {', '.join(own + released)}. Give another --output, or add "
+            "--overwrite."
         )
 
 
+def is_unfinished(folder: Path) -> bool:
+    """Tell whether a run was killed while it moved its results into the folder."""
+    manifest = Manifest.read(folder / MANIFEST)
+    return manifest is not None and not manifest.whole
+
+
+def _earlier_results(folder: Path, taken: list[str], manifest: str) -> tuple[list[str], list[str]]:
+    """Return the files that the manifest vouches for or, if there is none, that look like ours."""
+    if record := Manifest.read(folder / manifest, taken):
+        return [name for name in taken if record.lists(folder / name)], []
+    # The demo has always had a manifest, so a report without one is not its own.
+    return [], [name for name in taken if manifest == MANIFEST and looks_released(folder / name)]
+
+
 @contextmanager
-def output_folder(path: Path) -> Iterator[OutputFolder]:
+def output_folder(path: Path, manifest: str = MANIFEST) -> Iterator[OutputFolder]:
     """Create and lock the folder. A run that fails leaves nothing in it but its checkpoints."""
-    folder = OutputFolder(path)
+    folder = OutputFolder(path, manifest)
     created = [p for p in (path, *path.parents) if not os.path.lexists(p)]
     try:
         (path / _WORK).mkdir(parents=True, exist_ok=True)

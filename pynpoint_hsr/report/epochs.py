@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..epochs.result import BACKGROUND_STAR, COMPANION, Combination
 from ..io.fits_out import write_image
 from ..io.tables_out import ASTROMETRY_TITLES, astrometry_row, write_csv
 from ..measurement.astrometry import missing_terms
+from ..parallel.interrupts import uninterrupted
 from ..plots import plot_contrast_curves
 from ..plots.contrast import as_microjansky
 from ..plots.epochs import draw_combined_map, draw_epoch_stamps, draw_motion
@@ -34,7 +36,17 @@ _MAX_PICTURED = 10
 
 
 def write_combination(folder: Path, found: Combination, command: str = "") -> None:
-    """Write the `EPOCH_RESULTS`."""
+    """Write the `EPOCH_RESULTS`. Earlier ones go once all are written, and before any comes."""
+    with TemporaryDirectory(prefix=".pynpoint-hsr-", dir=folder) as staging:
+        _write_results(Path(staging), found, command)
+        with uninterrupted():
+            for name in reversed(EPOCH_RESULTS):
+                (folder / name).unlink(missing_ok=True)
+            for name in EPOCH_RESULTS:
+                Path(staging, name).rename(folder / name)
+
+
+def _write_results(folder: Path, found: Combination, command: str) -> None:
     settings = {name: value for name, value in found.settings.items() if value is not None}
     write_image(
         folder / "significance.fits",
@@ -42,7 +54,6 @@ def write_combination(folder: Path, found: Combination, command: str = "") -> No
         pixscale=found.pixscale,
         settings=settings | {"threshold": found.threshold, "epochs": found.epochs},
         description="The best orbit's significance in Gaussian sigma, at the mean epoch",
-        overwrite=True,
     )
     _write_tables(folder, found)
     stars = dict.fromkeys(str(own["star"]) for own in found.labels if own.get("star"))

@@ -55,7 +55,7 @@ def test_the_demo_replaces_only_its_own_files(tmp_path, monkeypatch, capsys):
 
     (tmp_path / "report.html").write_text("theirs")
     assert main(["demo", "--output", tmp_path]) == 1
-    assert "holds report.html, which the demo did not write" in capsys.readouterr().err
+    assert "holds report.html, which no earlier run left" in capsys.readouterr().err
     assert {(tmp_path / name).read_text() for name in (*theirs, "report.html")} == {"theirs"}
 
 
