@@ -12,8 +12,8 @@ from .epochs.combine import combine_epochs as combine_epochs
 from .epochs.result import Combination as Combination
 from .epochs.result import CombinedCandidate as CombinedCandidate
 from .io.angle_files import read_angles as read_angles
-from .measurement.contrast import ContrastCurve as ContrastCurve
 from .measurement.contrast import compute_contrast_curve as compute_contrast_curve
+from .measurement.contrast_result import ContrastCurve as ContrastCurve
 from .measurement.disk_image import image_disk as image_disk
 from .measurement.disk_result import DiskImage as DiskImage
 from .measurement.photometry import Photometry as Photometry

@@ -184,14 +184,14 @@ def _add_results(group: Any) -> None:
     add("--threshold", type=_positive, default=5.0, metavar="SIGMA", help=text)
     text = "Components of the PCA for comparison. Default: the best, by injected planets."
     add("--pca-number", type=_count, metavar="N", help=text)
-    text = "Also make a contrast curve, at START STOP STEP. Without values: from 2 FWHM outward."
+    text = "Also make a contrast curve: everywhere, at these separations, or at START STOP STEP."
     add("--contrast-curve", type=_positive, nargs="*", metavar="ARCSEC", help=text)
     text = f"Of {', '.join(METHODS)}. Default: detection pca."
     add("--contrast-methods", nargs="+", choices=METHODS, metavar="METHOD", help=text)
-    text = "A table of separation and the share of light that a coronagraph passes, for the limits."
+    text = "A table of separation and the share of light that a coronagraph passes."
     add("--transmission", type=_path, metavar="FILE", help=text)
-    text = "Allow for that transmission in the candidates' contrasts and spectra too."
-    add("--apply-transmission", action="store_true", help=text)
+    text = "Allow for the transmission in all results. Default: wherever it is known."
+    add("--apply-transmission", action=argparse.BooleanOptionalAction, help=text)
     add("--disk", action="store_true", help="Image a disk, and search for planets beside it.")
 
 

@@ -13,7 +13,7 @@ from ..assembly.read import assemble
 from ..core.types import Array
 from ..io.spectral_files import read_spectra
 from ..io.star_spectrum import in_microns, read_star_spectrum
-from ..measurement.contrast_options import check_separations, separation_steps
+from ..measurement.separations import given_separations
 from ..sequence.checked import Checked
 from ..sequence.dataset import Dataset
 from ..sequence.preparation import Preparation
@@ -21,12 +21,10 @@ from ..sequence.reading import Plan
 from ..sequence.transmission import transmission_at
 from .arguments import given_settings
 
-_MAX_SEPARATIONS = 8
-
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """All that a reduction needs. ``separations`` is (start, stop, step), or None for no limits.
+    """All that a reduction needs. ``separations`` is empty for the default, None for no limits.
 
     ``checked`` has the ``data`` as plain numbers. ``labelled`` says whether the tables get columns
     of text, for the star, instrument and filter. ``star_spectrum`` is its flux in each channel.
@@ -100,7 +98,8 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
         spectra=arguments.spectrum and read_spectra(arguments.spectrum, wavelengths),
         settings=settings,
         threshold=arguments.threshold,
-        apply_transmission=arguments.apply_transmission,
+        apply_transmission=data.transmission is not None
+        and arguments.apply_transmission is not False,
         disk=arguments.disk,
         pca_number=number,
         separations=_separations(arguments, plan),
@@ -121,23 +120,10 @@ def _star_spectrum(arguments: argparse.Namespace, data: Dataset) -> Array | None
 
 def _separations(arguments: argparse.Namespace, plan: Plan) -> tuple[float, ...] | None:
     values = arguments.contrast_curve
-    if values is None:
-        if arguments.contrast_methods:
-            raise ValueError("--contrast-methods need --contrast-curve. Add it.")
-        if arguments.transmission and not (arguments.apply_transmission or arguments.disk):
-            raise ValueError(
-                "The values of --transmission need --contrast-curve, --apply-transmission or "
-                "--disk."
-            )
-        return None
-    (inner, outer), fwhm, pixscale = plan.settings.roi, plan.fwhm, plan.data.pixscale
-    if not values:
-        start, last = max(2 * fwhm, inner + fwhm / 2), outer - fwhm
-        step = max(fwhm, (last - start) / (_MAX_SEPARATIONS - 1))
-        values = [round(v * pixscale, 4) for v in (start, max(last, start) + step / 100, step)]
-    if len(values) != 3:
-        raise ValueError("--contrast-curve takes START STOP STEP in arcsec, or no values.")
-    separations = separation_steps(values, pixscale)
-    check_separations(separations, plan.settings.roi, pixscale)
-    transmission_at(plan.data.transmission, separations)
-    return tuple(values)
+    if values is None and arguments.contrast_methods:
+        raise ValueError("--contrast-methods need --contrast-curve. Add it.")
+    if values:  # Refuse now what the limits, which come last, would refuse.
+        separations = given_separations(values, plan.settings.roi, plan.data.pixscale)
+        if arguments.apply_transmission is not False:
+            transmission_at(plan.data.transmission, separations)
+    return None if values is None else tuple(values)

@@ -20,7 +20,14 @@ from ..epochs.stored import DESCRIPTION, FLUX_FILE, RECORD, stored_form
 from ..io.fits_out import write_image
 from ..parallel.execution import Execution
 from ..plots.stage2 import step_maps
-from ..report.findings import SEARCH_IMAGE, Findings, Peak, Significance, spectrum_remarks
+from ..report.findings import (
+    SEARCH_IMAGE,
+    Findings,
+    Peak,
+    Significance,
+    pca_remark,
+    spectrum_remarks,
+)
 from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
@@ -86,7 +93,7 @@ def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
             write_tables(folder.staging, job, reduction)
             write_report(folder.staging / "report.html", findings)
             folder.publish(RESULTS)
-    _summarise(findings)
+    _summarise(job, findings)
     say(f"Report: {arguments.output / 'report.html'}")
 
 
@@ -108,7 +115,7 @@ def _record(arguments: argparse.Namespace, job: Job, reduction: Reduction) -> di
     shared = ("pixscale", "extra_rot", "psf_scaling")
     record |= {name: getattr(job.data, name) for name in shared}
     record |= {"threshold": job.threshold, "pca_number": reduction.pca_number}
-    record |= {"n_frames": job.data.cube.shape[-3], "contrast_curve": job.separations}
+    record |= {"n_frames": job.data.cube.shape[-3], "contrast_curve": job.separations or None}
     record |= {"apply_transmission": job.apply_transmission or None}
     return {name: value for name, value in record.items() if value is not None}
 
@@ -144,10 +151,10 @@ def _findings(
         stage2=step_maps(stage2) if stage2 and job.settings.get("mode") != "vanilla" else {},
         spectra=reduction.spectra,
         pca_note=_pca_note(job, reduction),
-        remarks=spectrum_remarks({METHODS[m]: c.spectrum for m, c in reduction.curves.items()}),
+        remarks=_remarks(job, reduction),
         conditions=job.data.conditions,
         curves={METHODS[method]: curve.table for method, curve in reduction.curves.items()},
-        transmission=job.data.transmission is not None,
+        transmission=job.apply_transmission,
         transmission_in_search=job.apply_transmission,
         transmission_in_photometry=job.apply_transmission,
         calibrated="psf_scaling" in job.data.origins,
@@ -159,6 +166,14 @@ def _findings(
         settings={"Input": record, **reduction.settings},
         command=shlex.join([PROGRAM, *words]),
     )
+
+
+def _remarks(job: Job, reduction: Reduction) -> list[str]:
+    remarks = spectrum_remarks({METHODS[m]: c.spectrum for m, c in reduction.curves.items()})
+    if pca := reduction.curves.get("pca"):
+        how = pca.pca_number, pca.pca_high_pass, job.pca_number is not None
+        remarks.append(pca_remark(METHODS["pca"], *how))
+    return remarks
 
 
 def _pca_note(job: Job, reduction: Reduction) -> str:
@@ -211,7 +226,7 @@ def _write_images(folder: Path, job: Job, reduction: Reduction, record: dict[str
             write_image(folder / f"{name}.fits", image, description=description, **header)
 
 
-def _summarise(findings: Findings) -> None:
+def _summarise(job: Job, findings: Findings) -> None:
     verdict = judge(findings)
     say()
     say(plain(verdict.headline))
@@ -228,10 +243,10 @@ def _summarise(findings: Findings) -> None:
             f"  #{number}: {source.separation:.3f} arcsec, {source.angle:.1f} deg, "
             f"{source.sigma:.1f} sigma, {brightness}{doubt}"
         )
-    if findings.candidates and findings.transmission:
+    if findings.candidates and job.data.transmission is not None:
         applied = "allow" if findings.transmission_in_search else "do not allow"
         values = "fluxes" if findings.ab_magnitudes else "contrasts"
-        say(f"These {values} {applied} for the transmission (--apply-transmission).")
+        say(f"These {values} {applied} for the coronagraph's transmission.")
     if findings.ab_magnitudes:
         say("The star's flux is not known, so there are no contrasts. For those, give --star-flux.")
     if findings.candidates:

@@ -13,7 +13,8 @@ from ..core.types import Array
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
 from ..measurement.baseline import Baseline
-from ..measurement.contrast import ContrastCurve, compute_contrast_curve
+from ..measurement.contrast import compute_contrast_curve
+from ..measurement.contrast_result import ContrastCurve
 from ..measurement.disk_image import image_disk
 from ..measurement.disk_result import DiskImage
 from ..measurement.photometry import Photometry, measure_photometry, spectrum_table
@@ -64,9 +65,9 @@ def run_steps(job: Job, execution: Execution, checkpoints: Path) -> Reduction:
         )
     stage2 = steps.two_stages(candidates[:MAX_MEASURED])
     sources, spectra = steps.measure(candidates, detection.fwhm * job.pixscale)
-    known = _as_in_frames(job, [s for s in sources if math.isfinite(s.contrast)])
-    pca, pca_number = steps.pca(known)
-    curves = steps.limits(known, pca_number)
+    known = [(s.separation, s.angle, s.contrast) for s in sources if math.isfinite(s.contrast)]
+    pca, pca_number = steps.pca(_as_in_frames(job, known))
+    curves = steps.limits(known)
     results = detection, sources, spectra, stage2, pca, pca_number, curves, steps.disk()
     return Reduction(*results, steps.settings)
 
@@ -145,20 +146,24 @@ class _Steps:
                 number = baseline.best_number(known, preparation.plan.data.scalings[0])
             return baseline.observation.uncrop(baseline.sky(number)), number
 
-    def limits(self, known: _Companions, pca_number: int | None) -> dict[str, ContrastCurve]:
+    def limits(self, known: _Companions) -> dict[str, ContrastCurve]:
         job, curves = self._job, {}
-        given = {"threshold": job.threshold, "pca_number": pca_number or 0, **job.settings}
+        given = {"threshold": job.threshold, "pca_number": job.pca_number, **job.settings}
         given |= {"companions": known, "spectrum": None if job.spectra is None else job.spectra[0]}
-        for method in job.methods if job.separations else ():
+        given["apply_transmission"] = job.apply_transmission
+        for method in () if job.separations is None else job.methods:
             own = {"method": method, "execution": self._begin(f"Limits of {METHODS[method]}")}
             own["disk"] = job.disk and method == "detection"
-            curves[method] = compute_contrast_curve(job.data, job.separations, **given, **own)
+            curves[method] = compute_contrast_curve(
+                job.data, job.separations or None, **given, **own
+            )
         return curves
 
     def disk(self) -> DiskImage | None:
         if not self._job.disk:
             return None
-        disk = image_disk(self._job.data, execution=self._begin("Disk"), **self._job.settings)
+        keywords = self._job.settings | {"apply_transmission": self._job.apply_transmission}
+        disk = image_disk(self._job.data, execution=self._begin("Disk"), **keywords)
         self.settings["Disk"] = disk.settings
         return disk
 
@@ -173,14 +178,11 @@ class _Steps:
         return replace(self._execution, checkpoint=folder)
 
 
-def _as_in_frames(job: Job, sources: Sequence[TableRow]) -> _Companions:
-    """Return (separation, angle, contrast) behind the coronagraph, as they are to be subtracted."""
-    losses = np.zeros(len(sources))
-    if job.apply_transmission and (table := job.checked.transmission) is not None:
-        losses = -2.5 * np.log10(
-            transmission_of_sources(table, np.array([s.separation for s in sources]))
-        )
-    return [(s.separation, s.angle, s.contrast + k) for s, k in zip(sources, losses, strict=True)]
+def _as_in_frames(job: Job, known: _Companions) -> _Companions:
+    """Return (separation, angle, contrast) behind the coronagraph."""
+    table = job.checked.transmission if job.apply_transmission else None
+    losses = -2.5 * np.log10(transmission_of_sources(table, np.array([r for r, *_ in known])))
+    return [(r, angle, mag + loss) for (r, angle, mag), loss in zip(known, losses, strict=True)]
 
 
 def _places(sources: Sequence[TableRow]) -> list[tuple[float, float]]:

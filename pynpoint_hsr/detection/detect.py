@@ -46,7 +46,7 @@ def detect_planets(
     threshold: Scalar = 5.0,
     null_check: bool = True,
     spectrum: Any = None,
-    apply_transmission: bool = False,
+    apply_transmission: bool | None = None,
     image: bool = False,
     disk: bool = False,
     flux_map: bool = True,
@@ -72,7 +72,8 @@ def detect_planets(
         The planet's flux over the star's in each channel, at any scale, or a list of such spectra.
         None: equal in all. A contrast is that of the mean over the channels.
     apply_transmission : bool
-        Whether the contrasts allow for the coronagraph. ``transmission=`` in this call implies it.
+        Fluxes allow for the coronagraph wherever its ``transmission`` is known. False gives them
+        as they are behind the mask, and True refuses data without a transmission.
     image : bool
         Whether to make `Detection.image` too.
     disk : bool
@@ -103,7 +104,7 @@ def detect_planets(
     limit = checks.positive(threshold, "threshold")
     unit_slips.check_threshold(limit)
     preparation = Preparation.of(data, settings, execution.block)
-    table = table_to_apply(preparation.plan.data.transmission, apply_transmission)
+    table = table_to_apply(preparation.plan.data, apply_transmission)
     prepared = frames_to_search(preparation, disk, execution)
     rotation = preparation.plan.data.extra_rot
     spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
@@ -115,7 +116,7 @@ def detect_planets(
         star, channels = prepared.star, np.flatnonzero(prepared.channels.given)
         plan = preparation.plan
         psfs = [(template, plan.data.scalings[k]) for k, template in plan.templates.items()]
-        labels, mask = plan.data.labels, plan.data.transmission
+        labels = plan.data.labels
         del preparation, prepared
         searches = [search.with_spectrum(own) for own in spectra]
         found = _for_each_spectrum(searches)
@@ -156,7 +157,7 @@ def detect_planets(
         warn_of_dips(_shown(lowest, observation), observation.pixscale, candidates, reach)
     peak = np.mean([template.peak * scaling for template, scaling in psfs])
     flux, flux_error = (
-        _before_the_mask(fluxes, mask, vetted, observation) if flux_map else (None, None)
+        _before_the_mask(fluxes, table, vetted, observation) if flux_map else (None, None)
     )
     record = observation.settings.record(observation.pixscale)
     return Detection(

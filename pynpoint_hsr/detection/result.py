@@ -91,7 +91,7 @@ class Detection:
         the peak that a point source would have at every other position.
     flux, flux_error : ndarray or None
         The flux over the star's that a point source at each position would have, and its 1σ error,
-        for `combine_epochs`. They allow for the coronagraph's transmission, if that is known.
+        for `combine_epochs`. They allow for the coronagraph as the contrasts do.
     labels : dict
         What the `Dataset` knows of its ``epoch``, ``star``, ``instrument``, ``filter``,
         ``ab_magnitudes`` and the three errors of its calibration.

@@ -1,6 +1,6 @@
 """The detection statistic sᵀC⁻¹x over its error, from samples, a noise model and paths."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,11 +31,26 @@ _MARGIN = 6.0
 # 1.
 _FAINT = 0.05
 _SAMPLES_PER_JOB = 16
-# For `Search.noise_maps`: the repeating signs of the cosine modes in each, the separation in FWHM
-# out to which they are made, and the fewest samples for them. By judgement.
+#: Out to this many FWHM, where rings are short, the noise gets more realisations. By judgement.
+NEAR_STAR = 5.0
+# The repeating signs of the cosine modes in each such realisation. By judgement.
 _FLIPS = ((1, 1, -1, -1), (1, -1, -1, 1))
-_NEAR_STAR = 5.0
+# Fewer samples have too few modes for that. By judgement.
 _FEWEST_TO_FLIP = 8
+
+
+def with_flipped_modes(samples: Array, axis: int) -> Iterator[Array]:
+    """Yield other realisations of the noise of samples that lie along an axis, if they are enough.
+
+    The cosine modes in time are nearly independent, so flipping the signs of some leaves the
+    variance as it is. Flipping every other one runs time backwards, which is the null check, so
+    that is not among these.
+    """
+    if (count := samples.shape[axis]) >= _FEWEST_TO_FLIP:
+        modes = np.moveaxis(fft.dct(samples, norm="ortho", axis=axis), axis, -1)
+        for pattern in _FLIPS:
+            signs = np.resize(np.array(pattern, np.float32), count)
+            yield fft.idct(np.moveaxis(modes * signs, -1, axis), norm="ortho", axis=axis)
 
 
 @dataclass(frozen=True)
@@ -182,25 +197,16 @@ class Search:
         return sums.reshape(n_channels, len(jobs) // n_channels, -1).sum(axis=1)
 
     def noise_maps(self, matched: Matched, where: Array) -> list[Array]:
-        """Return more realisations of the statistic's noise near the star (its rings are short).
-
-        The cosine modes in time are nearly independent, so flipping the signs of some leaves the
-        variance as it is. Flipping every other one runs time backwards, which is the null check,
-        so that is not among these.
-        """
+        """Return more realisations of the statistic's noise near the star."""
         own = np.flatnonzero(self.paths.weights)
-        if len(own) < _FEWEST_TO_FLIP:
-            return []
-        window = central_window(self.shape, (_NEAR_STAR + 1) * self.fwhm)
-        near = (where & (polar_grid(self.shape)[0] < _NEAR_STAR * self.fwhm))[window]
+        window = central_window(self.shape, (NEAR_STAR + 1) * self.fwhm)
+        near = (where & (polar_grid(self.shape)[0] < NEAR_STAR * self.fwhm))[window]
         images = matched.images[:, window[0], window[1]].copy()
         by_channel = images.reshape(len(self.paths.channels), -1, *near.shape)
-        modes = fft.dct(by_channel[:, own], norm="ortho", axis=1)
         y, x = np.nonzero(near)
         maps = []
-        for pattern in _FLIPS:
-            signs = np.resize(np.array(pattern, np.float32), len(own))[:, None, None]
-            by_channel[:, own] = fft.idct(modes * signs, norm="ortho", axis=1)
+        for flipped in with_flipped_modes(by_channel[:, own], axis=1):
+            by_channel[:, own] = flipped
             image = np.full(self.shape, np.nan)
             image[window][y, x] = self.statistic_at(images, matched.variance[window], x, y)
             maps.append(image)

@@ -5,6 +5,7 @@ The statistic has a mean of zero where there is no planet, and is NaN where it i
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, signal, sparse, special
@@ -95,6 +96,11 @@ def leftover_noise(
 def gaussian_sigma(t: Array, dof: Array) -> Array:
     """Return the Gaussian deviate with the same tail as Student's ``t``."""
     return -np.sign(t) * special.ndtri_exp(log_survival(np.abs(t), dof))
+
+
+def student_level(dof: Any, sigma: float) -> Any:
+    """Return the Student's t that `gaussian_sigma` turns into ``sigma``."""
+    return -special.stdtrit(dof, special.ndtr(-sigma))
 
 
 def peaks(image: Array, threshold: float, distance: float) -> Array:

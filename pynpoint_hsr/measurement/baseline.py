@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.derotation import derotated_mean
-from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
+from ..core.geometry import GOLDEN_ANGLE, to_xy
 from ..core.masks import annulus
 from ..core.types import Array
 from ..detection import screening
@@ -50,30 +50,24 @@ class Baseline:
         """Return the same with ``factor`` times the sources added to the target's frames."""
         return replace(self, observation=self.observation.with_sources(sources, factor))
 
-    def image(self, n_components: int, shown: Array | None = None) -> Array:
-        """Return the derotated residuals of the region's PCA, with 0 outside ``shown``."""
-        observation, region = self.observation, self.observation.region
-        shown, residuals = region if shown is None else shown, self._residuals(n_components)
-        near = region & (
-            polar_grid(region.shape)[0]
-            < polar_grid(region.shape)[0][shown].max() + observation.fwhm
-        )
-        return derotated_mean(residuals[:, near[region]], near, observation.parang, shown)
-
     def sky(self, n_components: int) -> Array:
-        """Return the `image` wherever the sky has data, which is not where the frames have it."""
+        """Return the derotated residuals of the region's PCA, wherever the sky has data."""
         observation, region = self.observation, self.observation.region
         residuals = self._residuals(n_components)
         share = derotated_mean(np.ones_like(residuals), region, observation.parang)
         shown = (share > 0.5) & annulus(region.shape, *observation.settings.roi)
         return np.where(shown, derotated_mean(residuals, region, observation.parang), 0.0)
 
-    def _residuals(self, n_components: int) -> Array:
-        if n_components > self.most_components:
+    def require_components(self, n_components: int) -> None:
+        """Refuse a number of components that leaves no residual."""
+        if n_components > max(self.most_components, 0):
             raise ValueError(
                 f"pca_number is {n_components}, and these frames allow at most "
                 f"{self.most_components}. Lower it."
             )
+
+    def _residuals(self, n_components: int) -> Array:
+        self.require_components(n_components)
         region = self.observation.region
         library = None if self.library is None else self.library[:, region]
         return pca_residuals(self.observation.frames[:, region], n_components, library)

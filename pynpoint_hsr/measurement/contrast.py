@@ -1,16 +1,15 @@
 """Contrast curves: detection limits by injection and recovery."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, special
+from scipy import special
 
 from ..core import checks, unit_slips
 from ..core.checks import Count, Positions, Scalar
-from ..core.geometry import to_xy
-from ..core.notices import Notice, notify, records_notices
+from ..core.notices import notify, records_notices
 from ..core.settings import Settings, choice, takes_settings
 from ..core.types import Array
 from ..detection.disk_free import frames_to_search
@@ -23,71 +22,31 @@ from ..sequence.injection import check_companions
 from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
 from ..sequence.spectral import check_spectra
-from ..sequence.transmission import transmission_at, transmission_map
+from ..sequence.transmission import (
+    table_to_apply,
+    transmission_at,
+    transmission_map,
+    transmission_of_sources,
+)
 from .baseline import Baseline
-from .contrast_options import check_separations, magnitude_grid, separation_steps, steps
+from .contrast_options import magnitude_grid, steps
+from .contrast_result import ContrastCurve
 from .crossing import grid_crossing, search_crossing
 from .disk_trials import DiskTrials
 from .limit_map import spread_limits
-from .trials import PCATrials, SearchTrials, Trials, TwoStageTrials
+from .pca_trials import PCATrials
+from .search_trials import SearchTrials
+from .separations import following, given_separations
+from .trials import Trials, TwoStageTrials
 
 Method = Literal["detection", "two_stage", "pca"]
 _MOST_SAMPLES = 500
-
-
-@dataclass(frozen=True, kw_only=True)
-class ContrastCurve:
-    """Limits in magnitudes, one for each separation; NaN where the threshold is never crossed.
-
-    Attributes
-    ----------
-    separation, angle : ndarray
-        Where planets were injected, in arcsec and degrees.
-    contrast, variance, worst : ndarray
-        The limit's mean and variance round the ring, and that of the worst azimuth.
-    limits : ndarray
-        (separations, angles) limit of each position.
-    magnitudes, throughput, score : ndarray or None
-        For a grid: its magnitudes, and the (magnitudes, separations) azimuthal means of the
-        recovered share of the flux and of -log10 FPF. Else None.
-    threshold : float
-        In Gaussian σ.
-    transmission : ndarray or None
-        The coronagraph's at each separation, or None if none was given.
-    spectrum : ndarray or None
-        For an IFS cube: the planets' flux ratio in each channel, over its mean.
-    limit_map, contrast_95 : ndarray or None
-        The (y, x) limit of every position between the separations, and for each separation the
-        contrast at which 95 % of planets are found. None but for "detection" without a disk.
-
-    Examples
-    --------
-    >>> np.savetxt("limits.txt", curve.table)
-    """
-
-    method: str
-    separation: Array
-    angle: Array
-    contrast: Array
-    variance: Array
-    worst: Array
-    limits: Array = field(repr=False)
-    magnitudes: Array | None = field(repr=False)
-    throughput: Array | None = field(repr=False)
-    score: Array | None = field(repr=False)
-    threshold: float
-    transmission: Array | None
-    settings: dict[str, Any] = field(repr=False)
-    notices: tuple[Notice, ...] = field(repr=False)
-    spectrum: Array | None = None
-    limit_map: Array | None = field(default=None, repr=False)
-    contrast_95: Array | None = None
-
-    @property
-    def table(self) -> Array:
-        """Rows of PynPoint's separation, contrast, variance and FPF, then the worst azimuth."""
-        fpf = np.full(len(self.separation), special.ndtr(-self.threshold))
-        return np.column_stack([self.separation, self.contrast, self.variance, fpf, self.worst])
+_ANGLES = (0.0, 360.0, 60.0)
+_WHOLE_RING = np.arange(0.0, 360, 2)
+# The default separations are chosen from a grid of this step.
+_RADIUS_STEP_IN_PIXELS = 0.25
+# Where a coronagraph passes less, the default curve has no point.
+_LEAST_TRANSMISSION = 0.01
 
 
 @dataclass(frozen=True)
@@ -104,16 +63,17 @@ class _Position:
 @records_notices
 def compute_contrast_curve(
     data: Dataset,
-    separation: Positions,
+    separation: Positions | None = None,
     *,
-    angle: Positions = (0.0, 360.0, 60.0),
+    angle: Positions | None = None,
     method: Method = "detection",
     threshold: Scalar = 5.0,
     magnitudes: ArrayLike | None = None,
     companions: Positions | None = None,
-    pca_number: Count = 20,
+    pca_number: Count | None = None,
     spectrum: Any = None,
     disk: bool = False,
+    apply_transmission: bool | None = None,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> ContrastCurve:
@@ -123,22 +83,27 @@ def compute_contrast_curve(
     ----------
     cube, parang, psf
         A `Dataset` in place of all three, or these with its keywords.
-    separation, angle : (float, float, float)
-        (start, stop, step) of the positions in the derotated image; the stop is not included.
+    separation : sequence of float
+        Any list, or (start, stop, step) without the stop. Three rising values are a list. None: all
+        that the search tests, sampled more closely where its limit bends.
+    angle : (float, float, float)
+        (start, stop, step) of the position angles in the derotated image. None: six, from which
+        the map of the noise carries the mean to the whole ring.
     method : str
-        "detection" gives the calibrated limit of `detect_planets`. "two_stage" (the paper's) and
-        "pca" (PynPoint's) score a signal estimate by its false positive fraction.
-    spectrum, disk, execution
+        "detection" gives the calibrated limit of `detect_planets`. "pca" judges PCA's image by the
+        same test. "two_stage" scores the paper's estimate by its false positive fraction.
+    spectrum, disk, apply_transmission, execution
         As for `detect_planets`, with one spectrum.
     threshold : float
         In Gaussian σ.
     magnitudes : array_like
         Contrasts to try everywhere, which also gives the tables. None searches for each limit.
     companions : sequence of (float, float, float)
-        (separation, position angle, contrast) of companions to subtract first, as they appear in
-        the frames.
+        (separation, position angle, contrast) of companions to subtract first, as the search or the
+        photometry gives them: a coronagraph then dims them as it does the injected planets.
     pca_number : int
-        Number of principal components for "pca": of the references, if there are any.
+        For "pca": PynPoint's PCA with so many components, of the references if there are any. None:
+        for each separation the best number and library, with or without a high-pass filter.
 
     Returns
     -------
@@ -151,25 +116,39 @@ def compute_contrast_curve(
     """
     execution, scale = execution or Execution(), checks.pixel_scale(data.pixscale)
     chosen = choice(method, "method", Method)
-    separations, angles = separation_steps(separation, scale), steps(angle, "angle", checks.degrees)
-    sigma, grid = checks.positive(threshold, "threshold"), magnitude_grid(magnitudes)
-    known = [Source(r, a, -ratio) for r, a, ratio in check_companions(companions, scale)]
+    angles, grid = (
+        steps(_ANGLES if angle is None else angle, "angle", checks.degrees),
+        magnitude_grid(magnitudes),
+    )
+    sigma, listed = checks.positive(threshold, "threshold"), check_companions(companions, scale)
     unit_slips.check_threshold(sigma)
     unit_slips.check_magnitudes([] if grid is None else grid)
-    unit_slips.check_magnitudes([-2.5 * np.log10(-source.flux) for source in known])
-    n_components = checks.count(pca_number, "pca_number", 0)
+    unit_slips.check_magnitudes(-2.5 * np.log10(listed[:, 2]))
+    n_components = None if pca_number is None else checks.count(pca_number, "pca_number", 0)
     _check_method(chosen, data, spectrum, disk)
     preparation = Preparation.of(data, settings, execution.block)
-    checked = preparation.plan.data
-    share = transmission_at(checked.transmission, separations)
+    checked, roi = preparation.plan.data, preparation.plan.settings.roi
+    table = table_to_apply(checked, apply_transmission)
     assumed = check_spectra(spectrum, np.ones(len(checked.cubes), dtype=bool))[0]
-    check_separations(separations, preparation.plan.settings.roi, scale)
-    for source in known:
-        unit_slips.check_separation(source.separation, scale, checked.shape)
+    if separation is not None:
+        separations = given_separations(separation, roi, scale)
+        transmission_at(table, separations)
+    for radius in listed[:, 0]:
+        unit_slips.check_separation(radius, scale, checked.shape)
+    listed[:, 2] *= np.nan_to_num(transmission_of_sources(table, listed[:, 0] * scale))
+    known = [Source(r, a, -ratio) for r, a, ratio in listed]
+    trials: Trials
     with one_blas_thread():
-        trials, record, scaling = _trials(
-            chosen, preparation, known, spectrum, n_components, disk, execution
-        )
+        if chosen == "detection" or separation is None:
+            search, record = _search_trials(preparation, known, spectrum, disk, execution)
+            trials, scaling = search, 1.0
+        if separation is None:
+            separations = scale * _default_radii(search, preparation, table, sigma)
+        if chosen != "detection":
+            how = chosen, separations / scale, sigma, n_components
+            trials, record = _image_trials(preparation, known, *how, execution)
+            scaling = float(checked.scalings[0])
+        share = transmission_at(table, separations)
         rings = [
             [_Position(radius / scale, float(a), scaling * own) for a in angles]
             for radius, own in zip(separations, share, strict=True)
@@ -178,16 +157,25 @@ def compute_contrast_curve(
         if grid is None:
             limits = _search(trials, rings, scaling, sigma, execution)
             contrast, worst = _round_the_ring(limits)
+            if angle is None:
+                contrast += _rest_of_ring(trials, separations / scale, angles, limits, sigma)
+                worst = np.minimum(worst, contrast)
         else:
             tables = _grid(trials, rings, grid, sigma, execution)
             throughput, score, limits, contrast, worst = tables
-    _notify(separations, limits, contrast, sigma, grid is not None)
+    # The default separations start where a limit may not exist yet, and the NaN says enough.
+    if separation is not None or grid is not None:
+        _report_missing_limits(separations[np.isnan(contrast)], sigma, grid is not None)
+    _report_sources(separations[np.isposinf(limits).any(axis=1)])
     limits = np.where(np.isfinite(limits), limits, np.nan)
     variance = np.ma.masked_invalid(limits).var(axis=1).filled(np.nan)
-    limit_map = contrast_95 = None
+    limit_map = contrast_95 = numbers = high_passed = None
+    if isinstance(trials, PCATrials):
+        numbers = np.array([variant.number for variant in trials.chosen.values()])
+        high_passed = np.array([variant.high_pass for variant in trials.chosen.values()])
     if isinstance(trials, SearchTrials):
         shape = trials.limit_shape(sigma)
-        mask = transmission_map(checked.transmission, shape.shape, scale)
+        mask = transmission_map(table, shape.shape, scale)
         shape += 2.5 * np.log10(np.where(mask > 0, mask, np.nan))
         limit_map, contrast_95 = spread_limits(shape, separations / scale, angles, limits)
         contrast_95[np.isnan(contrast)] = np.nan
@@ -203,45 +191,75 @@ def compute_contrast_curve(
         throughput=throughput,
         score=score,
         threshold=sigma,
-        transmission=None if checked.transmission is None else share,
+        transmission=None if table is None else share,
         settings=record,
         notices=(),
         spectrum=None if data.wavelengths is None else assumed,
         limit_map=limit_map,
         contrast_95=contrast_95,
+        pca_number=numbers,
+        pca_high_pass=high_passed,
     )
 
 
-def _trials(
-    method: str,
+def _search_trials(
+    preparation: Preparation, known: list[Source], spectrum: Any, disk: bool, execution: Execution
+) -> tuple[SearchTrials, dict[str, Any]]:
+    """Return the search's trials, in which a flux of 1 is 0 mag, and its settings."""
+    preparation = preparation.keeping_channels() if disk else preparation
+    prepared = frames_to_search(preparation, disk, execution, [one[:2] for one in known])
+    _require_memory(prepared.frames[:, :_MOST_SAMPLES], execution)
+    record = prepared.observation.settings.record(prepared.observation.pixscale)
+    if disk:
+        return DiskTrials(preparation, prepared, execution, known, spectrum), record | {
+            "disk": True
+        }
+    own = check_spectra(spectrum, prepared.channels.given)[0]
+    search = search_of(preparation, prepared, execution).with_spectrum(own)
+    return SearchTrials(search, known, prepared.observation.full_shape), record
+
+
+def _image_trials(
     preparation: Preparation,
     known: list[Source],
-    spectrum: Any,
-    n_components: int,
-    disk: bool,
+    method: str,
+    radii: Array,
+    sigma: float,
+    n_components: int | None,
     execution: Execution,
-) -> tuple[Trials, dict[str, Any], float]:
-    """Return a method's trials, its settings, and the multiple of the PSF that is 0 mag in them."""
-    scale, copies = preparation.plan.data.pixscale, 3.0 * (1 + execution.cpus)
-    if method == "detection":
-        preparation = preparation.keeping_channels() if disk else preparation
-        prepared = frames_to_search(preparation, disk, execution, [one[:2] for one in known])
-        require_memory(copies * prepared.frames[:, :_MOST_SAMPLES].nbytes, "A contrast curve")
-        own = check_spectra(spectrum, prepared.channels.given)[0]
-        record = prepared.observation.settings.record(scale)
-        if disk:
-            trials = DiskTrials(preparation, prepared, execution, known, spectrum)
-            return trials, record | {"disk": True}, 1.0
-        search = search_of(preparation, prepared, execution).with_spectrum(own)
-        return SearchTrials(search, known, prepared.observation.full_shape), record, 1.0
-    scaling = float(preparation.plan.data.scalings[0])
+) -> tuple[Trials, dict[str, Any]]:
+    """Return the trials of PCA or the two stages, in multiples of the PSF, and the settings."""
     baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())
-    require_memory(copies * baseline.observation.frames.nbytes, "A contrast curve")
-    baseline = baseline.adding(known, scaling)
-    record = baseline.observation.settings.record(scale)
+    _require_memory(baseline.observation.frames, execution)
+    baseline.require_components(n_components or 0)
+    observation = baseline.adding(known, float(preparation.plan.data.scalings[0])).observation
+    record = observation.settings.record(observation.pixscale)
     if method == "pca":
-        return PCATrials(baseline, n_components), record, scaling
-    return TwoStageTrials(baseline.observation, execution), record, scaling
+        return PCATrials(observation, baseline.library, radii, sigma, n_components), record
+    return TwoStageTrials(observation, execution), record
+
+
+def _require_memory(frames: Array, execution: Execution) -> None:
+    require_memory(3.0 * (1 + execution.cpus) * frames.nbytes, "A contrast curve")
+
+
+def _default_radii(
+    search: SearchTrials, preparation: Preparation, table: Array | None, sigma: float
+) -> Array:
+    """Return radii in pixels, from the first to the last that the search tests."""
+    plan, step = preparation.plan, _RADIUS_STEP_IN_PIXELS
+    (inner, outer), scale = plan.settings.roi, plan.data.pixscale
+    start = max(inner, step, 0 if table is None else table[0, 0] / scale)
+    radii = np.append(np.arange(start, outer - step / 2, step), outer)
+    shares = transmission_at(table, radii * scale)
+    shares[shares < _LEAST_TRANSMISSION] = np.nan
+    limits = search.rough_profile(radii, sigma) + 2.5 * np.log10(shares)
+    if not (tested := np.isfinite(limits)).any():
+        raise ValueError(
+            "No ring of the region can be tested for most of its length, or passes the "
+            "coronagraph. Give the separations, or widen roi."
+        )
+    return following(radii[tested], limits[tested], plan.fwhm)
 
 
 def _check_method(method: str, data: Dataset, spectrum: Any, disk: bool) -> None:
@@ -278,13 +296,30 @@ def _search(
 
 def _expected(trials: Trials, rings: list[list[_Position]], sigma: float) -> Array:
     """Return about how many magnitudes each position's limit lies beyond its ring's first."""
-    places = np.array([[(own.separation, own.angle) for own in ring] for ring in rings])
-    if not isinstance(trials, SearchTrials):
-        return np.zeros(places.shape[:2])
-    shape = trials.limit_shape(sigma)
-    x, y = to_xy(places[..., 0], places[..., 1], shape.shape)
-    values = ndimage.map_coordinates(shape, [y, x], order=1, cval=np.nan)
+    radii, angles = (
+        np.array([r[0].separation for r in rings]),
+        np.array([p.angle for p in rings[0]]),
+    )
+    if isinstance(trials, TwoStageTrials):
+        return np.zeros((len(radii), len(angles)))
+    values = trials.rough_rings(radii, angles, sigma)
     return np.nan_to_num(values - values[:, :1]).clip(-1, 1)
+
+
+def _rest_of_ring(
+    trials: Trials, radii: Array, angles: Array, limits: Array, sigma: float
+) -> Array:
+    """Return how much deeper each whole ring is, on average, than its places that have ``limits``.
+
+    Six places may lie on bright or dark speckles by chance, which moves their mean by 0.1 mag.
+    """
+    if isinstance(trials, TwoStageTrials):
+        return np.zeros(len(radii))
+    whole = np.ma.masked_invalid(trials.rough_rings(radii, _WHOLE_RING, sigma))
+    tried = np.ma.masked_invalid(
+        np.where(np.isfinite(limits), trials.rough_rings(radii, angles, sigma), np.nan)
+    )
+    return (whole.mean(axis=1) - tried.mean(axis=1)).filled(0)
 
 
 def _search_job(trials: Trials, job: tuple[_Position, float, float, float]) -> Result:
@@ -338,24 +373,28 @@ def _grid_job(trials: Trials, job: tuple[_Position, Array]) -> Result:
     return {"recovered": np.array(recovered)}
 
 
-def _notify(
-    separations: Array, limits: Array, contrast: Array, sigma: float, on_grid: bool
-) -> None:
-    def listed(where: Any) -> str:
-        return ", ".join(f"{separation:.4g}" for separation in separations[where])
-
+def _report_missing_limits(separations: Array, sigma: float, on_grid: bool) -> None:
     remedy = "There is too little rotation, light or data for a test there."
     if on_grid:
         remedy = "Give magnitudes on both sides of the limit."
-    if np.isnan(contrast).any():
+    if len(separations):
         notify(
             "no_limit",
-            f"The threshold of {sigma:g} sigma is never crossed at {listed(np.isnan(contrast))} "
-            f"arcsec, so the limit is NaN. {remedy}",
+            f"The threshold of {sigma:g} sigma is never crossed at {_listed(separations)} arcsec, "
+            f"so the limit is NaN. {remedy}",
+            separations=separations.tolist(),
         )
-    if (passing := np.isposinf(limits).any(axis=1)).any():
+
+
+def _report_sources(separations: Array) -> None:
+    if len(separations):
         notify(
             "source_on_ring",
-            f"At {listed(passing)} arcsec, a position passes the threshold with no planet added, "
-            "and was left out. Subtract known companions with companions=.",
+            f"At {_listed(separations)} arcsec, a position passes the threshold with no planet "
+            "added, and was left out. Subtract known companions with companions=.",
+            separations=separations.tolist(),
         )
+
+
+def _listed(separations: Array) -> str:
+    return ", ".join(f"{separation:.4g}" for separation in separations)

@@ -9,7 +9,7 @@ from astropy import units as u
 from ..core import checks
 from ..core.types import Array
 
-_MAX_POSITIONS = 10_000
+MAX_POSITIONS = 10_000
 
 
 def steps(value: Any, name: str, convert: Callable[[Any, str], float]) -> Array:
@@ -23,22 +23,9 @@ def steps(value: Any, name: str, convert: Callable[[Any, str], float]) -> Array:
             f"got {value!r}. The stop is not included."
         )
     n_steps = int(np.ceil((stop - start) / step - 1e-3))
-    if n_steps > _MAX_POSITIONS:
-        raise ValueError(
-            f"{name} has {n_steps:,} steps, of at most {_MAX_POSITIONS:,}. Widen them."
-        )
+    if n_steps > MAX_POSITIONS:
+        raise ValueError(f"{name} has {n_steps:,} steps, of at most {MAX_POSITIONS:,}. Widen them.")
     return start + step * np.arange(max(n_steps, 1))
-
-
-def separation_steps(value: Any, pixscale: float) -> Array:
-    """Return the separations in arcsec."""
-
-    def in_arcsec(item: Any, name: str) -> float:
-        if isinstance(item, u.Quantity) and item.unit == u.pix:
-            return checks.number(item, name, u.pix) * pixscale
-        return checks.number(item, name, u.arcsec)
-
-    return steps(value, "separation", in_arcsec)
 
 
 def magnitude_grid(value: Any) -> Array | None:
@@ -49,15 +36,3 @@ def magnitude_grid(value: Any) -> Array | None:
     if len(listed) == 0:
         raise ValueError("magnitudes is empty. Give some, or None to search for the limit.")
     return np.unique([checks.number(item, "magnitudes", u.mag) for item in listed])
-
-
-def check_separations(separations: Array, roi: tuple[float, float], pixscale: float) -> None:
-    """Refuse separations in arcsec that lie outside a region in pixels."""
-    inner, outer = np.multiply(roi, pixscale)
-    slack = 1e-3 * pixscale  # The region is rounded.
-    if separations[0] <= 0 or separations[0] < inner - slack or separations[-1] > outer + slack:
-        raise ValueError(
-            f"The separations run from {separations[0]:.4g} to {separations[-1]:.4g} arcsec, and "
-            f"the region from {inner:.4g} to {outer:.4g}. Give separations inside it, in arcsec "
-            "and above zero, or widen roi."
-        )

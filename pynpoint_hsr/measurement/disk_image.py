@@ -21,7 +21,7 @@ from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.preparation import Preparation
-from ..sequence.transmission import transmission_map
+from ..sequence.transmission import table_to_apply, transmission_map
 from .disk_result import DiskImage, ModelLikelihood
 
 # Where a coronagraph passes less than this, dividing by it would only show noise.
@@ -35,6 +35,7 @@ def image_disk(
     data: Dataset,
     *,
     null_check: bool = True,
+    apply_transmission: bool | None = None,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> DiskImage:
@@ -49,6 +50,8 @@ def image_disk(
         A `Dataset` in place of all three, or these with its keywords.
     null_check : bool
         Whether to make the null image, which takes as long again. The error relies on it.
+    apply_transmission : bool
+        As for `detect_planets`. It changes ``deconvolved``, and the models of the likelihood.
     execution : Execution
         The cores that prepare the frames.
 
@@ -72,7 +75,8 @@ def image_disk(
     preparation = Preparation.of(data, settings, execution.block).keeping_channels()
     prepared, given = preparation.for_disk(), preparation.plan.data
     observation, prior = prepared.observation, for_an_image(not prepared.stars.any())
-    transmission = transmission_map(given.transmission, observation.shape, given.pixscale)
+    table = table_to_apply(given, apply_transmission)
+    transmission = transmission_map(table, observation.shape, given.pixscale)
     with one_blas_thread():
         samples, paths = take_samples(prepared, execution)
         covered = paths.covered() & annulus(observation.shape, *observation.settings.roi)

@@ -94,7 +94,7 @@ def measure_photometry(
     *,
     n_injections: Count = 16,
     with_estimate: bool = False,
-    apply_transmission: bool = False,
+    apply_transmission: bool | None = None,
     disk: bool = False,
     execution: Execution | None = None,
     **settings: Unpack[Settings],
@@ -133,7 +133,7 @@ def measure_photometry(
     places = checks.positions(positions, checks.pixel_scale(data.pixscale), least=0)
     preparation = Preparation.of(data, settings, execution.block)
     checked, resolved = preparation.plan.data, preparation.plan.settings
-    table = table_to_apply(checked.transmission, apply_transmission)
+    table = table_to_apply(checked, apply_transmission)
     only_adi = data.reference is None and data.wavelengths is None
     by_search = disk or not only_adi or len(checked.parang) < MIN_FRAMES
     if by_search and with_estimate:

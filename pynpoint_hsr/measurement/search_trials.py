@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from ..core.geometry import pad_to, polar_grid, to_xy
 from ..core.profiles import by_ring
@@ -13,7 +13,7 @@ from ..detection.fitting import place_of
 from ..detection.own_peaks import LEAST_LINEARITY
 from ..detection.response import response_to_flux
 from ..detection.search import Search
-from ..detection.significance import gaussian_sigma
+from ..detection.significance import gaussian_sigma, student_level
 from ..detection.sources import (
     SignificanceMaps,
     measure_significance,
@@ -49,6 +49,22 @@ class SearchTrials:
         """Return a flux that gives some 4 to 6σ at a separation: the start for finding a limit."""
         return _TYPICAL_SNR * float(np.exp(np.interp(separation, self._radii, self._log_flux)))
 
+    def rough_profile(self, radii: Array, threshold: float) -> Array:
+        """Return about the limit in magnitudes at some radii; NaN where most of a ring has none."""
+        blind, angles = self._blind, np.arange(0.0, 360, 5)
+        x, y = to_xy(radii[:, None], angles, blind.dof.shape)
+        levels = np.ma.masked_invalid(student_level(read_map(blind.dof, x, y), threshold))
+        fluxes = np.ma.median(levels, axis=1) * np.exp(
+            np.interp(radii, self._radii, self._log_flux)
+        )
+        tested = levels.count(axis=1) > len(angles) / 2
+        return -2.5 * np.log10(np.where(tested, fluxes.filled(np.nan), np.nan))
+
+    def rough_rings(self, radii: Array, angles: Array, threshold: float) -> Array:
+        """Return the (radii, angles) values of `limit_shape`."""
+        shape = self.limit_shape(threshold)
+        return read_map(shape, *to_xy(radii[:, None], angles, shape.shape))
+
     def limit_shape(self, threshold: float) -> Array:
         """Return a map of the limit in magnitudes, but for a constant on each ring.
 
@@ -57,8 +73,7 @@ class SearchTrials:
         """
         blind, (search, matched) = self._blind, self._blind.last
         y, x = np.nonzero(np.isfinite(blind.background))
-        level = _level(blind.dof[y, x], threshold)
-        needed = np.maximum(level - blind.background[y, x], _LEAST_SHARE * level)
+        needed = needed_rise(blind.background[y, x], blind.dof[y, x], threshold)
         response = np.sqrt(search.paths.totals(matched.variance, x, y))
         shape = np.full(search.shape, np.nan)
         shape[y, x] = -2.5 * np.log10(needed * blind.plain_noise[y, x] / response)
@@ -72,7 +87,7 @@ class SearchTrials:
     def is_linear(self, separation: float, angle: float, threshold: float) -> bool:
         """Return whether `share_of_limit` serves a place: its noise is far from the threshold."""
         _, background, dof = self._at(Source(separation, angle))
-        return bool(background[0] < _level(dof, threshold)[0] / 2)
+        return bool(background[0] < student_level(dof, threshold)[0] / 2)
 
     def share_of_limit(
         self, separation: float, angle: float, flux: float, threshold: float
@@ -82,13 +97,15 @@ class SearchTrials:
         Unlike its σ, that is nearly proportional to its flux.
         """
         ratio, background, dof = self._ratio(Source(separation, angle, flux))
-        return float(((ratio - background) / (_level(dof, threshold) - background))[0])
+        return float(((ratio - background) / (student_level(dof, threshold) - background))[0])
 
     def _at(self, planet: Source) -> tuple[Array, ...]:
         """Return the blind search's noise, statistic over that, and degrees of freedom there."""
         blind = self._blind
         x, y = place_of(blind.last.search, planet)[:, None]
-        return tuple(_read(own, x, y) for own in (blind.plain_noise, blind.background, blind.dof))
+        return tuple(
+            read_map(own, x, y) for own in (blind.plain_noise, blind.background, blind.dof)
+        )
 
     @one_blas_thread()
     def _ratio(self, planet: Source) -> tuple[Array, Array, Array]:
@@ -149,12 +166,13 @@ def fitted_share(search: Search, planet: Source, like: Filtered) -> float:
     return float(share)
 
 
-def _level(dof: Array, threshold: float) -> Array:
-    """Return the statistic over its noise that gives a threshold in σ."""
-    return -special.stdtrit(dof, special.ndtr(-threshold))
+def needed_rise(background: Array, dof: Array, threshold: float) -> Array:
+    """Return what a planet must add to a statistic over its noise, to reach a threshold in σ."""
+    level = student_level(dof, threshold)
+    return np.maximum(level - background, _LEAST_SHARE * level)
 
 
-def _read(image: Array, x: Array, y: Array) -> Array:
+def read_map(image: Array, x: Array, y: Array) -> Array:
     """Interpolate linearly among the finite pixels; NaN where they have under half the weight."""
     total, share = (
         ndimage.map_coordinates(values, [y, x], order=1, mode="grid-constant")

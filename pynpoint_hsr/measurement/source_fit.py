@@ -14,9 +14,9 @@ from ..sequence.signal import Source, Template, source_series
 _BLUR = 0.4
 
 
-def high_pass(frames: Array, usable: Array, fwhm: float) -> Array:
-    """Return (frames, y, x) less a blur of their usable pixels, as float32."""
-    sigma = _BLUR * fwhm
+def high_pass(frames: Array, usable: Array, fwhm: float, width: float = _BLUR) -> Array:
+    """Return float32 (frames, y, x) less a blur of their usable pixels, of σ ``width`` FWHM."""
+    sigma = width * fwhm
     share = np.maximum(ndimage.gaussian_filter(usable.astype(float), sigma, mode="constant"), 1e-9)
     result = np.empty(frames.shape, dtype=np.float32)
     for start in range(0, len(frames), 256):
@@ -26,9 +26,9 @@ def high_pass(frames: Array, usable: Array, fwhm: float) -> Array:
     return result
 
 
-def high_pass_psf(image: Array, fwhm: float) -> Array:
+def high_pass_psf(image: Array, fwhm: float, width: float = _BLUR) -> Array:
     """Return a PSF, which is zero beyond its edge, as `high_pass` leaves it."""
-    return image - ndimage.gaussian_filter(image, _BLUR * fwhm, mode="constant")
+    return image - ndimage.gaussian_filter(image, width * fwhm, mode="constant")
 
 
 @dataclass(frozen=True)

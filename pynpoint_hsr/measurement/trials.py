@@ -13,61 +13,20 @@ from ..sequence.observation import Observation
 from ..sequence.signal import Source
 from ..two_stage import planning
 from ..two_stage.fitting import fit_region
-from ..two_stage.fpf import FIT_RADIUS, measure_flux, score_position
+from ..two_stage.fpf import measure_flux, score_position
 from ..two_stage.hypotheses import BlindSearch
 from ..two_stage.matching import match_fractions
 from ..two_stage.stage1 import fit_stage1
 from ..two_stage.stage2 import combine, evidence_of, match_all
-from .baseline import Baseline
+from .pca_trials import PCATrials
 from .search_trials import SearchTrials
 
 # Half-width in FWHM of the ring that is fitted anew: it holds the planet's path and references.
 _RING = 0.8
 
 
-class _EstimateTrials:
-    """A method that makes a signal estimate, which the paper's false positive fraction scores."""
-
-    _observation: Observation
-    _blind: Array
-
-    def estimate(self, separation: float, angle: float, flux: float) -> Array:
-        """Return the estimate with a planet added; it need only be right on the planet's ring."""
-        raise NotImplementedError
-
-    def typical_flux(self, separation: float) -> float:
-        """Return a flux that is roughly detectable anywhere, from the frame-to-frame noise."""
-        observation = self._observation
-        frames, region = observation.frames, observation.region
-        if len(frames) == 1:
-            noise = np.median(np.abs(self._blind[region]))
-        else:
-            steps = np.diff(frames[:50][:, region].astype(float), axis=0)
-            noise = np.median(np.abs(steps).mean(axis=0)) / np.sqrt(len(frames))
-        return float(8 * noise / observation.template.peak)
-
-    def sigma(self, separation: float, angle: float, flux: float) -> float:
-        """Return the significance of a planet of ``flux`` times the PSF."""
-        return self._score(self.estimate(separation, angle, flux), separation, angle)
-
-    def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
-        """Return that, and the share of the flux that comes back."""
-        image, place = self.estimate(separation, angle, flux), (separation, angle)
-        template = self._observation.template
-        x, y = to_xy(separation, angle, image.shape)
-        rows, columns = np.indices(image.shape)
-        planet = flux * template.peak * template.read(rows - y, columns - x)
-        added = np.where(image == 0, 0, image - self._blind)
-        got, truth = (measure_flux(one, place, template.fwhm).flux for one in (added, planet))
-        return self._score(image, separation, angle), got / truth if truth else np.nan
-
-    def _score(self, image: Array, separation: float, angle: float) -> float:
-        score = score_position(image, (separation, angle), self._observation.fwhm).score
-        return float(-special.ndtri_exp(-np.maximum(score, 1e-9) * np.log(10)))
-
-
-class TwoStageTrials(_EstimateTrials):
-    """Both stages, with the paper's selection. Only the planet's ring is fitted anew."""
+class TwoStageTrials:
+    """Both stages, with the paper's selection and score. Only the planet's ring is fitted anew."""
 
     def __init__(self, observation: Observation, execution: Execution) -> None:
         self._observation = observation
@@ -77,7 +36,7 @@ class TwoStageTrials(_EstimateTrials):
         self._blind = combine(self._stage1, evidence, self._match).estimate
 
     def estimate(self, separation: float, angle: float, flux: float) -> Array:
-        """Return the estimate with a planet added."""
+        """Return the estimate with a planet added. It is right only on the planet's ring."""
         observation = self._observation.with_sources([Source(separation, angle, flux)])
         blind = self._stage1
         solver, region = blind.settings["solver"], observation.region
@@ -99,21 +58,32 @@ class TwoStageTrials(_EstimateTrials):
             match[rows] = match_fractions(evidence, rows)
         return combine(stage1, evidence, match).estimate
 
+    def typical_flux(self, separation: float) -> float:
+        """Return a flux that is roughly detectable anywhere, from the frame-to-frame noise."""
+        observation = self._observation
+        frames, region = observation.frames, observation.region
+        steps = np.diff(frames[:50][:, region].astype(float), axis=0)
+        noise = np.median(np.abs(steps).mean(axis=0)) / np.sqrt(len(frames))
+        return float(8 * noise / observation.template.peak)
 
-class PCATrials(_EstimateTrials):
-    """PynPoint's full-frame PCA of the region's pixels, and the mean of the derotated residuals."""
+    def sigma(self, separation: float, angle: float, flux: float) -> float:
+        """Return the significance of a planet of ``flux`` times the PSF."""
+        return self._score(self.estimate(separation, angle, flux), separation, angle)
 
-    def __init__(self, baseline: Baseline, n_components: int) -> None:
-        self._baseline, self._observation = baseline, baseline.observation
-        self._n_components, self._blind = n_components, baseline.image(n_components)
+    def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
+        """Return that, and the share of the flux that comes back."""
+        image, place = self.estimate(separation, angle, flux), (separation, angle)
+        template = self._observation.template
+        x, y = to_xy(separation, angle, image.shape)
+        rows, columns = np.indices(image.shape)
+        planet = flux * template.peak * template.read(rows - y, columns - x)
+        added = np.where(image == 0, 0, image - self._blind)
+        got, truth = (measure_flux(one, place, template.fwhm).flux for one in (added, planet))
+        return self._score(image, separation, angle), got / truth if truth else np.nan
 
-    def estimate(self, separation: float, angle: float, flux: float) -> Array:
-        """Return the estimate with a planet added, on the ring that its score reads."""
-        observation, region = self._observation, self._observation.region
-        gap = np.abs(polar_grid(observation.shape)[0] - separation)
-        ring = region & (gap < FIT_RADIUS * observation.fwhm + 2)
-        injected = self._baseline.adding([Source(separation, angle, flux)])
-        return injected.image(self._n_components, ring if ring.any() else region)
+    def _score(self, image: Array, separation: float, angle: float) -> float:
+        score = score_position(image, (separation, angle), self._observation.fwhm).score
+        return float(-special.ndtri_exp(-np.maximum(score, 1e-9) * np.log(10)))
 
 
 Trials = SearchTrials | TwoStageTrials | PCATrials

@@ -12,8 +12,7 @@ from ..measurement.contrast import Method, compute_contrast_curve
 from ..measurement.contrast_options import magnitude_grid, steps
 from ..sequence.injection import check_companions
 from .base import HSRModule
-from .ports import read_companions
-from .vetting import transmission_attributes
+from .calibration import calibration_attributes, inherited_choice, read_companions
 
 
 class HSRContrastCurveModule(HSRModule):
@@ -26,25 +25,26 @@ class HSRContrastCurveModule(HSRModule):
         image_in_tag: str,
         psf_in_tag: str,
         contrast_out_tag: str,
-        separation: Positions,
+        separation: Positions | None = None,
         *,
-        angle: Positions = (0.0, 360.0, 60.0),
+        angle: Positions | None = None,
         method: Method = "detection",
-        psf_scaling: Scalar | ArrayLike = 1.0,
+        psf_scaling: Scalar | ArrayLike | None = None,
         obscon_in_tag: str | None = None,
-        extra_rot: Scalar = 0.0,
+        extra_rot: Scalar | None = None,
         threshold: Scalar = 5.0,
         magnitudes: ArrayLike | None = None,
         throughput_out_tag: str | None = None,
         fpf_out_tag: str | None = None,
         companions: Positions | str | None = None,
         transmission: Positions | None = None,
-        pca_number: Count = 20,
+        pca_number: Count | None = None,
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum: ArrayLike | None = None,
         disk: bool = False,
         map_out_tag: str | None = None,
+        apply_transmission: bool | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the contrast curve. An interrupted run goes on where it stopped.
@@ -56,12 +56,15 @@ class HSRContrastCurveModule(HSRModule):
         contrast_out_tag : str
             A row for each separation: separation (arcsec), mean limit (mag), its variance round
             the ring, the threshold's false positive fraction, and the worst azimuth's limit.
-        separation, angle, method, threshold, magnitudes, transmission, pca_number
-            As for `compute_contrast_curve`, as are ``psf_scaling``, ``extra_rot``, ``spectrum``.
+        separation, angle, method, threshold, magnitudes, pca_number, spectrum
+            As for `compute_contrast_curve`.
+        psf_scaling, extra_rot, transmission, apply_transmission
+            As for `HSRDetectionModule`. None: that of the tag of ``companions``, or the default.
         throughput_out_tag, fpf_out_tag : str
             With ``magnitudes``: (magnitudes, separations) share of the flux, and -log10 FPF.
         companions : sequence of (float, float, float), or str
-            (arcsec, degrees, mag) of companions to subtract first, or `HSRPhotometryModule`'s tag.
+            (arcsec, degrees, mag) of companions to subtract first, or the tag of their photometry
+            or of the search's candidates.
         reference_in_tag : str or list of str
             For RDI: frames of a reference star, or a tag for each of several.
         disk : bool
@@ -86,10 +89,11 @@ class HSRContrastCurveModule(HSRModule):
         self._curve = self._output(contrast_out_tag)
         self._throughput, self._score = self._output(throughput_out_tag), self._output(fpf_out_tag)
         self._map = self._output(map_out_tag)
-        checks.items(separation, "separation", 3, "(start, stop, step)")
-        steps(angle, "angle", checks.degrees)
+        if angle is not None:
+            steps(angle, "angle", checks.degrees)
         if self._known is None:
             check_companions(companions, 1.0)
+        self._apply = apply_transmission
         self._keywords = {
             "separation": separation,
             "angle": angle,
@@ -97,26 +101,29 @@ class HSRContrastCurveModule(HSRModule):
             "threshold": checks.positive(threshold, "threshold"),
             "magnitudes": magnitude_grid(magnitudes),
             "companions": companions,
-            "pca_number": checks.count(pca_number, "pca_number", 0),
+            "pca_number": pca_number and checks.count(pca_number, "pca_number", 0),
             "spectrum": spectrum,
             "disk": disk,
             **check_settings(settings),
         }
 
     def _process(self) -> None:
-        data, keywords = self._data.read(), dict(self._keywords)
+        data, keywords = self._data.read(self._known), dict(self._keywords)
+        asked = keywords["apply_transmission"] = inherited_choice(self._apply, self._known)
         if self._known is not None:
-            keywords["companions"] = read_companions(self._known, data.extra_rot)
+            keywords["companions"] = read_companions(self._known, data, asked)
         curve = compute_contrast_curve(data, execution=self._execution(), **keywords)
         if curve.transmission is None:
-            print("No transmission was given: the limits take no coronagraph into account.")
+            print("The limits take no coronagraph into account.")
         history = f"{curve.method}, {curve.threshold:g} sigma"
         attributes = {
             "HSR_METHOD": curve.method,
             "HSR_THRESHOLD": curve.threshold,
-            "HSR_PSF_SCALING": data.psf_scaling,
+            **calibration_attributes(data, curve.transmission is not None),
             "HSR_PCA_NUMBER": keywords["pca_number"] if curve.method == "pca" else None,
-            **transmission_attributes(curve.transmission),
+            "HSR_PCA_NUMBERS": curve.pca_number,
+            "HSR_PCA_HIGH_PASS": curve.pca_high_pass,
+            "HSR_TRANSMISSION_VALUES": curve.transmission,
             "HSR_ARGS": curve.settings,
             "HSR_SEPARATIONS": curve.separation,
             "HSR_ANGLES": curve.angle,

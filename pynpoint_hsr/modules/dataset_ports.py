@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from pynpoint.core.dataio import InputPort
 
-from ..core import checks
 from ..core.types import Array
 from ..io.stored_notices import read_notices
+from ..readers.tags import tag_labels
 from ..sequence.dataset import Dataset, SingleUseDataset
-from .ports import PortFrames, attribute, read_pixscale, read_psf, stored
+from .calibration import Calibration
+from .ports import ObservedFrames, attribute, read_pixscale, read_psf, stored
 
 
 @dataclass(frozen=True)
 class DatasetPorts:
-    """The tags that make a module's `Dataset`, and the facts that come as its arguments."""
+    """The tags that make a module's `Dataset`, and the calibration among its arguments."""
 
     images: InputPort
     psf: InputPort
@@ -24,11 +25,13 @@ class DatasetPorts:
     facts: dict[str, Any]
 
     def __post_init__(self) -> None:
-        checks.positives(self.facts.get("psf_scaling", 1), "psf_scaling")
-        checks.degrees(self.facts.get("extra_rot", 0), "extra_rot")
+        Calibration.checked(**self.facts)
 
-    def read(self) -> Dataset:
-        """Return the `Dataset`. Its frames stay in the database."""
+    def read(self, earlier: InputPort | None = None) -> Dataset:
+        """Return the `Dataset`, whose frames stay in the database.
+
+        It has the calibration of the ``earlier`` module's tag, if one is read too.
+        """
         images, parang, wavelengths = self.images, stored(self.images).per_frame("PARANG"), None
         if parang is None:
             raise ValueError(
@@ -42,16 +45,20 @@ class DatasetPorts:
                     f"The tag '{images.tag}' is 4D, and has no WAVELENGTH attribute. Add one for "
                     "each channel with WavelengthReadingModule."
                 )
+        psf, calibration = read_psf(self.psf, images), Calibration.checked(**self.facts)
+        if earlier is not None:
+            calibration = calibration.inheriting(earlier, psf)
         return SingleUseDataset(
-            PortFrames(images),
+            ObservedFrames(images),
             parang,
-            read_psf(self.psf, images),
+            psf,
             pixscale=read_pixscale(images),
             conditions=self.conditions and _read_conditions(self.conditions, parang),
-            reference=[PortFrames(port) for port in self.references] or None,
+            reference=[ObservedFrames(port) for port in self.references] or None,
             wavelengths=wavelengths,
             notices=read_notices(stored(images)),
-            **self.facts,
+            **tag_labels(stored(images)),
+            **calibration.keywords(images),
         )
 
 

@@ -1,7 +1,6 @@
 """The PynPoint module for blind detection."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,8 +15,8 @@ from ..detection.verdicts import POINT_SOURCE
 from ..epochs.epoch import Epoch
 from ..epochs.stored import RECORD, stored_form
 from .base import HSRModule
-from .ports import read_labels
-from .vetting import transmission_attributes, vetting_attributes
+from .calibration import calibration_attributes
+from .vetting import vetting_attributes
 
 
 class HSRDetectionModule(HSRModule):
@@ -45,6 +44,7 @@ class HSRDetectionModule(HSRModule):
         image_out_tag: str | None = None,
         disk: bool = False,
         flux_out_tag: str | None = None,
+        apply_transmission: bool | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the module. It uses the settings that `detect_planets` uses.
@@ -62,14 +62,14 @@ class HSRDetectionModule(HSRModule):
             in HSR_NULL_PEAK.
         null_out_tag : str
             The null check's significance, (1, y, x).
-        threshold, psf_scaling, extra_rot, spectrum
+        threshold, psf_scaling, extra_rot, spectrum, apply_transmission
             As for `detect_planets` and `Dataset`. A 4D tag with WAVELENGTH is an IFS cube.
         name_in, image_in_tag, psf_in_tag, obscon_in_tag, cluster
             As for `HSRStage1Module`.
         reference_in_tag : str or list of str
             For RDI: frames of a reference star, or a tag for each of several.
         transmission : sequence of (float, float)
-            A coronagraph's, as for `Dataset`. The contrasts then allow for it.
+            A coronagraph's, as for `Dataset`. None: the one that `HSRReadingModule` found, if any.
         image_out_tag : str
             `Detection.image`, (1, y, x): an HSR image of any kind of data, for the report.
         disk : bool
@@ -88,6 +88,7 @@ class HSRDetectionModule(HSRModule):
         )
         self._threshold, self._spectrum = checks.positive(threshold, "threshold"), spectrum
         self._settings = check_settings(settings) | {"disk": disk}
+        self._settings["apply_transmission"] = apply_transmission
         self._sigma = self._output(sigma_out_tag)
         self._statistic = self._output(snr_out_tag)
         self._candidates = self._output(candidates_out_tag)
@@ -97,14 +98,12 @@ class HSRDetectionModule(HSRModule):
     def _process(self) -> None:
         data, images, spectrum = self._data.read(), self._data.images, self._spectrum
         keywords = {"threshold": self._threshold, "spectrum": spectrum, **self._settings}
-        keywords["apply_transmission"] = data.transmission is not None
         keywords["image"], keywords["flux_map"] = self._image is not None, self._flux is not None
         result = detect_planets(data, execution=self._execution(), **keywords)
         history = f"threshold = {result.threshold:g}"
         attributes = {
             "HSR_ARGS": result.settings,
-            "HSR_EXTRA_ROT": data.extra_rot,
-            "HSR_PSF_SCALING": data.psf_scaling,
+            **calibration_attributes(data, result.transmission is not None),
             "HSR_FWHM": result.fwhm,
             "HSR_THRESHOLD": result.threshold,
             "HSR_NULL_PEAK": result.null_peak,
@@ -118,13 +117,12 @@ class HSRDetectionModule(HSRModule):
             shown = np.full(result.sigma.shape, np.nan) if image is None else image
             self._write(port, shown[None], images, history, attributes)
         if self._flux is not None:
-            epoch = replace(Epoch.of(result, "The search"), labels=read_labels(images))
-            planes, record = stored_form(epoch)
+            planes, record = stored_form(Epoch.of(result, "The search"))
             self._write(self._flux, planes, images, history, attributes | {f"HSR_{RECORD}": record})
         if spectrum is not None:
             attributes["HSR_BEST_SPECTRUM"] = [c.spectrum for c in result.candidates]
         attributes["HSR_FALSE_ALARM"] = [candidate.false_alarm for candidate in result.candidates]
-        attributes |= vetting_attributes(result) | transmission_attributes(result.transmission)
+        attributes |= vetting_attributes(result) | {"HSR_TRANSMISSION_VALUES": result.transmission}
         self._write(self._candidates, result.table, images, history, attributes)
         print(_summary(result))
 

@@ -7,7 +7,7 @@ from ..core.checks import Count, Scalar
 from ..core.settings import check_settings
 from ..two_stage.diagnostics import Pair, check_pixel, cluster_map, coefficient_map, correlation_map
 from .base import HSRModule
-from .ports import PortFrames, read_pixscale, read_psf
+from .ports import ObservedFrames, read_pixscale, read_psf
 
 
 class HSRDiagnosticsModule(HSRModule):
@@ -87,7 +87,7 @@ class HSRDiagnosticsModule(HSRModule):
         self._seed = checks.count(seed, "seed", 0)
 
     def _process(self) -> None:
-        cube = PortFrames(self._images)
+        cube = ObservedFrames(self._images)
         shared: dict[str, Any] = {"pixscale": read_pixscale(self._images), **self._shared}
         maps = []
         if self._coefficients is not None and self._psf is not None:

@@ -33,6 +33,7 @@ class HSRDiskModule(HSRModule):
         psf_scaling: Scalar | ArrayLike = 1.0,
         extra_rot: Scalar = 0.0,
         transmission: Positions | None = None,
+        apply_transmission: bool | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the module. It uses the settings that `image_disk` uses.
@@ -43,7 +44,7 @@ class HSRDiskModule(HSRModule):
             Those maps of a `DiskImage`, each (1, y, x). All have its ``ring_error`` in the
             attribute HSR_RING_ERROR.
         name_in, image_in_tag, psf_in_tag, reference_in_tag, psf_scaling, extra_rot, transmission
-            As for `HSRDetectionModule`.
+            As for `HSRDetectionModule`, as is ``apply_transmission``.
 
         Examples
         --------
@@ -54,7 +55,7 @@ class HSRDiskModule(HSRModule):
         self._data = self._add_dataset(
             *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
         )
-        self._settings = check_settings(settings)
+        self._settings = check_settings(settings) | {"apply_transmission": apply_transmission}
         outputs = image_out_tag, deconvolved_out_tag, error_out_tag, null_out_tag
         self._outputs = [self._output(tag) for tag in outputs]
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from ..epochs.epoch import Epoch, labelled, without_flux
 from ..epochs.host import Host
 from ..epochs.result import MOTIONS
 from ..epochs.stored import RECORD, restored
+from ..readers.tags import tag_labels
 from ..report.epochs import judge_epochs, write_combination
 from .base import HSRModule
-from .ports import attribute, read_format, read_pixscale
+from .ports import attribute, read_format, read_pixscale, stored
 
 
 class HSREpochsModule(HSRModule):
@@ -53,8 +55,8 @@ class HSREpochsModule(HSRModule):
         name_in : str
             Unique name of the module.
         flux_in_tags : sequence of str
-            Each epoch's ``flux_out_tag`` of `HSRDetectionModule`. Their dates are the attribute
-            MJD of the frames, which `HSRReadingModule` sets, unless ``epochs`` is given.
+            Each epoch's ``flux_out_tag`` of `HSRDetectionModule`. Unless ``epochs`` is given,
+            their dates are the frames': the attribute MJD, FRAME_MJD or DATE, or their headers.
         sigma_out_tag : str
             `Combination.sigma`, (1, y, x).
         candidates_out_tag : str
@@ -125,4 +127,5 @@ def _read(port: InputPort) -> Epoch:
     name, record = f"The tag '{port.tag}'", attribute(port, f"HSR_{RECORD}")
     if read_format(port) and record is None and attribute(port, "HSR_THRESHOLD") is not None:
         raise without_flux(name, "HSRDetectionModule, with flux_out_tag,")
-    return restored(name, port.get_all(), read_pixscale(port), record)
+    epoch = restored(name, port.get_all(), read_pixscale(port), record)
+    return replace(epoch, labels=tag_labels(stored(port)) | dict(epoch.labels))

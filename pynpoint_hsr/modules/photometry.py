@@ -10,8 +10,7 @@ from ..core.checks import Count, Positions, Scalar
 from ..core.settings import Settings, check_settings, takes_settings
 from ..measurement.photometry import check_photometry_mode, measure_photometry, spectrum_table
 from .base import HSRModule
-from .ports import read_candidate_positions
-from .vetting import transmission_attributes
+from .calibration import calibration_attributes, inherited_choice, read_positions
 
 
 class HSRPhotometryModule(HSRModule):
@@ -29,16 +28,17 @@ class HSRPhotometryModule(HSRModule):
         phot_out_tag: str,
         positions: Positions | str,
         *,
-        psf_scaling: Scalar | ArrayLike = 1.0,
+        psf_scaling: Scalar | ArrayLike | None = None,
         res_mean_tag: str | None = None,
         obscon_in_tag: str | None = None,
-        extra_rot: Scalar = 0.0,
+        extra_rot: Scalar | None = None,
         n_injections: Count = 16,
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum_out_tag: str | None = None,
         transmission: Positions | None = None,
         disk: bool = False,
+        apply_transmission: bool | None = None,
         **settings: Unpack[Settings],
     ) -> None:
         """Set up the photometry. ``solver="auto"`` is the fast one here.
@@ -55,15 +55,15 @@ class HSRPhotometryModule(HSRModule):
             or the tag of `HSRDetectionModule`'s candidates.
         res_mean_tag : str
             (1, y, x) signal estimate under the hypothesis.
-        psf_scaling, extra_rot, n_injections
+        psf_scaling, extra_rot, transmission, apply_transmission
+            As for `HSRDetectionModule`. None: that of the tag of ``positions``, or the default.
+        n_injections : int
             As for `measure_photometry`.
         reference_in_tag : str or list of str
             For RDI: frames of a reference star, or a tag for each of several.
         spectrum_out_tag : str
             For a 4D tag: (positions, channels, 3 + channels). A channel's row holds its
             wavelength, the flux over the star's, its 1σ error, and its row of the covariance.
-        transmission : sequence of (float, float)
-            A coronagraph's, as for `Dataset`. The fluxes then allow for it.
         disk : bool
             Whether to fit extended light together with the point sources, and take it out first.
 
@@ -83,19 +83,21 @@ class HSRPhotometryModule(HSRModule):
             checks.positions(positions, 1.0, least=0)
         check_photometry_mode(settings)
         self._positions: Any = positions
+        self._apply = apply_transmission
         self._keywords = check_settings(settings) | {"disk": disk}
         self._keywords["n_injections"] = checks.count(n_injections, "n_injections", 3)
 
     def _process(self) -> None:
-        data, images, positions = self._data.read(), self._data.images, self._positions
+        data, images = self._data.read(self._candidates), self._data.images
+        positions = self._positions
         if self._candidates is not None:
-            positions = read_candidate_positions(self._candidates, data.extra_rot)
+            positions = read_positions(self._candidates, data.extra_rot)
         if self._spectra is not None and data.wavelengths is None:
             raise ValueError(
                 "A spectrum needs a 4D tag with WAVELENGTH. Leave spectrum_out_tag out."
             )
         keywords = self._keywords | {"with_estimate": self._estimate is not None}
-        keywords["apply_transmission"] = data.transmission is not None
+        keywords["apply_transmission"] = inherited_choice(self._apply, self._candidates)
         result = measure_photometry(data, positions, execution=self._execution(), **keywords)
         for _, _, separation, angle, contrast, *errors in result.table:
             print(
@@ -105,9 +107,8 @@ class HSRPhotometryModule(HSRModule):
         history = f"mode = {result.settings['mode']}"
         attributes = {
             "HSR_ARGS": result.settings,
-            "HSR_EXTRA_ROT": data.extra_rot,
-            "HSR_PSF_SCALING": data.psf_scaling,
-            **transmission_attributes(result.transmission),
+            **calibration_attributes(data, result.transmission is not None),
+            "HSR_TRANSMISSION_VALUES": result.transmission,
         }
         bias = {"HSR_CONTRAST_BIAS": result.contrast_bias}
         self._write(self._table, result.table, images, history, attributes | bias)

@@ -2,25 +2,18 @@
 
 from typing import Any
 
-import numpy as np
 from pynpoint.core.dataio import InputPort
 
-from ..core.checks import Scalar
 from ..core.types import Array
 from ..io.database import StoredTag, check_psf_scale
+from ..readers.tags import ERROR_ATTRIBUTES as ERROR_ATTRIBUTES
 
 #: The newest format that is read. A tag is written in the oldest one that can hold it.
 FORMAT_VERSION = 2
-#: The attributes that hold the errors of a `Dataset`'s calibration.
-ERROR_ATTRIBUTES = {
-    "center_error": "CEN_ERR",
-    "pixscale_error": "PIX_ERR",
-    "north_error": "ROT_ERR",
-}
 
 
 class PortFrames:
-    """A tag's frames, read only as they are sliced."""
+    """A tag's images, read only as they are sliced."""
 
     def __init__(self, port: InputPort) -> None:
         self._port = port
@@ -29,6 +22,20 @@ class PortFrames:
 
     def __getitem__(self, frames: slice | tuple[int, slice]) -> Array:
         return self._port[frames]
+
+
+class ObservedFrames(PortFrames):
+    """A tag's frames with the flux that they were observed with, which a norm may have taken."""
+
+    def __init__(self, port: InputPort) -> None:
+        super().__init__(port)
+        self._norms = stored(port).frame_norms()
+
+    def __getitem__(self, frames: Any) -> Array:
+        images = super().__getitem__(frames)
+        if self._norms is None:
+            return images
+        return images * self._norms[frames][:, None, None].astype(images.dtype)
 
 
 def stored(port: InputPort) -> StoredTag:
@@ -53,18 +60,10 @@ def read_format(port: InputPort) -> int:
     return version
 
 
-def read_labels(port: InputPort) -> dict[str, Any]:
-    """Return the `Detection.labels` that a tag's static attributes hold."""
-    names = {"epoch": "MJD", "star": "OBJECT", "instrument": "INSTRUMENT", "filter": "FILTER"}
-    values = {name: attribute(port, key) for name, key in (names | ERROR_ATTRIBUTES).items()}
-    values["ab_magnitudes"] = attribute(port, "MAGSYS") == "AB" or None
-    return {name: value for name, value in values.items() if isinstance(value, str | int | float)}
-
-
 def read_psf(psf: InputPort, images: InputPort) -> Array:
     """Return a tag's PSF, if it is at the pixel scale of the images."""
     check_psf_scale(psf.tag, stored(psf).pixscale(), stored(images).pixscale())
-    return psf.get_all()
+    return ObservedFrames(psf)[:]
 
 
 def read_by_channel(port: InputPort) -> Array:
@@ -81,29 +80,3 @@ def read_pixscale(port: InputPort) -> float:
             f"pipeline.set_attribute('{port.tag}', 'PIXSCALE', value)."
         )
     return pixscale
-
-
-def read_candidate_positions(port: InputPort, extra_rot: Scalar) -> Array:
-    """Return the (separation, angle) of a candidate table, in an image with this ``extra_rot``."""
-    table = port.get_all()
-    if table.ndim != 2 or table.shape[1] < 4:
-        raise ValueError(
-            f"The tag '{port.tag}' has shape {table.shape}, and is no table of x, y, separation "
-            "and angle. Give HSRDetectionModule's candidates_out_tag."
-        )
-    theirs = attribute(port, "HSR_EXTRA_ROT")
-    return table[:, 2:4] + np.array([0.0, 0.0 if theirs is None else theirs - extra_rot])
-
-
-def read_companions(port: InputPort, extra_rot: Scalar) -> Array:
-    """Return (separation, angle, contrast) of the measured rows of a photometry table."""
-    positions, table = read_candidate_positions(port, extra_rot), port.get_all()
-    if table.shape[1] != 8:
-        raise ValueError(
-            f"The tag '{port.tag}' has {table.shape[1]} columns, and is no photometry table. "
-            "Give HSRPhotometryModule's phot_out_tag, or a list of (separation, angle, contrast)."
-        )
-    rows = np.column_stack([positions, table[:, 4]])
-    if (shares := attribute(port, "HSR_TRANSMISSION_VALUES")) is not None:
-        rows[:, 2] -= 2.5 * np.log10(shares)  # back to the contrast in the frames
-    return rows[np.isfinite(rows).all(axis=1)]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core import checks
 from ..core.checks import Scalar
 from ..core.notices import pass_on
 from ..core.types import Array
@@ -13,7 +12,8 @@ from ..parallel.execution import with_own_checkpoint
 from ..parallel.resources import require_disk
 from ..two_stage.stage2 import Stage2Result, run_stage2
 from .base import HSRModule
-from .ports import attribute, read_candidate_positions
+from .calibration import Calibration, read_positions
+from .ports import attribute
 from .product import read_products
 
 
@@ -34,7 +34,7 @@ class HSRStage2Module(HSRModule):
         mask_out_tag: str | None = None,
         mask_in_tag: str | None = None,
         candidates_in_tag: str | None = None,
-        extra_rot: Scalar = 0.0,
+        extra_rot: Scalar | None = None,
         cluster: Any = None,
     ) -> None:
         """Set up stage 2. A tag left at None is not written.
@@ -65,7 +65,7 @@ class HSRStage2Module(HSRModule):
         candidates_in_tag : str
             The candidates of `HSRDetectionModule`, whose paths are selected instead.
         extra_rot : float
-            Further rotation of the estimate, in degrees.
+            Further rotation of the estimate, in degrees. None: that of the candidates, or 0.
         cluster : Client or str
             A ``dask.distributed`` client or scheduler address to work on.
 
@@ -87,12 +87,13 @@ class HSRStage2Module(HSRModule):
             "correlation": self._output(correlation_out_tag),
             "mask": self._output(mask_out_tag),
         }
-        self._extra_rot = checks.degrees(extra_rot, "extra_rot")
+        self._calibration = Calibration.checked(extra_rot=extra_rot)
 
     def _process(self) -> None:
         execution, positions = self._execution(), None
+        extra_rot = self._calibration.rotation(self._candidates)
         if self._candidates is not None:
-            positions = read_candidate_positions(self._candidates, self._extra_rot)
+            positions = read_positions(self._candidates, extra_rot)
         mask = None if self._mask is None else self._mask.get_all()
         results: list[Stage2Result | None] = []
         for k, stage1 in enumerate(read_products(self._product)):
@@ -105,9 +106,9 @@ class HSRStage2Module(HSRModule):
             pass_on(stage1.notices)
             own = with_own_checkpoint(execution, f"channel-{k}")
             chosen: dict[str, Any] = {"mask": mask, "positions": positions}
-            results.append(run_stage2(stage1, extra_rot=self._extra_rot, execution=own, **chosen))
+            results.append(run_stage2(stage1, extra_rot=extra_rot, execution=own, **chosen))
             attributes = {"HSR_ARGS": stage1.settings, "HSR_FWHM": stage1.fwhm}
-        self._store(results, attributes, min(execution.block, 1000))
+        self._store(results, attributes | {"HSR_EXTRA_ROT": extra_rot}, min(execution.block, 1000))
 
     def _store(
         self, results: list[Stage2Result | None], attributes: dict[str, Any], step: int
@@ -118,10 +119,7 @@ class HSRStage2Module(HSRModule):
         history = f"{n_selected} pixels selected" if n_selected else "vanilla estimate"
         print(history if n_selected else "No planet selected: this is the vanilla estimate.")
         spectral = attribute(self._product, "HSR_FORMAT") > 1
-        attributes = attributes | {
-            "HSR_EXTRA_ROT": self._extra_rot,
-            "HSR_FORMAT": 2 if spectral else 1,
-        }
+        attributes = attributes | {"HSR_FORMAT": 2 if spectral else 1}
 
         def rows(part: Callable[[Stage2Result], Array]) -> Iterator[Array]:
             for result in results:

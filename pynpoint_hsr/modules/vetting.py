@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from pynpoint.core.dataio import InputPort
 
-from ..core.types import Array
 from ..detection.result import Detection
 from ..detection.verdicts import FIGURES, VERDICTS
 from ..report.findings import Peak
@@ -33,12 +32,6 @@ def read_peaks(port: InputPort) -> tuple[list[Peak], list[Peak]]:
         for (r, angle, sigma, code, *rest), own in zip(rows, stamps, strict=True)
     ]
     return peaks[: len(table)], peaks[len(table) :]
-
-
-def transmission_attributes(shares: Array | None) -> dict[str, Any]:
-    """Return the attributes that say which transmission each row of a table allows for."""
-    state = "none" if shares is None else "applied"
-    return {"HSR_TRANSMISSION": state, "HSR_TRANSMISSION_VALUES": shares}
 
 
 def allows_for_transmission(port: InputPort | None) -> bool:

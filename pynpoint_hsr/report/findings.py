@@ -191,5 +191,17 @@ def spectrum_remarks(spectra: Mapping[str, Array | None]) -> list[str]:
     return remarks
 
 
+def pca_remark(label: str, numbers: Any, high_passed: Any, was_given: bool) -> str:
+    """Return how a curve of PCA was made, from each separation's number and use of a filter."""
+    judged = f"{label} is judged by the same test as the search"
+    if was_given:
+        return f"{judged}, with the {numbers[0]} component(s) that were given."
+    return (
+        f"{judged}, and at its best for each separation: from the star outward it has "
+        f"{', '.join(map(str, numbers))} components, after a high-pass filter at "
+        f"{np.sum(high_passed)} of these {len(numbers)} separations."
+    )
+
+
 def _distance(one: TableRow, other: TableRow) -> float:
     return math.dist(*(map(float, to_xy(s.separation, s.angle, (1, 1))) for s in (one, other)))

@@ -16,11 +16,17 @@ from .memory import memory_of
 from .psf import prepare_psf
 from .signal import stamp_planet
 from .spectral import check_spectra
+from .transmission import table_to_apply, transmission_of_sources
 
 
 @takes_dataset
 def inject_planet(
-    data: Dataset, position: Positions, magnitude: Scalar, *, spectrum: Any = None
+    data: Dataset,
+    position: Positions,
+    magnitude: Scalar,
+    *,
+    spectrum: Any = None,
+    apply_transmission: bool | None = None,
 ) -> Array:
     """Return a copy of the frames with a planet added, as PynPoint's ``FakePlanetModule`` does.
 
@@ -34,6 +40,8 @@ def inject_planet(
         Contrast to the PSF times ``psf_scaling``. A negative ``psf_scaling`` subtracts the planet.
     spectrum : array_like
         For an IFS cube: as for `detect_planets`. ``magnitude`` is that of the channels' mean.
+    apply_transmission : bool
+        A coronagraph dims the planet wherever its ``transmission`` is known, unless this is False.
 
     Returns
     -------
@@ -47,6 +55,7 @@ def inject_planet(
     with warning_once(memory_of(data).warned):
         checked = Checked(data)
         templates = list(map(prepare_psf, checked.psfs))
+        table = table_to_apply(checked, apply_transmission)
     if spectrum is not None and data.wavelengths is None:
         raise ValueError("A spectrum needs a spectral cube (IFS). Give its wavelengths too.")
     spectra = check_spectra(spectrum, np.ones(len(templates), dtype=bool))
@@ -56,6 +65,7 @@ def inject_planet(
     if len(places) != 1:
         raise ValueError("position must be one (separation, angle). Call once for each planet.")
     fluxes = spectra[0] * checked.scalings * flux_ratio(magnitude, "magnitude")
+    fluxes *= np.nan_to_num(transmission_of_sources(table, places[:, 0] * checked.pixscale))
     unit_slips.check_separation(places[0, 0], checked.pixscale, checked.shape)
     unit_slips.check_magnitudes(checks.number(magnitude, "magnitude", u.mag))
     cubes, angles, (separation, angle) = [], checked.parang - checked.extra_rot, places[0]

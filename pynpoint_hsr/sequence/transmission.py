@@ -1,6 +1,6 @@
 """The share of a planet's light that a coronagraph lets through, by separation."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
@@ -9,6 +9,9 @@ from ..core import checks
 from ..core.geometry import polar_grid
 from ..core.notices import notify
 from ..core.types import Array, Shape
+
+if TYPE_CHECKING:
+    from .checked import Checked
 
 
 def check_transmission(table: Any) -> Array | None:
@@ -29,49 +32,56 @@ def check_transmission(table: Any) -> Array | None:
     return np.array(sorted(zip(radii, shares, strict=True)))
 
 
+def table_to_apply(data: "Checked", asked: bool | None) -> Array | None:
+    """Return the data's table, or None if there is none or ``apply_transmission`` is False."""
+    table = data.transmission
+    if asked and table is None:
+        raise ValueError("apply_transmission needs a transmission. Give the coronagraph's table.")
+    if table is None or not (asked or asked is None):
+        return None
+    radii, field = table[:, 0], data.pixscale * min(data.shape) / 2
+    if radii[-1] > 10 * field and np.sum(radii <= 1.5 * field) < 2:
+        unit = "milliarcseconds, pixels or λ/D. Give them in arcsec"
+    elif 0 < radii[-1] < 2 * data.pixscale and np.ptp(table[:, 1]):
+        unit = "a mask of under two pixels. Give them in arcsec, and give pixscale"
+    else:
+        return table
+    notify(
+        "transmission_unit",
+        f"Check the unit of the transmission's separations: they run to {radii[-1]:g}, which "
+        f"looks like {unit}.",
+    )
+    return table
+
+
 def transmission_at(table: Array | None, separations: Array) -> Array:
     """Interpolate a checked table linearly. Beyond its last row, that one holds."""
     if table is None:
         return np.ones(len(separations))
-    radius, share = table.T
-    if separations.min() < radius[0] - 1e-9:
+    if separations.min(initial=np.inf) < table[0, 0] - 1e-9:
         raise ValueError(
-            f"The transmission starts at {radius[0]:g} arcsec and the curve at "
+            f"The transmission starts at {table[0, 0]:g} arcsec and the curve at "
             f"{separations.min():g}. Extend the table inward, or start the curve further out."
         )
-    if radius[-1] > 20 * separations.max() and np.sum(radius <= 1.5 * separations.max()) < 2:
-        notify(
-            "transmission_unit",
-            f"Check the unit of the transmission's separations: they run to {radius[-1]:g}, which "
-            "looks like milliarcseconds, pixels or λ/D. Give them in arcsec.",
-        )
-    return np.interp(separations, radius, share)
+    return np.interp(separations, *table.T)
 
 
 def transmission_map(table: Array | None, shape: Shape, pixscale: float) -> Array:
     """Return the transmission at each pixel. The table's first row holds inward of it."""
-    start = 0 if table is None else table[0, 0]
-    separations = np.maximum(polar_grid(shape)[0] * pixscale, start)
-    return transmission_at(table, separations.ravel()).reshape(shape)
+    if table is None:
+        return np.ones(shape)
+    return np.interp(polar_grid(shape)[0] * pixscale, *table.T)
 
 
-def table_to_apply(table: Array | None, asked: Any) -> Array | None:
-    """Return the checked table if ``apply_transmission`` asks for it, and else None."""
-    if asked and table is None:
-        raise ValueError("apply_transmission needs a transmission. Give the coronagraph's table.")
-    return table if asked else None
-
-
-def transmission_of_sources(table: Array, separations: Array) -> Array:
+def transmission_of_sources(table: Array | None, separations: Array) -> Array:
     """Return the transmission at sources, NaN where that is 0. Nearer the star, row 1 holds."""
-    known, start = np.isfinite(separations), table[0, 0]
-    if np.any(separations < start):
+    if table is None:
+        return np.ones(len(separations))
+    if np.any(separations < table[0, 0]):
         notify(
             "transmission_too_short",
-            f"The transmission starts at {start:g} arcsec, and that value was taken for a source "
-            f"at {separations[known].min():.3g}. Extend the table inward.",
+            f"The transmission starts at {table[0, 0]:g} arcsec, and that value was taken for a "
+            f"source at {np.nanmin(separations):.3g}. Extend the table inward.",
         )
-    shares = np.full(len(separations), np.nan)
-    if known.any():
-        shares[known] = transmission_at(table, np.maximum(separations[known], start))
+    shares = np.interp(separations, *table.T)
     return np.where(shares > 0, shares, np.nan)
