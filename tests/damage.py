@@ -5,6 +5,7 @@ Each function changes the keywords `a` of a night of `kinds`, with a random gene
 
 from copy import deepcopy
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from scenes import pixel_of
 
 # The second comes after the bad pixels, which the shift then smears.
 REALIGNED, REALIGNED_LATE = "own frames, realigned", "own frames, with their bad pixels"
+SWAPPED = "x and y swapped"
+OTHER_AXIS = {"x": "y", "y": "x", "dx": "dy", "dy": "dx"}
 
 
 class Damage(NamedTuple):
@@ -129,7 +132,10 @@ def galaxy_place(a, seed):
 
 
 def galaxy(a, r):
-    a.update(with_source(a, *galaxy_place(a, r), 5.5, r.uniform(5, 8)))
+    """Its peak is about as high as the planet's, so that a search can be asked to find it."""
+    place, width = galaxy_place(a, r), r.uniform(5, 8)
+    magnitude = a["planet"][2] - 2.5 * np.log10(1 + (width / a["fwhm"]) ** 2)
+    a.update(with_source(a, *place, magnitude, width))
 
 
 def own_frames(a, r, realigned=False):
@@ -255,9 +261,7 @@ DAMAGE = {
     "binning": Damage(lambda a, r: a.update(binning=2), frames=30),
     "wrapped": Damage(lambda a, r: a.update(parang=a["parang"] % 360)),
     "wrong sign": Damage(lambda a, r: a.update(parang=-a["parang"]), ("angle_sign",)),
-    "x and y swapped": Damage(
-        lambda a, r: to_all_frames(a, lambda c: c.swapaxes(-1, -2)), ("angle_sign",)
-    ),
+    SWAPPED: Damage(lambda a, r: to_all_frames(a, lambda c: c.swapaxes(-1, -2)), ("angle_sign",)),
     "frames last": Damage(
         lambda a, r: a.update(cube=np.moveaxis(a["cube"], -3, -1)), ("swapped_axes",)
     ),
@@ -274,26 +278,29 @@ def possible(kind, names):
     names = [name for name in names if night["n_frames"] >= DAMAGE[name].frames]
     # Two mirrors make a rotation, which no data can show. And one reference is spoilt at a time.
     spoilt = "same star", "own frames", REALIGNED, REALIGNED_LATE
-    for group in ("wrong sign", "x and y swapped"), spoilt:
+    for group in ("wrong sign", SWAPPED), spoilt:
         later = [name for name in group if name in names][1:]
         names = [name for name in names if name not in later]
     return names
 
 
-def damaged(night, kind, names, seed, remedies=()):
+def damaged(night, kind, names, seed, remedies=None):
     """Return the keywords of a night with some damage, and the names of what it could take.
 
-    `remedies` are pairs of a damage's name and the notice or refusal that the user has acted on.
+    `remedies` has, by damage and in order, each notice or refusal that the user has acted on.
     """
-    a, r = night | {"planet": KINDS[kind][1]}, np.random.default_rng(seed)
-    names = possible(kind, names)
+    a = night | {"planet": KINDS[kind][1], "fwhm": KINDS[kind][0].get("fwhm", 4)}
+    remedies = remedies or {}
+    r, names = np.random.default_rng(seed), possible(kind, names)
     for name in names:
-        notices = [notice for own, notice in remedies if own == name]
-        before = deepcopy(a) if notices else None
+        notice = remedies.get(name)
+        before = deepcopy(a) if notice else None
         DAMAGE[name].apply(a, r)
-        for notice in notices:
-            if notice.code in BY_VALUES and notice.values:
-                BY_VALUES[notice.code](a, **notice.values)
-            else:  # The other remedies ask for the input as it should be, such as another PSF.
-                a = before
-    return {key: value for key, value in a.items() if key not in ("planet", "peaks")}, names
+        if notice and notice.code in BY_VALUES and notice.values:
+            # The notice saw the frames as they then were, and here they are not swapped yet.
+            swapped = SWAPPED in names and SWAPPED not in takewhile(name.__ne__, remedies)
+            values = {OTHER_AXIS.get(k, k) if swapped else k: v for k, v in notice.values.items()}
+            BY_VALUES[notice.code](a, **values)
+        elif notice:  # The other remedies ask for the input as it should be, such as another PSF.
+            a = before
+    return {key: a[key] for key in a if key not in ("planet", "fwhm", "peaks")}, names

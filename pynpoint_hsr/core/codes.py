@@ -126,9 +126,13 @@ _PSF = ("psf_saturated", "psf_shape", "psf_cut", "psf_channel_widths")
 #: the symptoms, which come back in the next run if they have a cause of their own. A code that
 #: lists itself is given once, however many steps of a run meet it.
 CAUSES: dict[str, tuple[str, ...]] = {
-    "two_centres": ("off_centre",),
+    # The target and its references share a detector and a mask.
+    "dead_pixels": ("dead_pixels",),
+    "masked_pixels": ("masked_pixels",),
     "angle_sign": (*_GEOMETRY,),
-    "psf_channel_fluxes": _PSF,
+    "psf_cut": ("psf_cut",),
+    "psf_channel_widths": _PSF,
+    "psf_channel_fluxes": (*_PSF, "one_psf_for_channels"),
     "psf_unlike_source": (*_GEOMETRY, *_PSF),
     "radius_unit": ("pixscale_unit",),
     "separation_unit": ("pixscale_unit",),
@@ -142,5 +146,5 @@ CAUSES: dict[str, tuple[str, ...]] = {
     "source_in_reference": ("source_in_reference",),
     "companion_lost": _GEOMETRY,
     "negative_peak": (*_GEOMETRY, *_PSF, "source_in_reference"),
-    "null_check_fails": (*_GEOMETRY, "extended_light", "source_in_reference"),
+    "null_check_fails": (*_GEOMETRY, *_PSF, "extended_light", "source_in_reference"),
 }

@@ -14,6 +14,7 @@ from ..core.notices import notify
 from ..sequence.observation import ENOUGH_FRAMES
 from .result import Candidate
 from .search import Search
+from .verdicts import POINT_SOURCE
 
 # The σ of a lone speckle that the references lack: in one frame, and in a few, where a planet
 # would stay within one FWHM, or move further.
@@ -26,7 +27,7 @@ _AS_A_PAIR = 8.0
 
 
 def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: Search) -> None:
-    """Name the candidates that are no more significant than a speckle can be in these frames."""
+    """Name the point sources that are no more significant than a speckle can be in these frames."""
     paths = search.paths
     parang = paths.parang[paths.weights > 0]
     speed = motion(parang, paths.channels.zooms)
@@ -37,7 +38,7 @@ def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: S
     for number, (candidate, place) in enumerate(zip(candidates, places, strict=True), 1):
         twins = sigmas[np.abs(places + place) < _TWIN]
         sigma = np.min((candidate.sigma + twins) / 2, initial=candidate.sigma)
-        if sigma < _highest_speckle(
+        if candidate.verdict == POINT_SOURCE and sigma < _highest_speckle(
             len(parang),
             references=bool(search.samples.stars.any()),
             still=abs(place) * speed < 1,

@@ -10,6 +10,7 @@ from ..core.types import Array
 from .paths import Paths
 from .result import Candidate
 from .significance import SIGNIFICANT
+from .verdicts import POINT_SOURCE, UNLIKE
 
 
 def null_paths(paths: Paths, stars: Array, extra_rot: float) -> Paths | None:
@@ -62,6 +63,8 @@ def warn_of_dips(
     dip += f" and {angle:.0f} degrees"
     for number, candidate in enumerate(candidates, 1):
         if candidate.sigma > -lowest and np.hypot(candidate.x - column, candidate.y - row) < reach:
+            if candidate.verdict not in (POINT_SOURCE, UNLIKE):
+                return  # Its verdict says already why no PSF fits it.
             notify(
                 "psf_unlike_source",
                 f"The PSF looks unlike #{number}: once that is subtracted, the {dip}. Trust no "

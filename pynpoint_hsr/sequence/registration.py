@@ -369,7 +369,8 @@ def _check_other_centre(shifts: Array) -> None:
             "two_centres",
             f"The star's mean place in all frames, stray ones too, lies {dx:+.2f} pixels in x and "
             f"{dy:+.2f} in y from its usual one. If the cube was centred on that mean, positions "
-            f"are off by as much: shift all frames by {dx:+.2f} in x and {dy:+.2f} in y.",
+            f"are off by as much: shift all frames by {dx:+.2f} in x and {dy:+.2f} in y. This "
+            "notice stays after that.",
             dx=dx,
             dy=dy,
         )

@@ -6,7 +6,6 @@ PYNPOINT_HSR_CASES=2000 draws that many cases for each of the three properties.
 
 import math
 import os
-from collections import Counter
 from copy import deepcopy
 
 import cases
@@ -37,7 +36,7 @@ def remedied(method, night, kind, damage, seed, **options):
 
     Returns the last `Dataset`, its settings, its result, and the damage that was named.
     """
-    remedies = []
+    remedies = {}
     while True:
         arguments, names = damaged(deepcopy(night), kind, damage, seed, remedies)
         binning = {"binning": arguments.pop("binning")} if "binning" in arguments else {}
@@ -53,15 +52,16 @@ def remedied(method, night, kind, damage, seed, **options):
             said = doubts(result.notices)
             if "galaxy" in names and (own := [one for one in said if one.code in OF_A_GALAXY]):
                 said.remove(own[0])
-            repeated = Counter((notice.code, notice.about) for notice in result.notices)
-            assert max(repeated.values(), default=1) == 1, f"Said twice: {codes(result)}"
+            if "two_centres" in codes(remedies.values()):  # A shift moves both, and so it stays.
+                said = [notice for notice in said if notice.code != "two_centres"]
+            assert len(set(codes(result))) == len(result.notices), f"Twice: {codes(result)}"
         if not said:
-            return data, binning, result, [name for name, _ in remedies]
+            return data, binning, result, list(remedies)
         for notice in said:  # Each damage accounts for one doubt.
-            left = [name for name in names if name not in dict(remedies)]
+            left = [name for name in names if name not in remedies]
             causes = [name for name in left if notice.code in DAMAGE[name].codes]
             assert causes, f"A false {notice.code} among {codes(said)}: {notice}"
-            remedies.append((causes[0], notice))
+            remedies[causes[0]] = notice
 
 
 def distance(source, place):
