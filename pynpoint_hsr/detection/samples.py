@@ -13,9 +13,9 @@ from ..disk.scene import Scene
 from ..noise.interface import Samples, Stacks
 from ..noise.regression import FILTER_REACH
 from ..parallel.execution import Execution, fill_in_blocks
-from ..parallel.resources import require_memory
 from ..sequence.aligned import Prepared
 from ..sequence.observation import Observation
+from ..sequence.room import LARGEST_SMEAR
 from ..sequence.signal import Source
 from ..sequence.spikes import remove_spikes, usual_roughness
 from . import screening
@@ -24,16 +24,12 @@ from .trajectories import largest_correlation
 
 # In FWHM: how far the statistic is computed beyond the region, to measure the noise at its edges;
 _NOISE_REACH = 1.5
-# how far a planet may move within one stack;
-_LARGEST_SMEAR = 0.4
 # and the least separation, and the least motion without references, of a position that is tested.
 # All are by judgement.
 _INNERMOST, _LEAST_MOTION = 0.75, 0.2
 #: In FWHM: about this far out the speckles rule. By judgement.
 SPECKLE_RADIUS = 5.5
 
-# The search holds at least so many copies of the samples.
-_COPIES_IN_MEMORY = 6
 # A sample of less weight is dropped: it adds next to nothing, and would distort the covariance. By
 # judgement.
 _LEAST_WEIGHT = 0.3
@@ -46,13 +42,12 @@ def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Pat
     """Order the frames by angle, stack a long sequence, remove cosmic rays and weight samples."""
     observation, n_channels = prepared.observation, len(prepared.channels)
     fwhm, usable, settings = observation.fwhm, observation.usable, observation.settings
-    turn = np.degrees(_LARGEST_SMEAR * fwhm / settings.roi[1])
+    turn = np.degrees(LARGEST_SMEAR * fwhm / settings.roi[1])
     frame_weights = screening.frame_weights(prepared.frames, usable, prepared.stars)
     stacks = screening.stack_members(observation.parang, turn)
     own = tuple(stack for stack in stacks if frame_weights[stack].max() >= _LEAST_WEIGHT)
     members = own + screening.reference_members(prepared.stars, max(map(len, own)))
     stars = prepared.stars[[stack[0] for stack in members]]
-    require_memory(4 * _COPIES_IN_MEMORY * n_channels * len(members) * usable.size, "The search")
 
     frames = prepared.frames.reshape(-1, *usable.shape)
     every = tuple(k * len(prepared.stars) + stack for k in range(n_channels) for stack in members)
@@ -105,9 +100,12 @@ def without_sources(prepared: Prepared, paths: Paths, sources: Sequence[Source])
         smear=np.pad(np.sqrt(_variance_in_bins(observation)), others),
         weights=np.pad(np.full(own, paths.weights.max()), others),
     )
-    light = in_frames.signal(sources).reshape(prepared.frames.shape) * observation.usable
-    frames = prepared.frames - light / np.asarray(paths.weights.max(), prepared.frames.dtype)
-    return replace(prepared, frames=frames)
+    # In place, so that a long sequence is copied only once.
+    light = in_frames.signal(sources).reshape(prepared.frames.shape)
+    light = light.astype(prepared.frames.dtype, copy=False)
+    light *= observation.usable
+    light /= np.asarray(paths.weights.max(), light.dtype)
+    return replace(prepared, frames=np.subtract(prepared.frames, light, out=light))
 
 
 def _variance_in_bins(observation: Observation) -> Array:

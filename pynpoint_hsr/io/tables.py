@@ -199,7 +199,7 @@ def _fits_tables(source: Path | io.BytesIO, name: str, most_rows: int) -> list[T
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)
             warnings.filterwarnings("error", "File may have been truncated")
-            with open_fits(source) as opened:
+            with open_fits(source, memmap=False) as opened:
                 hdus = sorted(whole_hdus(opened), key=lambda hdu: hdu.is_image)
                 hdus = [hdu for hdu in hdus if hdu.size and not _is_picture(hdu)]
                 found = [_fits_columns(hdu) for hdu in _within_limits(hdus, most_rows)]

@@ -19,6 +19,7 @@ from ..core.notices import notify
 from ..core.types import Array
 from .checkpoints import Checkpoints
 from .cluster import run_on_cluster
+from .resources import most_threads
 from .threads import one_blas_thread
 
 Result = dict[str, Array]
@@ -32,7 +33,7 @@ class Execution:
     Attributes
     ----------
     cpus : int
-        Number of cores to use, BLAS included. By default, all.
+        Number of cores to use, BLAS included. By default, all. Fewer are used if memory is short.
     cluster : Client or str
         A ``dask.distributed`` client, cluster or scheduler address, to work there instead.
     checkpoint : str or Path
@@ -92,7 +93,7 @@ def run_jobs(
     if results and execution.progress:
         print(f"{label}: resuming, {len(results)} of {len(jobs)} parts are done.")
 
-    hidden = not execution.progress
+    hidden, cpus = not execution.progress, min(execution.cpus, most_threads.get() or execution.cpus)
     with _Bar(
         total=len(jobs), initial=len(results), desc=label, unit="part", disable=hidden
     ) as bar:
@@ -105,8 +106,8 @@ def run_jobs(
 
         if execution.cluster is not None and pending:
             run_on_cluster(execution.cluster, partial(_run_job, function), shared, pending, finish)
-        elif execution.cpus > 1 and len(pending) > 1 and not hasattr(_this_thread, "cancelled"):
-            _run_in_threads(execution.cpus, partial(_run_job, function, shared), pending, finish)
+        elif cpus > 1 and len(pending) > 1 and not hasattr(_this_thread, "cancelled"):
+            _run_in_threads(cpus, partial(_run_job, function, shared), pending, finish)
         else:
             with one_blas_thread():
                 for index, job in pending.items():

@@ -1,30 +1,48 @@
 """Refuse a job that cannot fit, before it starts."""
 
+import math
 import shutil
 from contextlib import suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
 
+from ..core.notices import Refusal
+
 SMALLER_JOB = "Raise binning, shrink roi, or crop the frames."
+# A thread reserves its stack, a heap and BLAS's buffer, which count against ulimit though unused.
+_THREAD_ADDRESS_BYTES = 140e6
+#: The most threads that the job under way has memory for.
+most_threads: ContextVar[int | None] = ContextVar("most_threads", default=None)
 
 
-def available_memory() -> int:
-    """Return the bytes that this process can still take, within a container's or job's limit."""
-    available = int(psutil.virtual_memory().available)
-    limits = [*_cgroup_limits()]
-    if limits:
-        available = min(available, min(limits) - psutil.Process().memory_info().rss)
-    return available
+def available_memory() -> float:
+    """Return the bytes that this process can still take, within a container's or job's limits."""
+    free = [psutil.virtual_memory().available, _free_address_space()]
+    if limits := _cgroup_limits():
+        used = psutil.Process().memory_info()
+        free.append(min(limits) - (used.rss - used.shared))  # Pages of files are given back.
+    return max(min(free), 0)
+
+
+def threads_that_fit(needed: float, per_thread: float) -> int:
+    """Return the threads for a job of ``needed`` bytes, to which each further one adds its own."""
+    further = (available_memory() - needed) / per_thread
+    reserving = (_free_address_space() - needed) / (per_thread + _THREAD_ADDRESS_BYTES)
+    return max(1, int(min(1 + further, reserving)))
 
 
 def require_memory(needed: float, what: str, remedy: str = SMALLER_JOB) -> None:
     """Raise a ValueError if ``needed`` bytes of memory are not free."""
     available = available_memory()
     if needed > available:
-        raise ValueError(
+        if _free_address_space() < min(needed, psutil.virtual_memory().available):
+            remedy += " Or raise the limit that was set with ulimit -v or -d."
+        raise Refusal(
+            "too_little_memory",
             f"{what} needs about {_size(needed)} of memory, and {_size(available)} is free. "
-            f"{remedy}"
+            f"{remedy}",
         )
 
 
@@ -37,6 +55,18 @@ def require_disk(needed: float, folder: Path, what: str) -> None:
             f"{what} needs about {_size(needed)} of disk space in {existing}, and {_size(free)} "
             f"is free. Free some space or work on another disk. Or: {SMALLER_JOB}"
         )
+
+
+def _free_address_space() -> float:
+    """Return the bytes that ``ulimit -v`` and ``ulimit -d`` leave, on systems that enforce them."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    used = process.memory_info()
+    pairs = (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)
+    limits = [(process.rlimit(kind)[0], taken) for kind, taken in pairs]
+    free = (limit - taken for limit, taken in limits if limit != psutil.RLIM_INFINITY)
+    return min(free, default=math.inf)
 
 
 def _cgroup_limits(root: Path = Path("/")) -> list[int]:

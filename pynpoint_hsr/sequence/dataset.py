@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextvars import copy_context
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import wraps
 from typing import Any, ClassVar, Concatenate, TypeVar
@@ -148,7 +149,8 @@ def takes_dataset(function: Callable[Concatenate[Dataset, ...], _Result]) -> Cal
             data, rest = replace(data, **given) if given else data, arguments[1:]
         else:
             data, rest = SingleUseDataset(*arguments[:3], **given), arguments[3:]
-        result = function(data, *rest, **keywords)
+        # In a context of its own, since the limit that a job sets on its threads is to end with it.
+        result = copy_context().run(function, data, *rest, **keywords)
         return detached(result, (data, kept_for(data), rest, keywords))
 
     signature = inspect.signature(function)

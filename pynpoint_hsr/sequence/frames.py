@@ -21,8 +21,8 @@ from .transients import remove_transients
 # Frames are processed in blocks of this many values however they are read, so that the result
 # does not depend on the reading.
 _BLOCK_VALUES = 1 << 20
-# Frames that are to be binned stay on disk if they hold more values than this.
-_HELD_VALUES = 1 << 26
+#: Frames that are to be binned stay on disk if they hold more values than this.
+HELD_VALUES = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,9 @@ def read_frames(
     window, n_frames = central_window(cube.shape[1:], radius), cube.shape[0]
     shape = (window[0].stop - window[0].start, window[1].stop - window[1].start)
     n_values = n_frames * shape[0] * shape[1]
+    # The last resort of those who read frames without a `Plan`, such as the diagnostic maps.
     require_memory(n_values / binning * stored_itemsize(cube, binning), "Holding the frames")
-    hold = binning == 1 or n_values <= _HELD_VALUES
+    hold = binning == 1 or n_values <= HELD_VALUES
     held: Array = np.zeros((n_frames if hold else 0, *shape), dtype=np.float32)
     statistics = PixelStatistics(shape)
     parts = in_batches(range(n_frames), _frames_per_block(cube))

@@ -26,13 +26,13 @@ _Value = TypeVar("_Value")
 class Memory:
     """The warnings that a `Dataset` has given, and results of its preparation with notices.
 
-    ``facts`` and ``frames`` identify the input of those results. ``admitted`` names the jobs that
-    were found to fit in the RAM.
+    ``facts`` and ``frames`` identify the input of those results. ``threads`` has, for each set of
+    settings and each job that was found to fit in the RAM, the most threads that do.
     """
 
     warned: set[Notice] = field(default_factory=set)
     results: dict[Hashable, tuple[Any, list[Notice]]] = field(default_factory=dict)
-    admitted: set[Hashable] = field(default_factory=set)
+    threads: dict[Hashable, dict[str, int]] = field(default_factory=dict)
     facts: Hashable = None
     frames: Hashable = None
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from ..core import checks, unit_slips
 from ..core.notices import concerning, notify, pass_on, warning_once
 from ..core.settings import resolve
+from ..parallel.resources import most_threads, require_memory, threads_that_fit
 from . import requirements
 from .aligned import Prepared, align_channels
 from .checked import Checked
@@ -17,9 +18,16 @@ from .observation import Channel, Observation
 from .psf import prepare_psf
 from .reading import Plan, correct_channels, measure_stars, read_channels
 from .references import match_references
+from .room import INCLUDED, Job, peak_memory
 from .spectral import for_each_channel
 
 _Value = TypeVar("_Value")
+_JOB_NAMES = {
+    "frames": "Preparing the frames",
+    "search": "The search",
+    "image": "The image of a disk",
+    "disk": "The search in a disk",
+}
 
 
 def _own_steps(plan: Plan, block: int) -> dict[int, Channel]:
@@ -67,6 +75,21 @@ class Preparation:
         version = cache(partial(version_of_frames, data))
         return cls(Plan(checked, templates, settings, resolved), memory, block, version)
 
+    def _require_room(self, job: Job) -> None:
+        """Refuse a job that cannot fit, and else keep it to the threads that do.
+
+        It is judged once, since afterwards much of what it needs is held already.
+        """
+        if self.channels:  # The job that read them was judged.
+            return
+        plan, judged = self.plan, self.memory.threads.setdefault(self.plan.key, {})
+        if not any(job in INCLUDED[earlier] for earlier in judged):
+            peak, (height, width) = peak_memory(plan, job), plan.data.shape
+            frames = f"{len(plan.data.parang):,} frames of {width} x {height} pixels"
+            require_memory(peak.alone, f"{_JOB_NAMES[job]}, with {frames},")
+            judged[job] = threads_that_fit(*peak)
+        most_threads.set(min(judged.values()))
+
     def _once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Return ``compute()``, or what it gave before for the very same frames."""
         if self.version is not None:
@@ -77,6 +100,7 @@ class Preparation:
     def frames(self) -> Prepared:
         """Return the prepared frames, with the two stages' settings. They must not be changed."""
         plan = self.plan
+        self._require_room("frames")
 
         def run_steps() -> Prepared:
             return _joint_steps(self.channels or _own_steps(plan, self.block), plan)
@@ -84,10 +108,11 @@ class Preparation:
         prepared = self._once((plan.key, plan.for_disk), run_steps)
         return replace(prepared, observation=replace(prepared.observation, settings=plan.settings))
 
-    def keeping_channels(self) -> "Preparation":
+    def keeping_channels(self, job: Job = "disk") -> "Preparation":
         """Return the same with its frames read, so that several methods can go on from there."""
         if self.channels:
             return self
+        self._require_room(job)
         channels = self._once(self.plan.key, lambda: _own_steps(self.plan, self.block))
         return replace(self, channels=channels, version=None)
 
@@ -110,6 +135,7 @@ class Preparation:
             requirements.check_angle_unit(data, refuse=only_adi)
         if only_adi:
             requirements.require_motion(data.parang, plan.n_frames, plan.settings, plan.fwhm)
+        self._require_room("search")
         prepared = self.frames()
         settings = replace(plan.settings, radii=prepared.radii)
         observation = replace(prepared.observation, settings=settings)

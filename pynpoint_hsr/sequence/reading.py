@@ -12,7 +12,6 @@ from ..core.masks import Radii
 from ..core.notices import concerning, listing, notify
 from ..core.settings import Resolved, resolve_radii
 from ..core.types import Array
-from ..parallel.resources import require_memory
 from .centring import check_centring
 from .checked import Checked
 from .correction import corrector
@@ -90,8 +89,6 @@ class RawChannel:
 def read_channels(plan: Plan, block: int) -> dict[int, RawChannel]:
     """Read the part of every cube that the settings can reach, and correct its bad pixels."""
     data, count = plan.data, len(plan.data.cubes)
-    if count > 1:
-        require_memory(8.0 * count * math.prod(data.cubes[0].shape), "Holding the channels")
 
     def read(k: int) -> RawChannel:
         template, references = plan.templates[k], []
