@@ -75,7 +75,7 @@ class Preparation:
         version = cache(partial(version_of_frames, data))
         return cls(Plan(checked, templates, settings, resolved), memory, block, version)
 
-    def _require_room(self, job: Job) -> None:
+    def require_room(self, job: Job) -> None:
         """Refuse a job that cannot fit, and else keep it to the threads that do.
 
         It is judged once, since afterwards much of what it needs is held already.
@@ -100,7 +100,7 @@ class Preparation:
     def frames(self) -> Prepared:
         """Return the prepared frames, with the two stages' settings. They must not be changed."""
         plan = self.plan
-        self._require_room("frames")
+        self.require_room("frames")
 
         def run_steps() -> Prepared:
             return _joint_steps(self.channels or _own_steps(plan, self.block), plan)
@@ -112,7 +112,7 @@ class Preparation:
         """Return the same with its frames read, so that several methods can go on from there."""
         if self.channels:
             return self
-        self._require_room(job)
+        self.require_room(job)
         channels = self._once(self.plan.key, lambda: _own_steps(self.plan, self.block))
         return replace(self, channels=channels, version=None)
 
@@ -135,7 +135,7 @@ class Preparation:
             requirements.check_angle_unit(data, refuse=only_adi)
         if only_adi:
             requirements.require_motion(data.parang, plan.n_frames, plan.settings, plan.fwhm)
-        self._require_room("search")
+        self.require_room("search")
         prepared = self.frames()
         settings = replace(plan.settings, radii=prepared.radii)
         observation = replace(prepared.observation, settings=settings)

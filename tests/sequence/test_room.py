@@ -50,7 +50,7 @@ TOO_LARGE = {
 }
 
 # The photometry of plain ADI does not go through the search.
-CASES = [(k, m) for k in TOO_LARGE for m in METHODS if (k, m) != ("wide", "photometry")]
+CASES = [(k, m) for k in TOO_LARGE for m in METHODS if m != "photometry" or len(TOO_LARGE[k]) > 1]
 
 
 @pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
