@@ -27,6 +27,7 @@ _JOB_NAMES = {
     "search": "The search",
     "image": "The image of a disk",
     "disk": "The search in a disk",
+    "trials": "Injecting planets for PCA or the two stages",
 }
 
 

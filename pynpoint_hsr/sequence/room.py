@@ -14,14 +14,15 @@ from .frames import HELD_VALUES, stored_itemsize
 from .reading import Plan
 
 #: The preparation alone, the search, a disk's image, and the search in frames less their disk.
-#: Photometry and limits count with their search.
-Job = Literal["frames", "search", "image", "disk"]
+#: Photometry and limits count with their search. Those of PCA and the two stages are "trials".
+Job = Literal["frames", "search", "image", "disk", "trials"]
 #: For each job, those that fit if it does.
 INCLUDED = {
     "frames": ("frames",),
     "search": ("frames", "search"),
     "image": ("frames", "image"),
     "disk": ("frames", "search", "image", "disk"),
+    "trials": ("frames", "search", "trials"),
 }
 
 #: In FWHM: how far a planet may move within one stack of frames. By judgement.
@@ -35,7 +36,8 @@ _WORTHWHILE = 0.75
 # Compiled code, blocks of frames, and the covariance of patches.
 _FIXED_BYTES = 180e6
 # Copies of the frames: a search makes one less a bright source, and a disk takes two more.
-_COPIES = {"frames": 1.0, "search": 2.0, "image": 2.0, "disk": 4.0}
+# Trials add planets to the frames themselves.
+_COPIES = {"frames": 1.0, "search": 2.0, "image": 2.0, "disk": 4.0, "trials": 6.0}
 # The samples, their noise model, the passes through it for sources, the null check and fluxes.
 _BYTES_PER_SAMPLE_VALUE = 62
 # To weigh a frame, four copies are made of up to 1,000 of its pixels, in up to four channels.
@@ -92,6 +94,8 @@ def peak_memory(plan: Plan, job: Job) -> Demand:
     search += _WEIGHING_VALUES * itemsize * n_weighed
     if n_channels > 1:
         search += _BYTES_PER_SIGNAL_VALUE * min((n_channels + 2) * n_values, _MOST_SIGNAL_VALUES)
+    if job == "trials":
+        return Demand(frames + search, _THREAD_BYTES + 3 * held)
     if job == "disk":  # For limits, each thread fits the disk and searches by itself.
         return Demand(frames + search, _THREAD_BYTES + 2 * n_channels * held + search)
     return Demand(frames + search, _THREAD_BYTES + _THREAD_BYTES_PER_SAMPLE_VALUE * n_values)
