@@ -18,6 +18,7 @@ from ..detection.significance import GUARD, gaussian_sigma, ring_noise, student_
 from ..detection.trajectories import path_sums, path_totals
 from ..sequence.observation import Observation
 from ..sequence.signal import Source, Template, stamp_planet
+from .crossing import search_crossing
 from .search_trials import needed_rise, read_map
 from .source_fit import high_pass, high_pass_psf
 from .stacked_pca import Library, StackedFrames, Trial
@@ -35,9 +36,12 @@ _SMOOTHING_IN_FWHM = 0.25
 _CORE_IN_FWHM = 0.6
 # The radial profile of the residuals is smoothed by a Gaussian of this σ.
 _PROFILE_IN_FWHM = 0.5
-# The best variant is chosen on this many planets per ring, in this many steps toward the limit.
-_PLANETS_TO_CHOOSE = 4
-_STEPS_TO_CHOOSE = 4
+# The best variant is chosen on this many planets per ring.
+_PLANETS_TO_CHOOSE = 3
+# Every planet of this many times the limit's flux ...
+_BRIGHTER = 1.5
+# ... must pass the threshold by this factor.
+_SPARE = 1.1
 # A position is tested if its path lies on data for this share of the time.
 _LEAST_COVERAGE = 0.5
 
@@ -146,17 +150,16 @@ class PCATrials:
     ) -> tuple[Variant, float]:
         """Return the variant that first lifts planets to ``level`` times its noise, and that flux.
 
-        What the noise happens to add at the planets' places does not count. They must rise by one
-        more, as on a dark spot, since a variant that barely gets there absorbs brighter ones.
+        What the noise happens to add at the planets' places does not count. Many components absorb
+        a bright planet, and give no limit: a variant must also show somewhat brighter ones.
         """
         angles = GOLDEN_ANGLE * radius + np.arange(0, 360, 360 / _PLANETS_TO_CHOOSE)
         trials = {
             own: [self._trial(Source(radius, a), own) for a in angles] for own in self._frames
         }
         wholes = {own: np.mean([trial.whole for trial in trials[own]], axis=0) for own in trials}
-        best = next(iter(noises))
         if not (np.isfinite(level) and np.min(list(wholes.values())) > 0):
-            return best, 1.0
+            return next(iter(noises)), 1.0
 
         def readings(flux: float) -> dict[Variant, Array]:
             found = {}
@@ -167,13 +170,21 @@ class PCATrials:
                     found[Variant(filtered, name, smoothed, number)] = each[:, int(smoothed), k]
             return found
 
-        dark, wanted = readings(0.0), level + 1
-        flux = wanted * min(noises[v] / wholes[v.high_pass][int(v.smoothed)] for v in noises)
-        for _ in range(_STEPS_TO_CHOOSE):
-            ratios = {v: np.min(lit - dark[v]) / noises[v] for v, lit in readings(flux).items()}
-            best = max(ratios, key=ratios.__getitem__)
-            flux *= wanted / max(ratios[best], wanted / 10)
-        return best, float(flux * level / wanted)
+        dark, winners = readings(0.0), []
+
+        def share_of_level(magnitude: float) -> float:
+            lit, brighter = (readings(k * 10 ** (-0.4 * magnitude)) for k in (1, _BRIGHTER))
+            ratios = {
+                v: min(np.mean(lit[v] - dark[v]), np.min(brighter[v] - dark[v]) / _SPARE) / noise
+                for v, noise in noises.items()
+            }
+            winners.append(max(ratios, key=ratios.__getitem__))
+            return float(ratios[winners[-1]] / level)
+
+        fluxes = [level * noises[v] / wholes[v.high_pass][int(v.smoothed)] for v in noises]
+        guess = -2.5 * np.log10(2 * np.median(fluxes))
+        limit = search_crossing(share_of_level, guess, 1.0, (guess - 8, guess + 6), True)
+        return winners[-1], float(10 ** (-0.4 * (limit if np.isfinite(limit) else guess)))
 
     def _trial(self, planet: Source, filtered: bool) -> Trial:
         """Put a planet into the stacks, and read the derotated image there, sharp and smoothed."""

@@ -9,11 +9,15 @@ from ..core import checks
 from ..core.types import Array
 from .contrast_options import MAX_POSITIONS, steps
 
+# Neighbours differ by about this much at most. Where our limit is steep, a method that is compared
+# at the same separations may bend.
+_STEP_IN_MAG = 0.75
 # A separation is added where a straight line between its neighbours misses the limit by more.
 _TOLERANCE_IN_MAG = 0.1
-# No two are closer than this, over which the limit hardly changes but for a mask's edge.
+# None is added closer to another than this ...
 _CLOSEST_IN_FWHM = 0.25
-_MOST_SEPARATIONS = 16
+# ... or once there are this many.
+_MOST_SEPARATIONS = 18
 
 
 def given_separations(value: Any, roi: tuple[float, float], pixscale: float) -> Array:
@@ -49,7 +53,9 @@ def given_separations(value: Any, roi: tuple[float, float], pixscale: float) -> 
 
 def following(radii: Array, limits: Array, fwhm: float) -> Array:
     """Return few of the rising ``radii``, such that lines between them follow rough ``limits``."""
-    chosen = sorted({0, len(radii) - 1})
+    deepest = np.maximum.accumulate(limits)
+    levels = np.arange(deepest[0], deepest[-1] - _STEP_IN_MAG / 2, _STEP_IN_MAG)
+    chosen = sorted({0, *np.searchsorted(deepest, levels).tolist(), len(radii) - 1})
     while len(chosen) < _MOST_SEPARATIONS:
         misses = np.abs(limits - np.interp(radii, radii[chosen], limits[chosen]))
         misses[np.abs(radii[:, None] - radii[chosen]).min(axis=1) < _CLOSEST_IN_FWHM * fwhm] = 0
