@@ -54,7 +54,7 @@ class Draft:
         self._group: h5py.Group = None
         self._static: dict[str, dict[str, Any]] = {}
         self._claimed = bank.id.get_filesize()
-        self._checksum = 0
+        self._checksum = self._bytes_written = 0
 
     def add_data(self, tag: str, data: Array | Iterable[Array]) -> None:
         """Append an array, or blocks of its rows."""
@@ -132,6 +132,7 @@ class Draft:
         if rows.dtype.kind == "O":
             rows = np.array([text.encode() for text in as_texts(rows)]).reshape(rows.shape)
         self._claim(int((1 + _INDEX_SHARE) * rows.nbytes), tag)
+        self._bytes_written += rows.nbytes
         step = max(1, min(len(rows), _CHUNK_BYTES // max(rows[:1].nbytes, 1)))
         if tag == next(iter(self._static)):
             for start in range(0, len(rows), step):
@@ -150,7 +151,9 @@ class Draft:
         start, end = self._claimed, file.get_filesize() + n_bytes + _OVERHEAD_BYTES
         if end > start:
             folder = Path(self._bank.filename).resolve().parent
-            with room_for(end - start, folder, f"The tag '{tag}'"):
+            fitted = self._bytes_written // 10**6
+            what = f"Beyond the {fitted} MB that did fit, the next part of" if fitted else "Writing"
+            with room_for(end - start, folder, f"{what} the tag '{tag}'"):
                 claim(file.get_vfd_handle(), start, end - start)
             self._claimed = end
 
