@@ -9,11 +9,15 @@ from functools import cache
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from pynpoint_hsr import simulate_sequence
 from pynpoint_hsr.simulation.optics import Telescope
 
 ANGLE, MAGNITUDE, MJD = 80.0, 6.0, 59000.2
+# What the masks pass at 14 pixels, where the planets are: SPHERE's by spherical's tables for H23
+# and YJ, and GPI's by pyKLIP's for H.
+PASSED = {"IRDIS": 0.976, "IFS": 0.69, "GPI": 0.965}
 
 
 @cache
@@ -49,9 +53,9 @@ class Night:
         unit = self._optics[channel].point_sources(*np.array([[0.0, offset[0]], [0.0, offset[1]]]))
         self.cube[channel, frame] += share * self.psf[channel].max() * unit[1] / unit[0].max()
 
-    def add_planet(self, offsets):
+    def add_planet(self, offsets, passed=1.0):
         for channel, frame in np.ndindex(self.cube.shape[:2]):
-            self.add(channel, frame, offsets[frame], 10 ** (-0.4 * MAGNITUDE))
+            self.add(channel, frame, offsets[frame], passed * 10 ** (-0.4 * MAGNITUDE))
 
 
 def padded(cube, before):
@@ -63,7 +67,7 @@ def _sphere(arm):
     microns = (1.593, 1.667) if arm == "IRDIS" else (1.0, 1.1, 1.2, 1.3)
     night = Night(14, 47, 3.2, microns)
     derot = night.parang + 135.99 - 1.75 - 100.48 * (arm == "IFS")
-    night.add_planet([by_detector_angle(angle, 14) for angle in derot])
+    night.add_planet([by_detector_angle(angle, 14) for angle in derot], PASSED[arm])
     return night, derot, np.array(microns), (14 * (0.01225 if arm == "IRDIS" else 0.00746))
 
 
@@ -79,9 +83,11 @@ def vlt_sphere(folder, arm="IRDIS", cpix=True):
     fits.writeto(folder / "psf_cube.fits", padded(night.psf[:, None].repeat(2, axis=1), 1))
     fits.writeto(folder / "starcenter_cube.fits", cube[:, :1])
     with (folder / "science_frames.csv").open("w", newline="") as file:
-        titles = "FILE,IMG,OBJECT,INS COMB IFLT,INS2 COMB IFS,MJD,PARANG START,PARANG,DEROT ANGLE"
+        titles = "FILE,IMG,OBJECT,INS COMB IFLT,INS2 COMB IFS,INS COMB ICOR,MJD,PARANG START,"
+        titles += "PARANG,DEROT ANGLE"
+        setup = ["HD 1", "DB_H23", "OBS_YJ", "N_ALC_YJH_S"]
         rows = [
-            ["SPHER.1", k, "HD 1", "DB_H23", "OBS_YJ", MJD + k / 1e3, angle - 0.1, angle, derot[k]]
+            ["SPHER.1", k, *setup, MJD + k / 1e3, angle - 0.1, angle, derot[k]]
             for k, angle in enumerate(night.parang)
         ]
         csv.writer(file).writerows([titles.split(","), *rows])
@@ -100,7 +106,8 @@ def sphere_dc(folder, arm="IRDIS"):
     stem, kind = (
         ("ird_convert_recenter_dc5-IRD", "") if arm == "IRDIS" else ("ifs_dc-IFS", "SPECTRAL_")
     )
-    header = fits.Header({"OBJECT": "HD 1", "MJD-OBS": MJD, "PIXTOARC": separation / 14e-3})
+    header = fits.Header({"OBJECT": "HD 1", "MJD-OBS": MJD, "PIXSCAL": separation / 14e-3})
+    header["HIERARCH ESO INS COMB ICOR"] = "N_ALC_YJH_S"
     for name, data in (
         (f"SCIENCE_REDUCED_{kind}MASTER_CUBE-center_im", padded(night.cube, 1)),
         ("SCIENCE_PARA_ROTATION_CUBE-rotnth", -derot),
@@ -136,17 +143,23 @@ def _spot_cards(places):
     return {f"SATS{k}_{n}": "{:.3f} {:.3f}".format(*places[k, n]) for k, n in indices}
 
 
-def gpi(folder):
-    """As gpi_update_wcs_basic.pro. The star is 8 mag brighter than the simulator's, as GPI's is."""
+def gpi(folder, version=1.6):
+    """As gpi_update_wcs_basic.pro. The star is 8 mag brighter than the simulator's, as GPI's is.
+
+    On this date true north adds 0.45 degrees, which the pipeline notes since its version 1.6.
+    """
     microns, boost = (1.5, 1.6, 1.7, 1.8), 10**3.2
     night = Night(12, 81, 2.9, microns)
-    turns = np.radians(-(360 - night.parang) + 23.5 - 90)
+    turns = np.radians(-(360 - night.parang) + 23.5 + 0.45 - 90)
     night.add_planet(
-        [by_matrix([[np.cos(t), np.sin(t)], [-np.sin(t), np.cos(t)]], 14) for t in turns]
+        [by_matrix([[np.cos(t), np.sin(t)], [-np.sin(t), np.cos(t)]], 14) for t in turns],
+        PASSED["GPI"],
     )
     cubes, places = _with_spots(night, 25, 20, [1.74e-4 * boost] * 4)
     for k, cube in enumerate(cubes):
         primary = {"INSTRUME": "GPI", "OBJECT": "HD 1", "IFSFILT": "IFSFILT_H_G1213"}
+        primary |= {"OCCULTER": "FPM_H_G6225"}
+        primary |= {"IFSROTAT": 23.95, "PACAL_ER": 0.12} if version >= 1.6 else {}
         own = {"AVPARANG": night.parang[k], "MJD-AVG": MJD + k / 1e3, "CTYPE3": "WAVE"}
         own |= {"CUNIT3": "microns", "CRVAL3": 1.5, "CD3_3": 0.1, "CRPIX3": 1.0}
         hdus = [
@@ -158,7 +171,7 @@ def gpi(folder):
     return 14 * 0.014161, ANGLE, MAGNITUDE + 8
 
 
-def charis(folder, fitted=False):
+def charis(folder, fitted=False, mjd=MJD):
     """As addWCS of charis-dep, with pyKLIP's north. Only ``fitted`` cubes have cards of spots."""
     microns = 1.2 * np.exp(0.08 * np.arange(4))
     night, amplitude = Night(12, 71, 2.2, tuple(microns)), 0.15
@@ -166,11 +179,16 @@ def charis(folder, fitted=False):
     night.add_planet(
         [by_matrix([[-np.cos(t), -np.sin(t)], [-np.sin(t), np.cos(t)]], 11) for t in turns]
     )
-    ratios = 2.72e-3 * (amplitude / 0.025) ** 2 * (1.55 / microns) ** 2
-    # pyKLIP's _spotloc, for a grid of 11.2 λ/D that is a little turned.
-    cubes, places = _with_spots(night, 11.2 * 1.2e-6 / 8.2 * 206265 / 0.015, -20, ratios)
+    # As get_charis_sat_contrast.pro of charis-dpp.
+    ratios = (
+        10 ** (-0.4 * (7.5037 if mjd < 57995 else 6.412))
+        * (amplitude / 0.025) ** 2
+        * (1.55 / microns) ** 2
+    )
+    # pyKLIP's _spotloc, for a grid of 11.2 λ/D that is 2 degrees from its usual 27.
+    cubes, places = _with_spots(night, 11.2 * 1.2e-6 / 8.2 * 206265 / 0.015, 25, ratios)
     for k, cube in enumerate(cubes):
-        primary = {"OBJECT": "HD 1", "MJD": MJD + k / 1e3, "PARANG": night.parang[k]}
+        primary = {"OBJECT": "HD 1", "MJD": mjd + k / 1e3, "PARANG": night.parang[k]}
         primary |= {"LAM_MIN": 1200.0, "DLOGLAM": 0.08, "FILTNAME": "Broadband"}
         primary |= {"X_GRDST": "XYdiag", "X_GRDSEP": 11.2, "X_GRDAMP": amplitude}
         own = {"CTYPE3": "AWAV-LOG", "CUNIT3": "nm", "CRVAL3": 1200.0, "CDELT3": 96.0, "CRPIX3": 1}
@@ -203,6 +221,52 @@ def naco(folder):
         fits.writeto(folder / f"NACO.{k}.fits", np.vstack([frames, frames.mean(0)[None]]), header)
     fits.writeto(folder.parent / "psf.fits", night.psf[0], overwrite=True)
     return 13 * 0.02719, ANGLE, MAGNITUDE
+
+
+def naco_dithers(folder, step=22, core=None, ghosts=False, masked=False, companion=None, seed=0):
+    """Eight cubes without their sky, whose star is ``step`` pixels from the middle in x and y.
+
+    Returns the planet, and the star's (x, y) in each cube. The offsets' cards are stale. ``core``
+    says what saturation leaves, and with ``ghosts`` each cube's sky was its neighbour.
+    ``companion`` is the (pixels, degrees, magnitudes) of a second source.
+    """
+    night, rng, size = Night(48, 61, 3.8), np.random.default_rng(seed), 111
+    turns = np.radians(night.parang)
+    matrices = [[[-np.cos(t), np.sin(t)], [np.sin(t), np.cos(t)]] for t in turns]
+    night.add_planet([by_matrix(matrix, 15) for matrix in matrices])
+    for k, angle in enumerate(night.parang):
+        night.add(0, k, (0, 0), not masked)
+        if companion:
+            offset = by_detector_angle(angle + ANGLE - companion[1], companion[0])
+            night.add(0, k, offset, 10 ** (-0.4 * companion[2]))
+    taper = np.clip((30 - np.hypot(*(np.indices((61, 61)) - 30))) / 8, 0, 1)
+    wide = np.pad(night.cube[0] * taper, [(0, 0), (25, 25), (25, 25)])
+    quadrants = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)] * 2)
+    shifts = (1.3, -0.6) + step * quadrants + rng.normal(0, 0.6 * bool(step), (8, 2))
+    cubes, peak = [], night.psf.max()
+    for frames, (x, y) in zip(np.split(wide, 8), shifts, strict=True):
+        frames = np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(frames), (0, y, x))).real
+        frames += rng.normal(0, 2e-5 * peak, frames.shape)
+        if core:
+            excess = frames - 0.05 * peak
+            left = {"flat": 0, "hollow": -np.minimum(0.2 * excess, 0.06 * peak), "blank": np.nan}
+            frames = np.where(excess > 0, 0.05 * peak + left[core], frames)
+        cubes.append(frames)
+    for k, angles in enumerate(np.split(night.parang, 8)):
+        header = fits.Header({"INSTRUME": "NAOS+CONICA", "MJD-OBS": MJD + k / 100})
+        cards = {
+            "DET DIT": 100.0,
+            "DET NDIT": 6,
+            "INS PIXSCALE": 0.02719,
+            "SEQ CUMOFFSETX": 9.0 * k,
+        }
+        cards |= {"ADA POSANG": angles[0], "ADA POSANG END": angles[-1]}
+        cards |= {"INS OPTI1 ID": "AGPM" if masked else "FLM_27"}
+        header.update({f"HIERARCH ESO {key}": value for key, value in cards.items()})
+        frames = cubes[k] - (cubes[k ^ 1].mean(axis=0) if ghosts else 0)
+        fits.writeto(folder / f"NACO.{k}.fits", frames.astype("f4"), header)
+    fits.writeto(folder.parent / "psf.fits", night.psf[0], overwrite=True)
+    return (15 * 0.02719, ANGLE, MAGNITUDE), (size - 1) / 2 + shifts
 
 
 def camera(folder, east_is_right=False):

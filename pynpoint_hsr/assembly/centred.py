@@ -8,6 +8,7 @@ from scipy import ndimage
 from ..core.types import Array
 from ..io.lazy_cube import LazyCube
 from ..readers.protocol import FrameFile
+from .grid import usual_center
 from .pixels import background_to_subtract, flagged_frames, median_frame, resampled
 
 
@@ -51,7 +52,7 @@ class CentredCube(LazyCube):
         self.dtype = np.result_type(*{file.image.dtype for file in files})
         self.parts = [(n_channels, len(owners))] if n_channels > 1 else [(len(owners),)]
         self.files = [file.image.path for file in files]
-        x, y = np.median(np.concatenate(centers), axis=0) - (grid.shape[1] - 1) / 2
+        x, y = usual_center(np.concatenate(centers)) - (grid.shape[1] - 1) / 2
         self.offset = float(x), float(y)
 
     def read(self, start: int, stop: int) -> np.ndarray:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..conditions.one_file import read_conditions
-from ..core.notices import notify
+from ..core import checks
+from ..core.notices import give, notify
 from ..core.types import Array
 from ..io.fits_in import FitsImage
 from ..io.star_spectrum import in_microns
 from ..readers.protocol import Description, Fact, FrameFile
 from .centred import CentredCube, frame_numbers
-from .grid import ring_means, square_grid, undistorted
+from .grid import ring_means, square_grid, undistorted, usual_center
 from .located import Located, locate
 from .overrides import GIVEN, Overrides, as_path
 from .photometric import psf_facts
@@ -28,6 +29,8 @@ _RESOLUTION_PER_MICRON = 1e-6 / 8.0 * 206_265
 _RIM = 2.0
 # Over more days than this a companion may move, so the files are not one observation.
 _LONGEST_SPAN = 10.0
+# Two corrections for true north that differ by less than this are the same one.
+_SAME_NORTH_DEG = 0.05
 
 
 def described_facts(
@@ -41,11 +44,14 @@ def described_facts(
     if given.pixscale is not None:  # The error of the reader's value is not that of the user's.
         facts.pop("pixscale_error", None)
     facts |= given.facts()
+    _advise(found, given)
     wavelengths = facts.get("wavelengths", Fact(None, "")).value
     mirror = found.mirror if given.mirror is None else given.mirror
     resolutions = _resolutions(found, wavelengths)
     target = locate(found.frames, found, given, resolutions)
     facts |= psf_facts(found, target, given, resolutions, mirror)
+    if "parang" in facts and len(target.files) < len(found.frames):
+        facts["parang"] = _of_used_files(facts["parang"], found.frames, target.files, resolutions)
     if "parang" not in facts and all(file.angles is not None for file in target.files):
         facts["parang"] = Fact(_per_frame(target.files, "angles", resolutions), found.angles_origin)
     times = _per_frame(target.files, "times", resolutions)
@@ -64,7 +70,9 @@ def described_facts(
         return facts
 
     frames = _Frames.of(found, target, resolutions, wavelengths, mirror)
-    facts = frames.facts(target, facts.get("pixscale")) | facts
+    facts = frames.facts(target) | facts
+    if found.mask_map is not None and given.transmission is None:
+        facts["transmission"] = _transmission(found.mask_map, frames, facts["pixscale"].value)
     if table := as_path(given.conditions):
         frame_mjd = times if np.isfinite(times).all() else None
         facts["conditions"] = Fact(read_conditions(table, len(times), frame_mjd), table.name)
@@ -75,13 +83,28 @@ def described_facts(
             first = target.files[0].image
             return plain_reference(source, first.path, given, first.shape[1:], wavelengths, mirror)
         _require_same_filter(own, found, path)
-        return frames.cube(locate(own.frames, own, given, resolutions))
+        return frames.cube(locate(own.frames, own, given, resolutions, is_target=False))
 
     if given.reference is not None:
         return facts | {"reference": Fact(list(map(reference, given.references)) or None, GIVEN)}
     stars = (locate(files, found, given, resolutions) for files in found.references.values())
     origin = f"the files of {', '.join(found.references)}"
     return facts | {"reference": Fact(list(map(frames.cube, stars)) or None, origin)}
+
+
+def _advise(found: Description, given: Overrides) -> None:
+    """Say what the files lack and the user has not given, and what both have given."""
+    for keyword, notice in found.advice.items():
+        if getattr(given, keyword) is None:
+            give(notice)
+    if found.true_north and given.extra_rot is not None and given.parang is None:
+        turn = checks.degrees(given.extra_rot, "extra_rot")
+        if abs(turn + found.true_north) < _SAME_NORTH_DEG:
+            notify(
+                "rotation_twice",
+                f"The angles already hold this date's true north, {found.true_north:.2f} degrees, "
+                "and the extra rotation applies it again. Leave out --extra-rot.",
+            )
 
 
 @dataclass(frozen=True)
@@ -106,7 +129,7 @@ class _Frames:
         if found.wcs is not None:
             angle = _per_frame(first, "angles", resolutions)[0]
             true = undistorted(grid, found.wcs, centers[0], angle, found.facts["pixscale"].value)
-        center, grid = np.median(centers, axis=0), grid if true is None else true
+        center, grid = usual_center(centers), grid if true is None else true
         return cls(found, center, grid, true is not None, resolutions, wavelengths, mirror)
 
     def cube(self, star: Located) -> Any:
@@ -122,7 +145,7 @@ class _Frames:
         cube = CentredCube(star.files, star.centers, grid, hidden)
         return oriented(cube, self.wavelengths, self.mirror, path.parent)
 
-    def facts(self, target: Located, pixscale: Fact | None) -> dict[str, Fact]:
+    def facts(self, target: Located) -> dict[str, Fact]:
         """Return the target's cube, and what was done to it."""
         first, (x, y) = target.files[0], self.center
         origin = f"{len(target.files)} file(s)" + ", mirrored in x" * self.mirror
@@ -136,9 +159,6 @@ class _Frames:
             done = "already subtracted" if background_to_subtract(first) is None else "subtracted"
             sky = first.backgrounds[0].image.path.name
             facts["background"] = Fact(done, f"the sky's level against {sky}")
-        if self.found.mask_map is not None and pixscale is not None:
-            place = first.image.shape[1:], self.grid, self.center
-            facts["transmission"] = _transmission(self.found.mask_map, *place, pixscale)
         return facts
 
 
@@ -170,9 +190,21 @@ def _per_frame(files: Sequence[FrameFile], name: str, channels: Array) -> Array:
     return np.concatenate(parts)
 
 
-def _transmission(path: Path, shape: Any, grid: Array, center: Array, pixscale: Fact) -> Fact:
+def _of_used_files(
+    angles: Fact, files: Sequence[FrameFile], used: Sequence[FrameFile], channels: Array
+) -> Fact:
+    """Drop, from angles that were given for all files, those of the files that were left out."""
+    paths = {file.image.path for file in used}
+    counts = [frame_numbers(file, len(channels)).shape[1] for file in files]
+    if np.shape(angles.value) != (sum(counts),):
+        return angles
+    kept = np.repeat([file.image.path in paths for file in files], counts)
+    return angles._replace(value=np.asanyarray(angles.value)[kept])
+
+
+def _transmission(path: Path, frames: _Frames, pixscale: float) -> Fact:
     image = FitsImage(path, "SCI" if "SCI" in FitsImage(path).extensions else None)
-    if image.shape[1:] != shape:
+    if image.shape[1:] != frames.found.frames[0].image.shape[1:]:
         notify(
             "transmission_not_known",
             f"{path.name} is not of the frames' size, so the transmission is not known.",
@@ -180,7 +212,7 @@ def _transmission(path: Path, shape: Any, grid: Array, center: Array, pixscale: 
         return Fact(None, "")
     # The mask's opaque middle is a value, and no missing data.
     shares = np.maximum(image.read(0, 1)[0], 1e-9)
-    table = ring_means(resampled(shares, grid + center[::-1, None, None]), pixscale.value)
+    table = ring_means(resampled(shares, frames.grid + frames.center[::-1, None, None]), pixscale)
     table[0, 0], table[:, 1] = 0, np.clip(table[:, 1], 0, 1)
     return Fact(table, f"{path.name}, as its mean round each ring")
 

@@ -17,7 +17,17 @@ from ..core.types import Array
 _WCS_CARDS = ("CTYPE", "CUNIT", "CRPIX", "CRVAL", "CDELT", "CD1", "CD2", "PC1", "PC2", "A_", "B_")
 # A real distortion moves no pixel by more than this share of the grid's radius.
 _MOST_DISTORTION = 0.05
-_LEAST_HALF_SIZE, _MOST_TRIMMED = 2, 4
+_LEAST_HALF_SIZE_PX = 2
+# The grid lies within all frames but for this share, whose star may be near an edge.
+_FEW_FRAMES = 0.1
+# For their sake it shrinks by at most this much. Beyond that they have gaps.
+_MOST_TRIMMED_PX = 4
+
+
+def usual_center(centers: Array) -> Array:
+    """Return the median of some (x, y), or the first if the star is dithered round that."""
+    median = np.median(centers, axis=0)
+    return median if np.abs(centers - median).max(axis=1).min() <= _MOST_TRIMMED_PX else centers[0]
 
 
 def square_grid(centers: Array, shape: tuple[int, ...]) -> Array:
@@ -25,15 +35,14 @@ def square_grid(centers: Array, shape: tuple[int, ...]) -> Array:
 
     It has an even size if the star lies between four pixels, so that nothing is interpolated.
     """
-    (x, y), (height, width) = np.median(centers, axis=0), shape
-    half = min(x, y, width - 1 - x, height - 1 - y)
-    if not half >= _LEAST_HALF_SIZE:
+    (x, y), (height, width) = usual_center(centers), shape
+    rooms = np.minimum(centers, (width - 1, height - 1) - centers).min(axis=1)
+    half = max(rooms.min(), np.quantile(rooms, _FEW_FRAMES, method="lower") - _MOST_TRIMMED_PX)
+    if not half >= _LEAST_HALF_SIZE_PX:
         raise ValueError(
             f"The centre ({x:g}, {y:g}) is outside the frames of {width} x {height} pixels, or at "
             "their edge. Give the star's x, then its y, counted from zero."
         )
-    # A slightly smaller square lies within every frame. Wide dithers leave gaps at its edge.
-    half -= min(np.abs(centers - (x, y)).max(), _MOST_TRIMMED, half - _LEAST_HALF_SIZE)
     between = 0.5 * (x % 1 == y % 1 == 0.5)
     half = math.floor(half - between) + between
     steps = np.arange(-half, half + 0.5)

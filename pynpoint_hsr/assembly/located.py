@@ -1,24 +1,31 @@
 """Where the star is in each of its files: as the user, the headers, its spots or its halo say."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 
+from ..core.notices import notify
 from ..core.quantiles import thinned
 from ..core.types import Array
 from ..readers.folder import leave_out
 from ..readers.protocol import Description, FrameFile, Spots, StarInFrames
 from .centred import frame_numbers
+from .dithers import Followed, follow_star
 from .overrides import GIVEN, Overrides
 from .pixels import flagged_frames
 from .spots import completed_spots, find_spots
-from .star import find_centers
+from .star import CORE_ERROR_PX, center_of_pattern, conventional_center, core_centers
 
 _FRAMES_AVERAGED = 15
 # In pixels: how well satellite spots give the centre. It is a cautious guess.
 _SPOTS_ERROR = 0.1
+# A centre that the user gives is meant for a file whose star lies within this many λ/D of it.
+_SAME_STAR = 1.0
+# Frames whose centres stay within this many times their error have been aligned by a pipeline.
+_ALIGNED = 3.0
 
 
 @dataclass(frozen=True)
@@ -36,34 +43,105 @@ class Located:
 
 
 def locate(
-    files: Sequence[FrameFile], found: Description, given: Overrides, resolutions: Array
+    files: Sequence[FrameFile],
+    found: Description,
+    given: Overrides,
+    resolutions: Array,
+    is_target: bool = True,
 ) -> Located:
     """Find the star. ``resolutions`` is about λ/D in pixels, for each channel."""
+    star, noted = found.star, all(file.center is not None for file in files)
+    if isinstance(star, StarInFrames) and not star.only_likely and not noted:
+        return _in_frames(files, star, given, is_target)
     spots, places, origin, error = None, None, found.center_origin, None
-    if isinstance(found.star, Spots):
-        files, spots = _spots(files, found.star, resolutions)
+    if isinstance(star, Spots):
+        files, spots = _spots(files, star, resolutions)
     if given.center is not None:
         places, origin = [np.array(given.xy())] * len(files), GIVEN
     elif spots is not None:
         places = [own.mean(axis=1) for own in spots]
         origin, error = "the satellite spots of each slice", _SPOTS_ERROR
-    elif all(file.center is not None for file in files):
+    elif noted:
         places = [np.array(file.center, dtype=float) for file in files]
-    elif isinstance(found.star, StarInFrames):
-        images = [mean_image(file, len(resolutions)) for file in files]
-        (places, origin), error = find_centers(images, found.star)
+    elif isinstance(star, StarInFrames):
+        place, origin = conventional_center(mean_image(files[0], len(resolutions)), star)
+        places = [place] * len(files)
     if places is None:
         return Located(files, None)
     centers = [np.broadcast_to(place, (len(resolutions), 2)) for place in places]
     return Located(files, centers, origin, error, spots)
 
 
+def is_dithered(found: Description) -> bool:
+    """Return whether the target is to be found in its frames, and is at several places there."""
+    if not isinstance(found.star, StarInFrames):
+        return False
+    followed = follow_star((mean_image(file, 1) for file in found.frames), found.star.resolution)
+    return followed is not None and followed.dithered
+
+
 def mean_image(file: FrameFile, n_channels: int) -> Array:
     """Return the mean of some frames of a file's middle channel."""
     numbers = thinned(frame_numbers(file, n_channels)[n_channels // 2], _FRAMES_AVERAGED)
     frames = np.array([flagged_frames(file, k, k + 1)[0] for k in numbers.tolist()], dtype=float)
+    frames[frames == 0] = np.nan  # as some pipelines mark saturated pixels
     count = np.isfinite(frames).sum(axis=0)
     return np.nansum(frames, axis=0) / np.where(count, count, np.nan)
+
+
+def _in_frames(
+    files: Sequence[FrameFile], star: StarInFrames, given: Overrides, is_target: bool
+) -> Located:
+    """Measure the star's place in each file. A centre that is given fixes one of them."""
+    xy = None if given.center is None else np.array(given.xy())
+    followed = follow_star((mean_image(file, 1) for file in files), star.resolution)
+    if followed is None:
+        return Located(files, None if xy is None else [xy[None]] * len(files), GIVEN)
+    if not followed.shown.all():
+        lacking = compress(files, ~followed.shown)
+        leave_out([file.image.path for file in lacking], "they do not show the star")
+        files = list(compress(files, followed.shown))
+    places, origin, error = _measured(files, followed, star)
+    if xy is not None:
+        apart = np.linalg.norm(places - xy, axis=1)
+        # The first file is the one that a user looks at, unless the centre is clearly another's.
+        meant = 0 if apart[0] < _SAME_STAR * star.resolution else np.argmin(apart)
+        fits = apart[meant] < _SAME_STAR * star.resolution
+        if fits or error is None or (is_target and not followed.dithered):
+            places = xy + (places - places[meant]) * followed.dithered
+            origin, error = GIVEN, None
+    elif error is None:
+        return Located(files, None)
+    if followed.dithered:
+        (x, y), spread = places[0], float(np.ptp(places, axis=0).max())
+        notify(
+            "star_located",
+            f"The star's place differs by up to {spread:.0f} pixels between the files, so each was "
+            f"centred on its own. In {files[0].image.path.name} it is x = {x:.1f}, y = {y:.1f}, "
+            f"from {origin}.",
+            x=places[:, 0].tolist(),
+            y=places[:, 1].tolist(),
+        )
+    return Located(files, list(places[:, None]), origin, error)
+
+
+def _measured(
+    files: Sequence[FrameFile], followed: Followed, star: StarInFrames
+) -> tuple[Array, str, float | None]:
+    """Return the star's (x, y) in each file, their origin, and their error: None if only rough."""
+    if (measured := center_of_pattern(followed.pattern, star.resolution)) is None:
+        return followed.places, "", None
+    (offset, origin), error = measured
+    places = followed.places + offset
+    if star.unsaturated:
+        cores = core_centers((mean_image(file, 1) for file in files), places, star.resolution)
+        if cores is not None:
+            places, origin, error = cores, "the star's core", CORE_ERROR_PX
+    usual = places.mean(axis=0)
+    if np.abs(places - usual).max() <= _ALIGNED * error and not followed.dithered:
+        nearest = min(star.likely, key=lambda place: math.dist(place, usual))
+        places[:] = nearest if np.abs(usual - nearest).max() < error else usual
+    return places, origin, error
 
 
 def _spots(

@@ -11,9 +11,9 @@ from astropy import units as u
 from ..core import checks
 from ..core.notices import notify
 from ..io.angle_files import has_both_angles, read_angles
-from ..io.notation import to_mjd
 from ..io.spectral_files import read_wavelengths
 from ..io.transmission_files import read_transmission
+from ..readers.dates import as_mjd
 from ..readers.protocol import Choice, Fact
 
 GIVEN = "the value given"
@@ -91,7 +91,7 @@ class Overrides:
         """Return the keywords of a `Dataset` that need no knowledge of the frames."""
         facts = {
             name: Fact(value, GIVEN)
-            for name in (*_AS_THEY_ARE, "extra_rot", "instrument", "epoch", *_FILE_READERS)
+            for name in (*_AS_THEY_ARE, "extra_rot", "instrument", *_FILE_READERS)
             if (value := getattr(self, name)) is not None
         }
         for name, read in _FILE_READERS.items():
@@ -103,8 +103,8 @@ class Overrides:
                 f"{path.name} has parallactic and derotation angles, and the second were read. "
                 "They have the instrument's offsets, so check that the extra rotation is meant.",
             )
-        if isinstance(self.epoch, str):
-            facts["epoch"] = Fact(_mjd(self.epoch), GIVEN)
+        if self.epoch is not None:
+            facts["epoch"] = Fact(as_mjd(self.epoch), GIVEN)
         if self.pixscale is not None:
             facts["pixscale"] = Fact(checks.pixel_scale(self.pixscale), GIVEN)
         return facts
@@ -119,12 +119,3 @@ class Overrides:
 def as_path(value: Any) -> Path | None:
     """Return the path that a value is, or None for numbers."""
     return Path(value).expanduser() if isinstance(value, str | os.PathLike) else None
-
-
-def _mjd(text: str) -> float:
-    try:
-        return to_mjd(text.strip()).get("ymd") or float(text)
-    except ValueError:
-        raise ValueError(
-            f"The epoch {text!r} cannot be read. Give an MJD, or a date such as 2023-05-16."
-        ) from None

@@ -1,5 +1,6 @@
 """One file's pixels: its flags, its background, and its frames on a grid round the star."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -55,6 +56,14 @@ def background_to_subtract(file: FrameFile) -> Array | None:
     sky, frame = median_frame(skies), flagged_frames(file, 0, 1)
     still_there = np.nanquantile(frame, _SKY_QUANTILE) > np.nanquantile(sky, _SKY_QUANTILE) / 2 > 0
     return sky if still_there else None
+
+
+def window(image: Array, place: Array, radius: float) -> tuple[Array, Array]:
+    """Return a square round an (x, y), with NaN beyond the image, and its first pixel's (x, y)."""
+    half = math.ceil(radius)
+    corner = np.rint(place).astype(int) - half
+    places = np.indices((2 * half + 1,) * 2) + corner[::-1, None, None]
+    return ndimage.map_coordinates(image, places, float, order=0, cval=np.nan), corner
 
 
 def resampled(frame: Array, places: Array) -> Array:

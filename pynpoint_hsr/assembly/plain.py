@@ -9,6 +9,7 @@ from astropy import units as u
 from ..conditions.headers import UnknownTimesError, read_exposures
 from ..conditions.one_file import read_conditions
 from ..conditions.stored import stored_times
+from ..core.notices import Refusal
 from ..core.types import Array
 from ..io.angle_files import named_angles
 from ..io.lazy_cube import LazyCube, Mirrored, recenter
@@ -18,6 +19,7 @@ from ..io.spectral_wcs import spectral_axis
 from ..readers.camera import usual_cards
 from ..readers.folder import header_mjd
 from ..readers.protocol import Fact
+from ..readers.tags import tag_labels
 from .overrides import GIVEN, Overrides, as_path
 
 
@@ -33,9 +35,20 @@ def plain_facts(path: Path, given: Overrides) -> dict[str, Fact]:
         single=bool(given.references),
     )
     facts = usual_cards(cube.headers[0]) if cube.headers else {}
+    filters = {usual_cards(header)["filter"].value for header in cube.headers} - {""}
+    if given.filter and len(filters) > 1:
+        raise Refusal(
+            "no_such_filter",
+            f"{path} holds the filters {', '.join(sorted(filters))}, and plain frames are all "
+            "taken. Keep one filter's files in the folder, or give --angle-key KEY.",
+        )
     times = [mjd for mjd in map(header_mjd, cube.headers) if mjd is not None]
     facts["epoch"] = Fact(float(np.mean(times)) if times else None, "the header")
     facts["parang"], facts["pixscale"] = (Fact(v, "the tag") for v in (cube.parang, cube.pixscale))
+    if isinstance(cube.original, DatabaseCube):
+        with cube.original.stored() as tag:
+            known = tag_labels(tag) | {"transmission": tag.get("HSR_TRANSMISSION_TABLE")}
+        facts |= {name: Fact(value, "the tag") for name, value in known.items()}
     if given.parang is None and given.tag is None and path.is_file():
         facts["parang"] = Fact(named_angles(path), "the cube's own PARANG")
     if given.wavelengths is None and (own := own_wavelengths(cube, path)) is not None:

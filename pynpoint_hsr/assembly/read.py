@@ -1,17 +1,21 @@
 """`read_dataset`: recognise a folder's pipeline, and join its files and the user's values."""
 
 import os
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from ..core.notices import notify, recording
+from ..core.notices import notify, recording, withholding
 from ..io.sequence_files import fits_files
-from ..readers import READERS, camera
+from ..io.stamps import collecting_stamps
+from ..readers import READERS, camera, naco
 from ..readers.folder import Folder, matching
 from ..readers.protocol import Choice, Description, Fact, Reader
 from ..sequence.dataset import Dataset
+from .bands import with_filter
 from .described import described_facts
+from .located import is_dithered
 from .overrides import GIVEN, Overrides, as_path
 from .plain import plain_facts
 from .summary import summary
@@ -31,13 +35,15 @@ def read_dataset(path: str | os.PathLike[str], **overrides: Any) -> Dataset:
     ----------
     path : str or Path
         An instrument's folder. Else a FITS cube, a folder of them or a PynPoint database, which is
-        also how a folder is taken if ``parang``, ``psf`` and ``pixscale`` are all given.
+        also how a folder is taken if ``parang``, ``psf`` and ``pixscale`` are all given, unless
+        it holds NACO's dithered cubes.
     **overrides
         A keyword of a `Dataset` replaces what the files say. ``parang``, ``psf``,
         ``reference``, ``wavelengths``, ``conditions`` and ``transmission`` may be paths, and
         ``epoch`` a date. Further:
 
-        - ``target``, ``filter``: choose among several in the folder, or name the only one.
+        - ``target``, ``filter``: choose among several in the folder, or name the only one if the
+          files do not. ``filter`` also picks one of IRDIS' two bands, such as ``"H2"``.
         - ``center``: the star's (x, y) in the files, counted from 0.
         - ``angle_key``: for any other camera, the card that holds each file's angle.
         - ``mirror``: whether east is to the right when north is up.
@@ -65,8 +71,10 @@ def read_dataset(path: str | os.PathLike[str], **overrides: Any) -> Dataset:
 
 def assemble(path: Path, given: Overrides) -> tuple[Dataset, bool]:
     """Return the `Dataset`, and whether a reader described its files."""
-    with recording() as notices:
+    with recording() as notices, collecting_stamps() as stamps:
         known, described = _facts(path, given)
+    # The frames answer for every file that was read with them, such as that of the angles.
+    known["cube"].value.stamps = [*known["cube"].value.stamps, *stamps]
     keywords = {own.name: known[own.name].value for own in fields(Dataset) if own.name in known}
     data = Dataset(**keywords, notices=tuple(notices))
     return replace(data, origins=summary(known, data)), described
@@ -79,13 +87,14 @@ def _facts(path: Path, given: Overrides) -> tuple[dict[str, Fact], bool]:
         and given.angle_key is None
         and all(getattr(given, name) is not None for name in _NEEDED)
     ):
-        if reader.NAME != "NACO":  # Its frames need nothing but their angles.
+        if reader is not naco:
             notify(
                 "reader_not_used",
                 f"These look like files of {reader.NAME}, but are taken as plain frames, since the "
                 "angles, PSF and pixel scale were all given. Leave one out to use that reader.",
             )
-        reader = None
+        # NACO's frames need nothing but their angles, unless the star is dithered.
+        reader = naco if reader is naco and folder and _is_dithered(folder, given) else None
     if reader is None or folder is None:
         facts = plain_facts(path, given)
     else:
@@ -97,13 +106,16 @@ def _facts(path: Path, given: Overrides) -> tuple[dict[str, Fact], bool]:
         )
     if given.conditions is not None and as_path(given.conditions) is None:
         facts["conditions"] = Fact(given.conditions, GIVEN)
-    for name, wanted in (("star", given.target), ("filter", given.filter)):
-        own = facts.get(name, Fact("", "")).value
-        if wanted and not (own and (matching([own], wanted) or matching([wanted], own))):
-            facts[name] = Fact(wanted, GIVEN)
+    star = facts.get("star", Fact("", "")).value
+    if given.target and not (
+        star and (matching([star], given.target) or matching([given.target], star))
+    ):
+        facts["star"] = Fact(given.target, GIVEN)
     if reader is None and given.star_flux is not None:
         raise ValueError("The star's flux serves JWST's files. For others, give --psf-scaling.")
     _require_all(facts, path if reader is None else None)
+    if given.filter:
+        facts = with_filter(facts, given.filter)
     known = {n: f for n, f in facts.items() if f.value is not None and not _is_empty(f.value)}
     return known, reader is not None
 
@@ -126,6 +138,12 @@ def _recognise(path: Path, given: Overrides) -> tuple[Reader | None, Folder | No
         return sum(reader.recognises(folder.only(one)) for one in folder.paths) or len(folder.paths)
 
     return max(readers, key=files_known, default=None), folder
+
+
+def _is_dithered(folder: Folder, given: Overrides) -> bool:
+    with withholding(), suppress(ValueError):  # Plain frames need none of the reader's cards.
+        return is_dithered(naco.describe(folder, given.choice))
+    return False
 
 
 def _describe(path: Path, given: Overrides) -> Description | None:

@@ -5,24 +5,38 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 from astropy.modeling.models import AiryDisk2D
-from scipy import interpolate, ndimage
+from scipy import interpolate, ndimage, signal
 
-from ..core.geometry import polar_grid
-from ..core.masks import blank_pixels, nearest_filled
+from ..core.geometry import center, polar_grid
+from ..core.masks import blank_pixels, nearest_filled, smooth
 from ..core.types import Array
 from ..readers.protocol import Fact, StarInFrames
 from ..sequence.centring import ring_symmetry, speckle_symmetry
 from ..sequence.psf_repair import Star, rough_star
+from .pixels import window
 
-# In λ/D: the blur that finds the halo, and the radius within which its symmetry is measured.
-_HALO_BLUR, _HALO_RADIUS = 6.0, 16.0
+# The symmetry of a star's halo is measured within this radius, in λ/D.
+_HALO_RADIUS = 16.0
 # A star's core is so many λ/D wide, and lies within so many of the halo's centre.
 _CORE_WIDTHS, _CORE_REACH = (0.6, 1.8), 1.5
-# A halo gives a centre if it correlates so well with its mirror image, and so much of it has data.
-_LEAST_SYMMETRY, _LEAST_COVERED = 0.4, 0.6
-# In pixels: how well the core, and the mean halo of all files, give the centre. Files whose own
-# estimates stay within so many times that have been aligned, and better than this would do.
-_CORE_ERROR, _HALO_ERROR, _ALIGNED = 0.1, 0.5, 3.0
+# A halo gives a centre if it correlates this well with its mirror image.
+_LEAST_SYMMETRY = 0.4
+# From this correlation on, its rings give the better centre, as they do behind a coronagraph.
+_CLEAR_RINGS = 0.45
+# Points of symmetry are rivals if they reach this share of the best one's correlation.
+_RIVAL = 0.75
+# This blur, in λ/D, fills in a saturated core.
+_CORE_BLUR = 1.5
+# What is left under this blur, in λ/D, is no part of the star's symmetry.
+_BACKGROUND_BLUR = 4.0
+# The halo is enlarged by this factor, since a point of symmetry is found to half a pixel.
+_ZOOM = 3
+# A core is not behind a mask if it is this many times as bright as the halo round it.
+_CORE_OVER_HALO = 100.0
+# How well the core gives the centre.
+CORE_ERROR_PX = 0.1
+# How well the halo does.
+_HALO_ERROR_PX = 0.5
 # In λ/D: a PSF from the frames ends at the first radius, and the light from there to the second
 # is its background. The third number is the step of the spline through its profile.
 _PSF_RADIUS, PSF_SKY_RADIUS, _KNOT_STEP = 3.0, 4.0, 0.4
@@ -32,31 +46,35 @@ _HIGHEST = 3.0
 _FIRST_ZERO, _AIRY_REACH = 1.185, 5
 
 
-def find_centers(images: Sequence[Array], star: StarInFrames) -> tuple[Fact, float | None]:
-    """Return the star's (x, y) in each image, and its error in pixels if it was measured.
+def conventional_center(image: Array, star: StarInFrames) -> Fact:
+    """Return that one of a pipeline's usual centres which the speckles show, or else the first."""
+    usual = np.array(star.likely[0], dtype=float)
+    found = _speckle_center(image, usual, star.resolution)
+    if tuple(found) in star.likely[1:] and tuple(found) != star.likely[0]:
+        return Fact(found, "the pipeline's other convention, as the speckles show")
+    return Fact(usual, "the pipeline's usual convention")
 
-    The value is None if they do not show it.
-    """
-    if star.only_likely:
-        place, origin = np.array(star.likely[0], dtype=float), "the pipeline's usual convention"
-        found = _speckle_center(images[0], place, star.resolution)
-        if tuple(found) in star.likely and tuple(found) != star.likely[0]:
-            place, origin = found, "the pipeline's other convention, as the speckles show"
-        return Fact(np.tile(place, (len(images), 1)), origin), None
-    halos = [_halo_center(image, star.resolution) for image in images]
-    if any(place is None for place in halos):
-        return Fact(None, ""), None
-    places, origin, error = np.array(halos), "the symmetry of the halo", _HALO_ERROR
-    if star.unsaturated:
-        cores = [_core_near(*pair, star.resolution) for pair in zip(images, places, strict=True)]
-        if all(core is not None for core in cores):
-            places = np.array([(core.x, core.y) for core in cores if core])
-            origin, error = "the star's core", _CORE_ERROR
-    usual = places.mean(axis=0)
-    if np.abs(places - usual).max() <= _ALIGNED * error:
-        nearest = min(star.likely, key=lambda place: math.dist(place, usual))
-        places[:] = nearest if np.abs(usual - nearest).max() < error else usual
-    return Fact(places, origin), error
+
+def center_of_pattern(pattern: Array, resolution: float) -> tuple[Fact, float] | None:
+    """Return the star's (x, y) from an image's middle and its error, or None if it is lopsided."""
+    if not np.isfinite(pattern).any():
+        return None
+    middle = np.array(center(pattern.shape))
+    of_light = _light_center(pattern, resolution)
+    if of_light is not None:
+        around = window(pattern, of_light, PSF_SKY_RADIUS * resolution)[0]
+        if np.nanmax(around) > _CORE_OVER_HALO * np.nanmedian(np.abs(around)):
+            return Fact(of_light - middle, "the symmetry of the star's core"), CORE_ERROR_PX
+    of_rings, correlation = _halo_center(pattern, middle, resolution)
+    if (place := of_rings if correlation > _CLEAR_RINGS else of_light) is None:
+        return None
+    return Fact(place - middle, "the symmetry of the halo"), _HALO_ERROR_PX
+
+
+def core_centers(images: Iterable[Array], places: Array, resolution: float) -> Array | None:
+    """Return the (x, y) of the star's core near its place in each image, if all show one."""
+    cores = [_core_near(*pair, resolution) for pair in zip(images, places, strict=True)]
+    return np.array([(core.x, core.y) for core in cores if core]) if all(cores) else None
 
 
 def core_psf(images: Sequence[Array], places: Sequence[Array], resolution: float) -> Array | None:
@@ -74,7 +92,7 @@ def core_psf(images: Sequence[Array], places: Sequence[Array], resolution: float
 
 def _core_near(image: Array, place: Array, resolution: float) -> Star | None:
     """Return a star's core near a place, or None if there is no such thing."""
-    stamp, corner = _window(image, place, 2.5 * resolution)
+    stamp, corner = window(image, place, 2.5 * resolution)
     if not np.isfinite(stamp).any():
         return None
     core = rough_star(stamp)
@@ -91,7 +109,7 @@ def round_psf(copies: Iterable[tuple[Array, Array]], resolution: float, half_siz
     """
     radii, values = [], []
     for image, place in copies:
-        stamp, corner = _window(image, place, PSF_SKY_RADIUS * resolution)
+        stamp, corner = window(image, place, PSF_SKY_RADIUS * resolution)
         rows, columns = np.indices(stamp.shape)
         radius = np.hypot(*(np.array([columns, rows]).T + corner - place).T) / resolution
         known = ~blank_pixels(stamp) & (radius < PSF_SKY_RADIUS)
@@ -115,42 +133,60 @@ def round_psf(copies: Iterable[tuple[Array, Array]], resolution: float, half_siz
     return profile(np.minimum(distance, _PSF_RADIUS)) * taper
 
 
-def _halo_center(image: Array, resolution: float) -> Array | None:
-    """Return the (x, y) about which the halo is symmetric, or None if it is not."""
-    valid = ~blank_pixels(image)
-    if not valid.any():
-        return None
-    cleaned = ndimage.median_filter(nearest_filled(image, valid), 3)
-    halo = ndimage.gaussian_filter(
-        cleaned - np.median(cleaned), _HALO_BLUR * resolution, mode="constant"
-    )
-    # The centroid and not the peak, since the halo behind a coronagraph is a ring.
-    blobs = ndimage.label(halo >= halo.max() / 3)[0]
-    place = np.array(ndimage.center_of_mass(blobs == blobs.flat[np.argmax(halo)]))[::-1]
-    radius = min(_HALO_RADIUS * resolution, min(image.shape) / 2)
-    for _ in range(2):
-        stamp, corner = _window(np.where(valid, cleaned, np.nan), place, radius)
+def _halo_center(image: Array, place: Array, resolution: float) -> tuple[Array, float]:
+    """Return the (x, y) near a place about which the halo is symmetric, and how well."""
+    valid = np.isfinite(image)
+    cleaned = np.where(valid, ndimage.median_filter(nearest_filled(image, valid), 3), np.nan)
+    for zoom in (1, _ZOOM):
+        stamp, corner = window(cleaned, place, _HALO_RADIUS * resolution)
         known = np.isfinite(stamp)
         if not known.any():
-            return None
-        found = ring_symmetry(stamp, known, resolution)
-        place = corner + (len(stamp) - 1) / 2 + found.offset[::-1]
-    return place if found.best > _LEAST_SYMMETRY and known.mean() > _LEAST_COVERED else None
+            return place, 0.0
+        enlarged, covered = (
+            ndimage.zoom(own, zoom, order=order, mode="nearest", grid_mode=True)
+            for own, order in ((nearest_filled(stamp, known), 3), (known, 0))
+        )
+        found = ring_symmetry(enlarged, covered, zoom * resolution)
+        place = corner + (len(stamp) - 1) / 2 + found.offset[::-1] / zoom
+    return place, found.best
+
+
+def _light_center(image: Array, resolution: float) -> Array | None:
+    """Return the (x, y) about which the brightest star's light is symmetric, or None."""
+    valid = np.isfinite(image)
+    light = np.sqrt(np.maximum(nearest_filled(image, valid) - np.quantile(image[valid], 0.25), 0))
+    # A saturated core without data is at least as bright as any pixel on its rim.
+    holes, count = ndimage.label(ndimage.binary_fill_holes(valid) & ~valid)
+    rims = ndimage.maximum(light, holes, np.arange(count + 1))
+    light, valid = np.where(holes, rims[holes], light), valid | (holes > 0)
+    detail = np.where(valid, light - smooth(light, valid, _BACKGROUND_BLUR * resolution), 0)
+    if not detail.any():
+        return None
+    # The self-convolution at 2 p is the correlation with the image mirrored about p.
+    match = signal.fftconvolve(detail, detail) / np.sum(detail**2)
+    least = max(_LEAST_SYMMETRY, _RIVAL * match.max())
+    peaks = np.argwhere((match == ndimage.maximum_filter(match, 5)) & (match > least))
+    if not len(peaks):
+        return None
+    # The point between a binary's stars may fit better than either, so the nearest one is taken.
+    blurred = ndimage.gaussian_filter(light, _CORE_BLUR * resolution)
+    brightest = np.unravel_index(np.argmax(blurred), blurred.shape)
+    return _summit(match, peaks[np.argmin(np.linalg.norm(peaks / 2 - brightest, axis=1))]) / 2
+
+
+def _summit(image: Array, peak: Array) -> Array:
+    """Return the (x, y) of the top of the parabolas through a peak's (row, column)."""
+    around, corner = window(image, peak[::-1], 1)
+    before, at, after = np.array([around[1], around[:, 1]]).T
+    with np.errstate(invalid="ignore"):  # on a plateau, or at the image's edge
+        return corner + 1 + np.nan_to_num((after - before) / (2 * (2 * at - before - after)))
 
 
 def _speckle_center(image: Array, near: Array, resolution: float) -> Array:
     """Return the point of symmetry of the speckles, to half a pixel."""
-    stamp, corner = _window(image, near, _HALO_RADIUS * resolution)
+    stamp, corner = window(image, near, _HALO_RADIUS * resolution)
     known = ~blank_pixels(stamp)
     if not known.any():
         return near
     offset = speckle_symmetry(stamp, known, resolution).offset
     return corner + (len(stamp) - 1) / 2 + offset[::-1]
-
-
-def _window(image: Array, place: Array, radius: float) -> tuple[Array, Array]:
-    """Return a square round an (x, y), with NaN beyond the image, and its first pixel's (x, y)."""
-    half = math.ceil(radius)
-    corner = np.rint(place).astype(int) - half
-    places = np.indices((2 * half + 1,) * 2) + corner[::-1, None, None]
-    return ndimage.map_coordinates(image, places, float, order=0, cval=np.nan), corner

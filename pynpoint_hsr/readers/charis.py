@@ -6,15 +6,26 @@ from astropy import units as u
 from ..core.types import Array
 from ..io.spectral_wcs import header_wavelengths
 from .folder import FitsFile, Folder, Header, choose, header_mjd, in_time_order, text_of
+from .masks import unknown_mask
 from .protocol import Choice, Description, Fact, FrameFile, Spots
 from .spot_cards import spot_positions
 
 NAME = "CHARIS"
-_PIXSCALE, _NORTH = 0.01615, 113.5
-# A spot's flux over the star's at so many µm, for a grid of this amplitude in µm.
-_RATIO, _AT_WAVELENGTH, _AT_AMPLITUDE = 2.72e-3, 1.55, 0.025
-# The usual spots lie so many λ/D from the star, the first at this angle from the x axis.
-_SEPARATION, _ANGLE = 15.9, -18.0
+_PIXSCALE = 0.01615  # arcsec
+# The angle of north is pyKLIP's. The pipeline charis-dpp takes 115.2, which is the error's size.
+_NORTH_DEG = 113.5
+_NORTH_ERROR_DEG = 1.7
+# A spot's contrast in magnitudes at 1.55 µm by the grid's amplitude in nm, from charis-dpp. The
+# spots have been brighter since 2017-08-30.
+_EARLY_CONTRASTS = {25: 7.504, 50: 5.991}
+_CONTRASTS = {25: 6.412, 50: 4.92}
+_BRIGHTER_SINCE_MJD = 57995
+_CONTRAST_MICRONS = 1.55
+# The usual grid's spots lie this far from the star, in λ/D.
+_USUAL_SEPARATION = 15.9
+# The first spot's angle from the x axis, in the usual grid and in that from 8 to 12 λ/D.
+_USUAL_ANGLE_DEG = -18.0
+_CLOSE_ANGLE_DEG = 27.0
 _PIXELS_PER_MICRON = 1.677  # of λ/D
 # The spots that are lit, by X_GRDST.
 _LIT = {"X": [1, 3], "Xdiag": [1, 3], "Y": [0, 2], "Ydiag": [0, 2]}
@@ -32,11 +43,9 @@ def describe(folder: Folder, choice: Choice) -> Description:
     files = in_time_order(choose(files, _band, choice.filter, "filter"), "MJD")
     first = files[0]
     microns = header_wavelengths(first.header, 3, first.image.shape[0], first.path)
-    amplitude = first.get("X_GRDAMP")
-    ratio = amplitude and _RATIO * (amplitude / _AT_AMPLITUDE * _AT_WAVELENGTH / microns) ** 2
     return Description(
         frames=list(map(_frames, files)),
-        angles_origin=f"PARANG + {_NORTH}",
+        angles_origin=f"PARANG + {_NORTH_DEG}",
         facts={
             "instrument": Fact("CHARIS", "the cards of its extractor"),
             "star": Fact(first.text("OBJECT"), "OBJECT"),
@@ -44,8 +53,10 @@ def describe(folder: Folder, choice: Choice) -> Description:
             "wavelengths": Fact(microns * u.um, "the spectral axis"),
             "pixscale": Fact(_PIXSCALE, "pyKLIP's calibration"),
             "pixscale_error": Fact(0.00007, "pyKLIP's calibration"),
+            "north_error": Fact(_NORTH_ERROR_DEG, "the difference between pyKLIP and charis-dpp"),
         },
-        star=Spots(ratio if amplitude else None, _pattern(first, microns)),
+        star=Spots(_spot_ratio(first, microns), _pattern(first, microns)),
+        advice=unknown_mask("any coronagraph of CHARIS"),
     )
 
 
@@ -57,12 +68,25 @@ def _band(file: FitsFile) -> str:
     return file.text("FILTNAME", "CAL_BAND")
 
 
+def _spot_ratio(file: FitsFile, microns: Array) -> Array | None:
+    """Return a spot's flux over the star's, which goes as the square of amplitude over λ."""
+    nm = 1e3 * (file.get("X_GRDAMP") or 0)
+    if not nm:
+        return None
+    is_early = (header_mjd(file.header) or np.inf) < _BRIGHTER_SINCE_MJD
+    contrasts = _EARLY_CONTRASTS if is_early else _CONTRASTS
+    measured = round(nm) if round(nm) in contrasts else 25
+    return 10 ** (-0.4 * contrasts[measured]) * (nm / measured * _CONTRAST_MICRONS / microns) ** 2
+
+
 def _pattern(file: FitsFile, microns: Array) -> Array:
-    turns = np.radians(_ANGLE + 90 * np.array(_LIT.get(file.text("X_GRDST"), [0, 1, 2, 3])))
-    radii = (file.get("X_GRDSEP") or _SEPARATION) * _PIXELS_PER_MICRON * microns
+    separation = file.get("X_GRDSEP") or _USUAL_SEPARATION
+    first = _CLOSE_ANGLE_DEG if 8 <= separation <= 12 else _USUAL_ANGLE_DEG
+    turns = np.radians(first + 90 * np.array(_LIT.get(file.text("X_GRDST"), [0, 1, 2, 3])))
+    radii = separation * _PIXELS_PER_MICRON * microns
     return radii[:, None, None] * np.column_stack([np.cos(turns), np.sin(turns)])
 
 
 def _frames(file: FitsFile) -> FrameFile:
-    angle = file.number("PARANG") + _NORTH
+    angle = file.number("PARANG") + _NORTH_DEG
     return FrameFile(file.image, angle, header_mjd(file.header), spots=spot_positions(file))

@@ -137,7 +137,8 @@ def names(paths: Sequence[Path]) -> str:
 
 def leave_out(paths: Sequence[Path], why: str) -> None:
     """Say that these files are not used."""
-    notify("files_left_out", f"{len(paths)} file(s) were left out, since {why}: {names(paths)}.")
+    text = f"{len(paths)} file(s) were left out, since {why}: {names(paths)}."
+    notify("files_left_out", text, files=[path.name for path in paths])
 
 
 def choose(
@@ -147,7 +148,8 @@ def choose(
     groups: dict[str, list[FitsFile]] = {}
     for file in files:
         groups.setdefault(label(file), []).append(file)
-    fitting = list(groups) if wanted is None else matching(groups, wanted)
+    # Files without the card cannot contradict the user, who then names their star or filter.
+    fitting = list(groups) if wanted is None or set(groups) == {""} else matching(groups, wanted)
     if len(fitting) == 1:
         return groups[fitting[0]]
     listed = "; ".join(
@@ -164,7 +166,10 @@ def matching(labels: Iterable[str], wanted: str) -> list[str]:
     """Return the labels that are the wanted one, or else hold it, whatever the punctuation."""
     plain = {label: re.sub(r"[\W_]", "", label).lower() for label in (*labels, wanted)}
     same = [label for label in labels if plain[label] == plain[wanted]]
-    return same or [label for label in labels if plain[wanted] in plain[label]]
+    # One or two characters must begin a word, or the filter M would be part of L_prime.
+    start = r"(?<![a-z])" if len(plain[wanted]) < 3 else ""
+    part = start + r"[\W_]*".join(plain[wanted])
+    return same or [label for label in labels if re.search(part, label.lower())]
 
 
 def commonest(

@@ -1,9 +1,12 @@
 """The Gemini Planet Imager: the spectral cubes, ``*_spdc*.fits``, of its pipeline."""
 
+import math
+
 from astropy import units as u
 
 from ..io.spectral_wcs import header_wavelengths
 from .folder import FitsFile, Folder, Header, choose, header_mjd, in_time_order, leave_out, text_of
+from .masks import gpi_transmission
 from .protocol import Choice, Description, Fact, FrameFile, Spots
 from .spot_cards import spot_positions
 
@@ -23,7 +26,17 @@ _RATIOS = {
     ("H", "J", 2): 1.41e-4,
     ("H", "K1", 1): 1.80e-4,
 }
-_IFS_ROTATION = 23.5
+_IFS_ROTATION_DEG = 23.5
+# Until each MJD: true north, which is added to that rotation, and its error, in degrees. From De
+# Rosa et al. (2020), as the pipeline has them since its version 1.6.
+_NORTH_UNTIL = {
+    56908: (0.23, 0.11),
+    57326: (0.17, 0.14),
+    57636: (0.21, 0.23),
+    58039: (0.32, 0.15),
+    58362: (0.28, 0.19),
+    59215: (0.45, 0.11),
+}
 
 
 def recognises(folder: Folder) -> bool:
@@ -44,10 +57,13 @@ def describe(folder: Folder, choice: Choice) -> Description:
     first, band = files[0], _band(files[0], "IFSFILT")
     order = round(first.get("SATSORDR") or 1)
     apodizer = _band(first, "APODIZER")
+    # The pipeline's standard modes pair each apodizer with the mask of its band.
+    mask = _band(first, "OCCULTER") or apodizer
+    rotation, north_error = _rotation(first)
     wavelengths = header_wavelengths(first.header, 3, first.image.shape[0], first.path)
     return Description(
         frames=list(map(_frames, files)),
-        angles_origin="AVPARANG - 90 + IFSROTAT, after mirroring x",
+        angles_origin=f"AVPARANG - 90 + {rotation:.2f} with true north, after mirroring x",
         facts={
             "instrument": Fact("GPI", "INSTRUME"),
             "star": Fact(first.text("OBJECT"), "OBJECT"),
@@ -55,9 +71,12 @@ def describe(folder: Folder, choice: Choice) -> Description:
             "wavelengths": Fact(wavelengths * u.um, "the spectral axis"),
             "pixscale": Fact(0.014161, "De Rosa et al. (2020)"),
             "pixscale_error": Fact(0.000021, "De Rosa et al. (2020)"),
+            "north_error": Fact(north_error, "De Rosa et al. (2020)"),
+            "transmission": gpi_transmission(mask, band) or Fact(None, ""),
         },
         star=Spots(_RATIOS.get((apodizer, band or apodizer, order))),
         mirror=True,
+        true_north=rotation - _IFS_ROTATION_DEG,
     )
 
 
@@ -75,7 +94,13 @@ def _band(file: FitsFile, key: str) -> str:
     return words[min(1, len(words) - 1)]
 
 
+def _rotation(file: FitsFile) -> tuple[float, float | None]:
+    """Return the spectrograph's rotation with the date's true north, and the error of that."""
+    mjd = header_mjd(file.header) or math.inf
+    north, error = next((own for end, own in _NORTH_UNTIL.items() if mjd < end), (0.0, None))
+    return file.get("IFSROTAT") or _IFS_ROTATION_DEG + north, file.get("PACAL_ER") or error
+
+
 def _frames(file: FitsFile) -> FrameFile:
-    rotation = file.get("IFSROTAT")
-    angle = file.number("AVPARANG") - 90 + (_IFS_ROTATION if rotation is None else rotation)
+    angle = file.number("AVPARANG") - 90 + _rotation(file)[0]
     return FrameFile(file.image, angle, header_mjd(file.header), spots=spot_positions(file))

@@ -3,14 +3,44 @@
 import math
 from collections.abc import Sequence
 
-from ..core.notices import notify
+import numpy as np
+
+from ..core.notices import Notice
+from ..core.types import Array
 from ..io.fits_in import FitsImage
 from .folder import FitsFile, Folder, Header, choose, in_time_order, leave_out, matching, text_of
+from .masks import nircam_transmission, unknown_mask
 from .protocol import Choice, Description, Fact, FrameFile, JwstOptics
 
 NAME = "JWST"
 _DO_NOT_USE, _NO_SCIENCE = 1, 512
 _SETUP = ("FILTER", "PUPIL", "CORONMSK", "DETECTOR", "SUBARRAY")
+# Until 2022-11-16, MIRI's commanded offsets also held the way from the aperture's old reference
+# point to the mask, which CRPIX now has.
+_MIRI_OFFSETS_MENDED_MJD = 59899
+# The (x, y) in pixels by which each of NIRCam's filters moves the image against F210M or F335M, to
+# which CRPIX refers. Measured by J. Leisenring, and taken from spaceKLIP.
+_FILTER_SHIFTS = {
+    "F182M": (-0.071, -1.365),
+    "F187N": (-0.108, -1.216),
+    "F200W": (2.543, 4.119),
+    "F212N": (0.037, 0.344),
+    "F250M": (0.056, -2.038),
+    "F300M": (0.086, -0.526),
+    "F322W2": (0.198, -0.583),
+    "F356W": (0.783, -0.159),
+    "F360M": (0.204, -0.087),
+    "F410M": (0.209, -0.132),
+    "F430M": (0.196, -0.182),
+    "F444W": (0.177, -0.205),
+    "F460M": (0.237, -0.766),
+    "F480M": (0.226, -0.899),
+}
+_NOT_MEASURED = Notice(
+    "centre_not_measured",
+    "The files come straight from stage 2, and only say where the star was meant to be. It can be "
+    "a pixel from there: measure it with spaceKLIP, or give --center X Y.",
+)
 
 
 def recognises(folder: Folder) -> bool:
@@ -42,34 +72,35 @@ def describe(folder: Folder, choice: Choice) -> Description:
     if unmatched := [f.path for f in stars if _is_reference(f) and _setup(f) not in wanted]:
         leave_out(unmatched, "the target was not observed with their filter and mask")
 
-    pupil = first.text("PUPIL") or ("MASKLYOT" if "LYOT" in first.text("CORONMSK") else "MASKFQPM")
-    optics = JwstOptics(first.text("INSTRUME"), first.text("FILTER"), pupil, first.text("APERNAME"))
-    center_origin = _center(first).origin
-    if center_origin.startswith("CRPIX and"):
-        notify(
-            "centre_not_measured",
-            "The files come straight from stage 2, and only say where the star was meant to be. "
-            "It can be a pixel from there: measure it with spaceKLIP, or give --center X Y.",
-        )
+    optics = JwstOptics(
+        first.text("INSTRUME"), first.text("FILTER"), _lyot_stop(first), first.text("APERNAME")
+    )
+    mask, measured = first.text("CORONMSK"), _measured_center(first)
     mask_map = first.path.with_name(first.path.name.replace(".fits", "_psfmask.fits"))
+    transmission, advice = nircam_transmission(mask), {} if measured else {"center": _NOT_MEASURED}
+    if mask not in ("", "NONE") and not transmission and mask_map not in folder.paths:
+        # JWST's masks dim sources out to an arcsecond or more, which is where most are sought.
+        advice |= unknown_mask(mask, "transmission_not_known")
     return Description(
-        frames=[_frames(file, skies) for file in target],
+        frames=[_frames(file, stars, skies) for file in target],
         references={
-            name: [_frames(file, skies) for file in in_time_order(own, "EXPMID")]
+            name: [_frames(file, stars, skies) for file in in_time_order(own, "EXPMID")]
             for name, own in references.items()
         },
         angles_origin="ROLL_REF - V3I_YANG x VPARITY",
-        center_origin=center_origin,
+        center_origin=measured.origin if measured else "CRPIX and the commanded offset",
         facts={
             "instrument": Fact(f"JWST/{optics.instrument.replace('CAM', 'Cam')}", "INSTRUME"),
             "star": Fact(first.text("TARGNAME", "TARGPROP"), "TARGNAME"),
             "filter": Fact(optics.filter, "FILTER"),
             "pixscale": Fact(_pixscale(first), "PIXAR_A2"),
             "psf": Fact(optics, "STPSF"),
+            "transmission": transmission or Fact(None, ""),
         },
         jansky=1e6 * first.number("PIXAR_SR") if first.text("BUNIT") == "MJy/sr" else None,
         mask_map=mask_map if mask_map in folder.paths else None,
         wcs=first.header,
+        advice=advice,
     )
 
 
@@ -97,29 +128,62 @@ def _pixscale(file: FitsFile) -> float:
     return math.sqrt(file.number("PIXAR_A2"))
 
 
-def _center(file: FitsFile) -> Fact:
-    """Return the star's pixel. The cards count from 1."""
+def _lyot_stop(file: FitsFile) -> str:
+    """Return STPSF's name of the pupil mask."""
+    pupil = file.text("PUPIL")
+    if pupil == "MASKBAR":
+        return "MASKLWB" if "LONG" in file.text("CHANNEL", "DETECTOR") else "MASKSWB"
+    return pupil or ("MASKLYOT" if "LYOT" in file.text("CORONMSK") else "MASKFQPM")
+
+
+def _measured_center(file: FitsFile) -> Fact | None:
+    """Return the star's pixel if spaceKLIP has noted it. The cards count from 1."""
     for card in ("STARCEN", "MASKCEN"):
         if f"{card}X" in file.header:
             return Fact([file.number(card + axis) - 1 for axis in "XY"], f"{card}X and {card}Y")
-    x, y = file.number("CRPIX1") - 1, file.number("CRPIX2") - 1
     if "IMSHIFTS" in file.image.extensions:
-        return Fact([x, y], "CRPIX, as spaceKLIP set it")
-    dx, dy = ((file.get(f"{axis}OFFSET") or 0) / _pixscale(file) for axis in "XY")
-    return Fact([x + dx, y + dy], "CRPIX and the commanded offset")
+        return Fact(_reference_pixel(file), "CRPIX, as spaceKLIP set it")
+    return None
 
 
-def _frames(file: FitsFile, skies: Sequence[FitsFile]) -> FrameFile:
-    time = file.number("EXPMID", "MJD-AVG")
+def _commanded_center(file: FitsFile, stars: Sequence[FitsFile]) -> Array:
+    """Return the pixel on which the telescope was told to put the star."""
+    offset = _offset(file)
+    if file.text("INSTRUME") == "MIRI" and _time(file) < _MIRI_OFFSETS_MENDED_MJD:
+        # Only the dither counts, and its first point is on the mask's centre.
+        dithers = [other for other in (file, *stars) if _observation(other) == _observation(file)]
+        offset -= _offset(min(dithers, key=lambda other: other.get("PATT_NUM") or 1))
+    shift = _FILTER_SHIFTS.get(file.text("FILTER"), (0, 0))
+    return _reference_pixel(file) + offset / _pixscale(file) + shift
+
+
+def _reference_pixel(file: FitsFile) -> Array:
+    return np.array([file.number("CRPIX1"), file.number("CRPIX2")]) - 1
+
+
+def _offset(file: FitsFile) -> Array:
+    return np.array([file.get("XOFFSET") or 0.0, file.get("YOFFSET") or 0.0])
+
+
+def _observation(file: FitsFile) -> tuple[str, ...]:
+    return file.text("PROGRAM"), file.text("OBSERVTN"), _setup(file)
+
+
+def _time(file: FitsFile) -> float:
+    return file.number("EXPMID", "MJD-AVG")
+
+
+def _frames(file: FitsFile, stars: Sequence[FitsFile], skies: Sequence[FitsFile]) -> FrameFile:
+    time, measured = _time(file), _measured_center(file)
     if skies:  # A background is taken right before or after its star.
-        nearest = min(skies, key=lambda sky: abs(sky.number("EXPMID", "MJD-AVG") - time))
+        nearest = min(skies, key=lambda sky: abs(_time(sky) - time))
         skies = [sky for sky in skies if _star(sky) == _star(nearest)]
     return FrameFile(
         file.image,
         angles=file.number("ROLL_REF") - file.number("V3I_YANG") * file.number("VPARITY"),
         times=time,
-        center=_center(file).value,
+        center=measured.value if measured else _commanded_center(file, stars).tolist(),
         flags=FitsImage(file.path, "DQ") if "DQ" in file.image.extensions else None,
         bad_bits=_DO_NOT_USE | _NO_SCIENCE,
-        backgrounds=[_frames(sky, ()) for sky in skies],
+        backgrounds=[_frames(sky, (), ()) for sky in skies],
     )

@@ -1,16 +1,22 @@
 """The VLT's NACO: cubes with ESO's headers, after the sky has been subtracted."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
 from ..conditions.headers import Exposure, read_exposures
 from ..core.geometry import wrapped
 from .folder import FitsFile, Folder, Header, choose, commonest, in_time_order, text_of
+from .masks import unknown_mask
 from .protocol import Choice, Description, Fact, FrameFile, StarInFrames
 
 NAME = "NACO"
 # In degrees, as in PynPoint's AngleCalculationModule, from NACO's manual.
 _ROTATOR_OFFSET = 90 + 89.44
 _FILTER_WHEELS = [f"ESO INS OPTI{wheel} ID" for wheel in (4, 5, 6)]
+# The masks in the focal plane that hide a star. The others are field stops and slits.
+_CORONAGRAPHS = "AGPM|4QPM|C_"
 # NACO's cameras sample λ/D with about so many pixels. It only guides the search for the star.
 _RESOLUTION = 4.0
 
@@ -40,11 +46,13 @@ def describe(folder: Folder, choice: Choice) -> Description:
         origin = "ESO TEL PARANG START and END, less 179.44 - ESO ADA PUPILPOS"
     height, width = first.image.shape[1:]
     middles = [((width - 1) / 2, (height - 1) / 2), (width // 2, height // 2)]
+    mask = first.text("ESO INS OPTI1 ID")
     return Description(
         frames=list(map(_frames, files, exposures)),
         angles_origin=origin,
         facts=facts,
         star=StarInFrames(_RESOLUTION, middles),
+        advice=unknown_mask(mask) if re.match(_CORONAGRAPHS, mask) else {},
     )
 
 
@@ -72,12 +80,14 @@ def _setup(file: FitsFile) -> tuple[object, ...]:
 def _frames(file: FitsFile, exposure: Exposure) -> FrameFile:
     """Interpolate the angles over a cube, as PynPoint's AngleInterpolationModule does."""
     count = exposure.n_frames - exposure.ends_with_mean
+    frames = FrameFile(file.image, None, exposure.frame_mjd()[:count], used=np.arange(count))
     if "ESO ADA POSANG" in file.header:  # PynPoint's PARANG_START and PARANG_END
         start = file.number("ESO ADA POSANG")
         end = file.number("ESO ADA POSANG END", "ESO ADA POSANG")
-    else:
+    elif "ESO TEL PARANG START" in file.header:
         offset = _ROTATOR_OFFSET - file.number("ESO ADA PUPILPOS")
         start, end = (file.number(f"ESO TEL PARANG {when}") - offset for when in ("START", "END"))
+    else:
+        return frames
     shares = np.linspace(0, 1, count) if count > 1 else 0.5
-    angles = start + shares * wrapped(end - start)
-    return FrameFile(file.image, angles, exposure.frame_mjd()[:count], used=np.arange(count))
+    return replace(frames, angles=start + shares * wrapped(end - start))

@@ -2,7 +2,14 @@
 
 import re
 
+import numpy as np
+from astropy import units as u
+from astropy.coordinates import Angle
+
+from ..core.geometry import wrapped
+from ..io.notation import SECONDS_PER_DAY, to_mjd
 from .folder import FitsFile, Folder, Header, choose, commonest, in_time_order, text_of
+from .masks import unknown_mask
 from .protocol import Choice, Description, Fact, FrameFile, StarInFrames
 
 NAME = "Keck NIRC2"
@@ -13,6 +20,11 @@ _BEFORE = 0.009952, 0.000002, 0.252, 0.009, "Yelda et al. (2010)"
 _AFTER = 0.009971, 0.000004, 0.262, 0.020, "Service et al. (2016)"
 _OTHER_CAMERAS = {"medium": 0.019829, "wide": 0.039686}
 _MICRON_TO_ARCSEC = 1e-6 / 9.96 * 206_265  # λ/D
+_LATITUDE_DEG = 19.82525
+_SIDEREAL_DEG_PER_SECOND = 360 / 86164.1
+_FULL_READ_SECONDS = 0.18  # of 1024 x 1024 pixels
+# The start of an exposure, in the headers until late 2023 and in those since.
+_TIME = ("MJD-OBS", "MJD")
 
 
 def recognises(folder: Folder) -> bool:
@@ -25,10 +37,10 @@ def describe(folder: Folder, choice: Choice) -> Description:
     files = folder.select(_is_science, "frames of NIRC2 on the sky")
     files = choose(files, lambda file: file.text("TARGNAME", "OBJECT"), choice.target, "target")
     files = choose(files, _band, choice.filter, "filter")
-    files = in_time_order(commonest(files, _setup, "camera, mask, size or exposure"), "MJD-OBS")
+    files = in_time_order(commonest(files, _setup, "camera, mask, size or exposure"), *_TIME)
     first = files[0]
     scale, scale_error, north, north_error, source = (
-        _AFTER if first.number("MJD-OBS") >= _REALIGNED else _BEFORE
+        _AFTER if first.number(*_TIME) >= _REALIGNED else _BEFORE
     )
     facts = {
         "instrument": Fact("Keck/NIRC2", "INSTRUME"),
@@ -46,7 +58,9 @@ def describe(folder: Folder, choice: Choice) -> Description:
     height, width = first.image.shape[1:]
     return Description(
         frames=[_frames(file, north) for file in files],
-        angles_origin=f"PARANG + ROTPOSN - INSTANGL - {north}",
+        angles_origin="ROTNORTH"
+        if "ROTNORTH" in first.header
+        else f"PARANG + ROTPOSN - INSTANGL - {north}, as the mean over each exposure",
         center_origin="PSFCENTX and PSFCENTY",
         facts=facts,
         star=StarInFrames(
@@ -56,6 +70,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
             unsaturated=bool(mask),
         ),
         occulter=int(mask[1]) / 2e3 if mask else 0.0,
+        advice=unknown_mask("the vortex") if "vortex" in first.text("SLITNAME").lower() else {},
     )
 
 
@@ -78,14 +93,53 @@ def _setup(file: FitsFile) -> tuple[object, ...]:
 
 
 def _frames(file: FitsFile, north: float) -> FrameFile:
-    angle = file.number("ROTPOSN") - file.number("INSTANGL") - north
-    if file.text("ROTMODE") == "vertical angle":
-        angle += file.number("PARANG", "PA")
-    elif file.text("ROTMODE") != "position angle":
+    known = "PSFCENTX" in file.header
+    center = (file.number("PSFCENTX"), file.number("PSFCENTY")) if known else None
+    middle = file.number(*_TIME) + _duration(file) / 2 / SECONDS_PER_DAY
+    return FrameFile(file.image, _angle(file, north), middle, center)
+
+
+def _angle(file: FitsFile, north: float) -> float:
+    if (noted := file.get("ROTNORTH")) is not None:  # pyKLIP has worked it out.
+        return noted
+    rotator = file.number("ROTPOSN") - file.number("INSTANGL") - north
+    if file.text("ROTMODE") == "position angle":
+        return rotator
+    if file.text("ROTMODE") != "vertical angle":
         raise ValueError(
             f"{file.path} has ROTMODE {file.text('ROTMODE')!r}, for which north is not known. Move "
             "it out of the folder, or give a card that holds the angles as --angle-key."
         )
-    known = "PSFCENTX" in file.header
-    center = (file.number("PSFCENTX"), file.number("PSFCENTY")) if known else None
-    return FrameFile(file.image, angle, file.number("MJD-OBS"), center)
+    # Some pipelines rename PARANG to PA. The newer headers have a PA of their own, the rotator's.
+    cards = ("PARANG",) if "DATE-BEG" in file.header else ("PARANG", "PA")
+    return rotator + file.number(*cards) + _mean_turn(file)
+
+
+def _mean_turn(file: FitsFile) -> float:
+    """Return the mean parallactic angle of an exposure, less that at its start."""
+    if not (file.text("HA") and file.text("DEC")):
+        return 0.0
+    seconds = np.linspace(0, _duration(file), 31)
+    hour = np.radians(_degrees(file, "HA", u.hourangle) + _SIDEREAL_DEG_PER_SECOND * seconds)
+    dec, latitude = np.radians([_degrees(file, "DEC", u.deg), _LATITUDE_DEG])
+    across = np.cos(dec) * np.tan(latitude) - np.sin(dec) * np.cos(hour)
+    angles = np.degrees(np.arctan2(np.sin(hour), across))
+    return float(np.mean(wrapped(angles - angles[0])))
+
+
+def _degrees(file: FitsFile, key: str, sexagesimal: u.UnitBase) -> float:
+    """Return an angle, which older headers give in degrees and newer ones as in 23:30:13.1."""
+    value = file.get(key)
+    return Angle(file.text(key), sexagesimal).deg if value is None else value
+
+
+def _duration(file: FitsFile) -> float:
+    """Return the seconds from the first coadd's start to the last one's end."""
+    for day, cards in (("", ("DATE-BEG", "DATE-END")), ("2000-01-01 ", ("EXPSTART", "EXPSTOP"))):
+        start, end = (to_mjd(day + file.text(card)).get("ymd") for card in cards)
+        if start and end:
+            return (end - start) % 1 * SECONDS_PER_DAY
+    # Without those cards, pyKLIP's estimate: each coadd takes its integration and its reads.
+    reads = max((file.get("MULTISAM") or 1) - 1, 1) if file.get("SAMPMODE") == 3 else 1
+    reading = reads * _FULL_READ_SECONDS * (file.image.shape[-1] / 1024) ** 2
+    return ((file.get("ITIME", "EXP1TIME") or 0) + reading) * (file.get("COADDS") or 1)

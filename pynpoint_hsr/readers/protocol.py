@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import ArrayLike
 
+from ..core.notices import Notice
 from ..io.fits_in import FitsImage
 from .folder import Folder
 
@@ -116,6 +117,11 @@ class Description:
         The radius in arcsec of an opaque mask round the star. Nothing is sought behind it.
     wcs
         A header whose world coordinates describe the distortion of the first file.
+    true_north
+        The date's correction in degrees that the angles hold, where users may know it as well.
+    advice
+        Notices of what the files lack, by the keyword that supplies it. Each is given unless the
+        user has given that keyword.
     """
 
     frames: Sequence[FrameFile]
@@ -129,6 +135,8 @@ class Description:
     mask_map: Path | None = None
     occulter: float = 0.0
     wcs: Mapping[str, Any] | None = None
+    true_north: float | None = None
+    advice: Mapping[str, Notice] = field(default_factory=dict)
 
 
 class Reader(Protocol):

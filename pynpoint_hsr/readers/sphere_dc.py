@@ -13,6 +13,8 @@ from .sphere import calibration, is_ifs
 
 NAME = "SPHERE Data Center"
 _CUBE = r".*SCIENCE_REDUCED_(SPECTRAL_)?MASTER_CUBE.*"
+# A PIXSCAL that is further than this share from the calibration is that of the other camera.
+_SAME_CAMERA = 0.02
 
 
 def recognises(folder: Folder) -> bool:
@@ -25,13 +27,17 @@ def describe(folder: Folder, choice: Choice) -> Description:
     cube = FitsFile(FitsImage(folder.named(_CUBE) or folder.path))
     source = folder.named(".*PARA_ROTATION_CUBE.*")
     angles = None if source is None else -read_angles(source)
-    facts = calibration(cube.image, folder.named(".*LAMBDA_INFO.*"), u.um)
+    psf, mask = folder.named(".*PSF_MASTER_CUBE.*"), cube.text("ESO INS COMB ICOR")
+    facts, advice = calibration(cube.image, folder.named(".*LAMBDA_INFO.*"), u.um, mask)
     facts["star"] = Fact(cube.text("ESO OBS TARG NAME", "OBJECT"), "the cube's header")
-    band = cube.text("ESO INS2 COMB IFS" if is_ifs(cube.image) else "ESO INS COMB IFLT")
-    facts["filter"] = Fact(band, "the cube's header")
+    if band := cube.text("ESO INS2 COMB IFS" if is_ifs(cube.image) else "ESO INS COMB IFLT"):
+        facts["filter"] = Fact(band, "the cube's header")
+    mas = cube.get("PIXSCAL") or (FitsFile(FitsImage(psf)).get("PIXSCAL") if psf else None)
+    if mas and abs(mas / 1e3 / facts["pixscale"].value - 1) < _SAME_CAMERA:
+        facts["pixscale"] = Fact(mas / 1e3, "PIXSCAL")
     if mas := cube.get("PIXTOARC"):
         facts["pixscale"] = Fact(mas / 1e3, "PIXTOARC")
-    if psf := folder.named(".*PSF_MASTER_CUBE.*"):
+    if psf:
         facts["psf"] = Fact(psf, psf.name)
         facts["psf_scaling"] = Fact(1.0, "the pipeline's use of counts per second (not confirmed)")
 
@@ -59,4 +65,5 @@ def describe(folder: Folder, choice: Choice) -> Description:
         angles_origin="the rotation cube, negated",
         center_origin="the pipeline's convention, N / 2",
         facts=facts,
+        advice=advice,
     )

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from ..core.notices import notify
+from ..core.notices import Notice
 from ..io.angle_files import read_angles
 from ..io.fits_in import FitsImage
-from ..io.tables import read_table
+from ..io.notation import is_missing
+from ..io.tables import Table, read_table, split_title
 from .folder import Folder
 from .protocol import Choice, Description, Fact, FrameFile, StarInFrames
 from .sphere import calibration, is_ifs
@@ -17,6 +18,11 @@ NAME = "vlt-sphere"
 _TABLE = "science_frames.csv"
 # Both instruments sample λ/D with about so many pixels.
 _RESOLUTION = 3.8
+_OLD_PRODUCTS = Notice(
+    "north_not_known",
+    "These products are older than December 2020, so their angles may lack true north. If so, "
+    "give --extra-rot 1.75, and else --extra-rot 0.",
+)
 
 
 def recognises(folder: Folder) -> bool:
@@ -31,27 +37,23 @@ def describe(folder: Folder, choice: Choice) -> Description:
     table_file = image.path.with_name(_TABLE)
     source = folder.named("science_derot") or table_file
     angles = read_angles(source) if source.is_file() else None
+    table = read_table(table_file) if table_file.is_file() else None
+    mask = _first_cell(table, "INS COMB ICOR")
+    facts, advice = calibration(image, folder.named("wavelength"), u.nm, mask)
     if folder.named("science_parang"):
-        notify(
-            "north_not_known",
-            "These products are older than December 2020, so their angles may lack true north. "
-            "If so, give --extra-rot 1.75.",
-        )
-    facts = calibration(image, folder.named("wavelength"), u.nm)
+        advice["extra_rot"] = _OLD_PRODUCTS
     if psf := folder.named("psf_cube"):
         facts["psf"] = Fact(psf, psf.name)
         facts["psf_scaling"] = Fact(1.0, "the pipeline, which allows for exposure time and filter")
+    band = "INS2 COMB IFS" if is_ifs(image) else "INS COMB IFLT"
+    for name, title in (("star", "OBJECT"), ("filter", band)):
+        if text := _first_cell(table, title):
+            facts[name] = Fact(text, f"{title} in {_TABLE}")
     times: Any = None
-    if table_file.is_file():
-        table = read_table(table_file)
-        columns = {title: k for k, title in enumerate(table.titles)}
-        times = np.nanmean(table.numbers(columns["MJD"])) if "MJD" in columns else None
-        if times is not None and angles is not None and len(table.rows) == len(angles):
-            times = table.numbers(columns["MJD"])
-        band = "INS2 COMB IFS" if is_ifs(image) else "INS COMB IFLT"
-        for name, title in (("star", "OBJECT"), ("filter", band)):
-            if title in columns and table.rows:
-                facts[name] = Fact(table.column(columns[title])[0], f"{title} in {_TABLE}")
+    if table is not None and (column := _column(table, "MJD")) is not None:
+        times = table.numbers(column)
+        if angles is None or len(times) != len(angles):
+            times = np.nanmean(times)
     # No card says which of its two centres the pipeline was asked for.
     size = image.shape[-1]
     centres = [(size // 2, size // 2), ((size - 1) / 2, (size - 1) / 2)]
@@ -60,4 +62,18 @@ def describe(folder: Folder, choice: Choice) -> Description:
         angles_origin=source.name,
         facts=facts,
         star=StarInFrames(_RESOLUTION, centres, only_likely=True),
+        advice=advice,
     )
+
+
+def _column(table: Table, title: str) -> int | None:
+    """Return the column with this title, whatever its letter case, punctuation or unit."""
+    titles = [split_title(own)[0] for own in table.titles]
+    return titles.index(title.lower()) if title.lower() in titles else None
+
+
+def _first_cell(table: Table | None, title: str) -> str:
+    """Return a setting of the observation, or an empty text if the table lacks it."""
+    if table is None or (column := _column(table, title)) is None:
+        return ""
+    return next((cell for cell in table.column(column) if not is_missing(cell)), "")

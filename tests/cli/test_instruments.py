@@ -84,7 +84,7 @@ def test_every_result_says_what_it_is_of_and_header_text_stays_text(sphere):
     page = (out / "report.html").read_text("utf-8")
     assert "<script>" not in page
     assert "&lt;script&gt;" in re.search("<h1>.*</h1>", page)[0]
-    assert not [path for path in out.iterdir() if not re.fullmatch(r"\w+\.\w+", path.name)]
+    assert not [path for path in out.iterdir() if not re.fullmatch(r"[\w.-]+\.\w+", path.name)]
 
 
 def test_a_spectral_cube_has_an_hsr_image_with_the_planets_peak(sphere):
@@ -96,6 +96,17 @@ def test_a_spectral_cube_has_an_hsr_image_with_the_planets_peak(sphere):
     )
     assert np.unravel_index(np.nanargmax(image), image.shape) == (25, 9)
     assert 'alt="Signal estimate: HSR"' in (out / "report.html").read_text("utf-8")
+
+
+def test_one_band_a_date_and_an_earlier_result_in_the_folder(sphere, tmp_path):
+    out, (_, angle, magnitude) = sphere
+    flags = ["--filter", "H3", "--epoch", "2023-05-16", "--cpu", "1", "--output", tmp_path]
+    assert main(["reduce", out.parent, *flags]) == 0
+    (row,) = rows(tmp_path / "candidates.csv")
+    assert (row["filter"], float(row["epoch"])) == ("H3", 60080)
+    assert float(row["angle"]) == pytest.approx(angle, abs=1)
+    assert float(row["contrast"]) == pytest.approx(magnitude, abs=0.15)
+    assert not (tmp_path / "spectra.csv").exists()
 
 
 @pytest.mark.slow

@@ -13,9 +13,13 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from scipy import ndimage
 
-from pynpoint_hsr import HSRWarning, detect_planets, read_dataset
+from pynpoint_hsr import detect_planets, read_dataset
+from pynpoint_hsr.readers import jwst
+from pynpoint_hsr.readers.folder import Folder
+from pynpoint_hsr.readers.protocol import Choice
 
 from scenes import ONE_CORE, pixel_of
+from told import doubts, gives, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning", "ignore:.*FITSFixed")
 MICROJANSKY = 60.0
@@ -51,9 +55,86 @@ def test_kappa_and_b(data_dir):
     (planet,) = found.candidates
     assert found.null_peak < 5
     assert planet.separation == pytest.approx(0.909, abs=0.005)
-    assert planet.angle == pytest.approx(50.5, abs=0.3)
+    # The files' source gives 50.5. Their cards lack the sky's mean turn in an exposure, of -0.17.
+    assert planet.angle == pytest.approx(50.5 - 0.17, abs=0.3)
     assert (planet.verdict, data.filter, data.cube.offset) == ("point source", "Ks", (1, 1))
     assert "psf_scaling" not in data.origins  # The mask's transmission is not known.
+
+
+@pytest.mark.parametrize(("name", "card"), [("nirc2", "PA"), ("nirc2-2025", "PARANG")])
+def test_nirc2s_angle_is_that_of_the_exposures_middle(copy_of, name, card):
+    folder, known = copy_of(name), {"psf": np.ones((9, 9)), "center": (32, 32)}
+    paths = sorted(folder.iterdir())
+    headers = [fits.getheader(path) for path in paths]
+    starts = np.array([header.get("MJD-OBS") or header["MJD"] for header in headers])
+    half = {"nirc2": 32.8, "nirc2-2025": 35.7}[name] / 2 / 86400
+    # The headers' own angles, at the start of each exposure, show how fast the sky turns.
+    track = np.polynomial.Polynomial.fit(starts, [header[card] for header in headers], 2)
+    data = read_dataset(folder, **known)
+    assert data.parang == pytest.approx(track(starts + half) - 0.262, abs=0.02)
+    assert data.epoch == pytest.approx(starts.mean() + half, abs=1e-5)
+    with fits.open(paths[0], "update", output_verify="ignore") as hdus:
+        hdus[0].header["ROTNORTH"] = 200.0
+    assert read_dataset(folder, **known).parang[0] == 200
+
+
+def test_nirc2s_turn_at_transit_near_the_zenith(tmp_path):
+    """HR 8799 passes 1.3 degrees from Keck's zenith, and the sky turns 5.2 degrees in 30 s."""
+    cards = {"INSTRUME": "NIRC2", "MJD-OBS": 58000.4, "ROTMODE": "vertical angle", "HA": 0.0}
+    cards |= {"ROTPOSN": 0.7, "INSTANGL": 0.7, "PARANG": 180.0, "DEC": 21.134}
+    cards |= {"ITIME": 1.0, "COADDS": 30, "SAMPMODE": 2}
+    fits.writeto(tmp_path / "n1.fits", np.eye(33), fits.Header(cards))
+    data = read_dataset(tmp_path, psf=np.ones((9, 9)), center=(16, 16))
+    assert data.parang[0] == pytest.approx(180 - 0.262 - 2.58, abs=0.03)
+
+
+def as_from_stage_2(folder, **cards):
+    """Take away what spaceKLIP has added, and set some cards."""
+    for path in folder.iterdir():
+        if "psfmask" in path.name:
+            path.unlink()
+            continue
+        with fits.open(path, "update") as hdus:
+            for card in ("STARCENX", "STARCENY", "MASKCENX", "MASKCENY"):
+                hdus["SCI"].header.remove(card, ignore_missing=True)
+            if "IMSHIFTS" in hdus:
+                del hdus["IMSHIFTS"]
+            hdus[0].header.update(cards)
+    return folder
+
+
+def middle_of(cube):
+    return np.add(cube.offset, (cube.shape[1] - 1) / 2)
+
+
+def test_miris_early_offsets_count_only_as_dithers(copy_of, model):
+    folder, known = as_from_stage_2(copy_of("miri")), {"psf": model("f1140c"), "star_flux": 1.0}
+    data = read_dataset(folder, **known)
+    assert sorted(doubts(data)) == ["centre_not_measured", "transmission_not_known"]
+    # The reference is of 2022-11-08, and its dithers are 10 mas: spaceKLIP has both stars here.
+    for cube in (data.cube, data.reference[0]):
+        assert middle_of(cube) == pytest.approx((106.75, 105.24), abs=0.1)
+    fits.setval(exposures(folder, "HD-106906")[0], "XOFFSET", value=0.2206)
+    assert middle_of(read_dataset(folder, **known).cube)[0] == pytest.approx(108.75, abs=0.01)
+    assert not doubts(read_dataset(folder, **known, center=(107, 105), transmission=[(0, 1)]))
+
+
+@pytest.mark.parametrize(
+    ("name", "shift"), [("F335M", (0, 0)), ("F200W", (2.54, 4.12)), ("F250M", (0.06, -2.04))]
+)
+def test_nircams_filters_move_the_star_of_stage_2(copy_of, model, name, shift):
+    data = read_dataset(as_from_stage_2(copy_of("nircam"), FILTER=name), psf=model("f444w"))
+    assert middle_of(data.cube) == pytest.approx(np.add((150, 174), shift), abs=0.01)
+    # Without spaceKLIP's map, the mask's design gives what WebbPSF's models of a source do.
+    assert np.interp((0, 0.3, 0.5, 0.65, 0.8, 1.2), *data.transmission.T) == pytest.approx(
+        (0, 0.06, 0.27, 0.51, 0.76, 1), abs=0.03
+    )
+
+
+@pytest.mark.parametrize(("channel", "stop"), [("LONG", "MASKLWB"), ("SHORT", "MASKSWB")])
+def test_stpsf_gets_its_own_name_of_the_bars_lyot_stop(copy_of, channel, stop):
+    folder = as_from_stage_2(copy_of("nircam"), PUPIL="MASKBAR", CHANNEL=channel)
+    assert jwst.describe(Folder(folder), Choice()).facts["psf"].value.pupil == stop
 
 
 def test_hd_106906_b(data_dir, model):
@@ -129,11 +210,11 @@ def test_nircams_folder_is_sorted_by_its_headers(copy_of, model):
     )
     first, second = exposures(folder, "V-AU-MIC")
     shutil.copy(first, folder / "again_calints.fits")
-    with pytest.warns(HSRWarning, match="copies of others"):
-        assert len(read_dataset(folder, psf=psf).parang) == 2
+    data = read_dataset(folder, psf=psf, star_flux=1.0)
+    assert (len(data.parang), len(told(data, "files_left_out")), doubts(data)) == (2, 1, [])
     fits.setval(folder / "again_calints.fits", "FILENAME", value="jw_crfints.fits")
     fits.setval(exposures(folder, "G-7-34")[0], "FILTER", value="F356W")
-    with pytest.warns(HSRWarning, match="not observed with their filter"):
+    with gives("files_left_out"):
         assert [len(star) for star in read_dataset(folder, psf=psf).reference] == [2, 1, 2]
     fits.setval(second, "FILTER", value="F356W")
     with pytest.raises(ValueError, match=f"more than one filter.*F356W.*{second.name}.*--filter"):

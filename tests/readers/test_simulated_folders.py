@@ -12,9 +12,10 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pynpoint_hsr import HSRWarning, detect_planets, read_dataset
+from pynpoint_hsr import detect_planets, read_dataset
 
 from scenes import ONE_CORE, gaussian, pixel_of
+from told import codes, doubts, gives, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
 CAMERA = {"angle_key": "rotang", "psf": "psf.fits", "pixscale": 0.008}
@@ -26,6 +27,7 @@ CASES = {
     "Data Center IFS": (folders.sphere_dc, {"arm": "IFS"}, {}),
     "GPI": (folders.gpi, {}, {}),
     "CHARIS": (folders.charis, {}, {}),
+    "CHARIS before its spots were brighter": (folders.charis, {"mjd": 57950.2}, {}),
     "NACO": (folders.naco, {}, {"psf": "psf.fits"}),
     "camera": (folders.camera, {}, CAMERA),
     "mirrored camera": (folders.camera, {"east_is_right": True}, CAMERA | {"mirror": True}),
@@ -49,9 +51,9 @@ def test_the_planet_is_where_the_pipeline_says_and_is_alone(folder, case):
     assert planet.separation == pytest.approx(separation, abs=0.25 * data.pixscale)
     assert planet.angle == pytest.approx(angle, abs=1.0)
     assert planet.contrast == pytest.approx(magnitude, abs=0.12)
-    assert not [text for text in found.notices if "masked, missing" not in text]
+    assert set(codes(found)) <= {"masked_pixels", "frames_left_out", "instrument_fact"}
     assert data.star == "HD 1"
-    assert data.epoch == pytest.approx(folders.MJD, abs=0.05)
+    assert data.epoch == pytest.approx(options.get("mjd", folders.MJD), abs=0.05)
     assert data.wavelengths is None or 0.9 * u.um < data.wavelengths.min() < 1.7 * u.um
 
 
@@ -66,6 +68,7 @@ def test_spots_that_are_sought_give_the_centres_of_those_in_the_cards(folder, tm
 def test_gpis_slices_without_spots_and_stray_spots_change_nothing(folder):
     folders.gpi(folder)
     clean, paths = read_dataset(folder), sorted(folder.iterdir())
+    before = {k: clean.cube[k, :] for k in (0, 2)}
     for path in paths[1:]:  # as when SATSMASK lacks the band's first slice
         for spot in range(4):
             fits.delval(path, f"SATS0_{spot}", ext=1)
@@ -74,9 +77,8 @@ def test_gpis_slices_without_spots_and_stray_spots_change_nothing(folder):
     with fits.open(paths[0], "update") as hdus:
         hdus[1].data[3, y + 3, x] = -1e3 * hdus[1].data.max()
     data = read_dataset(folder)
-    for k in (0, 2):
-        own, known = (one.cube[k, slice(None)] for one in (data, clean))
-        np.testing.assert_allclose(own, known, atol=0.01 * np.nanmax(known))
+    for k, known in before.items():
+        np.testing.assert_allclose(data.cube[k, :], known, atol=0.01 * np.nanmax(known))
     np.testing.assert_allclose(data.psf, clean.psf, atol=0.02 * clean.psf.max())
 
 
@@ -122,9 +124,9 @@ def test_real_naco_headers_give_the_angle_of_their_world_coordinates(folder, dat
     fits.writeto(
         folder / "cube.fits", np.array([frame, frame + 1]), header, output_verify="silentfix"
     )
-    with pytest.raises(ValueError, match=r"need: --psf FILE --center X Y$"):  # The APP is lopsided.
-        read_dataset(folder)
-    data = read_dataset(folder, psf=frame, center=(72, 72))
+    data = read_dataset(folder, psf=frame)
+    # The APP's halo is lopsided. PynPoint has cut these frames out round their brightest pixel.
+    assert np.add(data.cube.offset, (data.cube.shape[1] - 1) / 2) == pytest.approx(72.5, abs=0.7)
     assert data.parang[0] == pytest.approx(
         np.degrees(np.arctan2(header["CD1_2"], header["CD2_2"])), abs=0.01
     )
@@ -137,7 +139,7 @@ def test_vlt_spheres_table_alone_gives_the_derotation_angles(folder):
     (folder / "science_derot.fits").unlink()
     folder.rename("products")
     assert read_dataset(".").parang == pytest.approx(angles)
-    with pytest.warns(HSRWarning, match="check that the extra rotation"):
+    with gives("rotation_twice"):
         read_dataset(".", parang="products/science_frames.csv", extra_rot=-134.24)
 
 
@@ -178,7 +180,7 @@ def test_cubes_without_spots_ask_for_the_centre_and_the_psf(folder):
 
 def test_angles_psf_and_scale_together_leave_the_frames_as_they_are(folder):
     folders.gpi(folder)
-    with pytest.warns(HSRWarning, match="look like files of GPI"):
+    with gives("reader_not_used"):
         data = read_dataset(folder, parang=np.arange(12), psf=np.ones((4, 9, 9)), pixscale=0.014)
     np.testing.assert_array_equal(data.cube[0, 0:1][0], fits.getdata(min(folder.iterdir()))[0])
 
@@ -255,10 +257,10 @@ class TestAnUntidyFolder:
         fits.writeto(folder / "jw.fits", np.ones((9, 9)), fits.Header({"TELESCOP": "JWST"}))
         (folder / "empty.fits").touch()
         (folder / "notes.txt").write_text("clouds")
-        with pytest.warns(HSRWarning) as said:
-            data = read()
-        said = " ".join(str(warning.message) for warning in said)
-        assert all(name in said for name in ("(1).fits", "flat.fits", "jw.fits", "empty.fits"))
+        data = read()
+        named = {name for one in told(data, "files_left_out") for name in one.values["files"]}
+        assert named == {f"{path.stem} (1).fits", "flat.fits", "jw.fits", "empty.fits"}
+        assert not doubts(data)
         np.testing.assert_array_equal(frames_of(data), frames_of(clean))
         np.testing.assert_array_equal(data.parang, clean.parang)
 

@@ -1,0 +1,95 @@
+"""NACO's cubes, in which the star is dithered, saturated, or not behind a mask."""
+
+import folders
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from pynpoint_hsr import detect_planets, read_dataset
+
+from scenes import ONE_CORE
+from told import codes, doubts, told
+
+VARIANTS = {
+    "unocculted": {},
+    "flat core and ghosts": {"core": "flat", "ghosts": True},
+    "hollow core": {"core": "hollow"},
+    "blank core": {"core": "blank"},
+    "AGPM": {"masked": True},
+    "bright binary": {"companion": (22, 250, 1.0)},
+    "jitter": {"step": 2},
+}
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "night").mkdir()
+    return tmp_path / "night"
+
+
+def read(folder, **more):
+    return read_dataset(folder, psf="psf.fits", psf_scaling=1.0, **more)
+
+
+def places_of(data):
+    (notice,) = told(data, "star_located")
+    return np.column_stack([notice.values["x"], notice.values["y"]])
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_the_star_is_followed_and_its_planet_found(folder, name):
+    (separation, angle, magnitude), places = folders.naco_dithers(folder, **VARIANTS[name])
+    data = read(folder)
+    assert places_of(data) == pytest.approx(places, abs=0.3)
+    found = detect_planets(data, execution=ONE_CORE, null_check=False)
+    planet = max(found.candidates, key=lambda candidate: candidate.contrast)
+    assert len(found.candidates) == 1 + ("companion" in VARIANTS[name])
+    assert planet.separation == pytest.approx(separation, abs=0.3 * data.pixscale)
+    assert planet.angle == pytest.approx(angle, abs=1.2)
+    assert planet.contrast == pytest.approx(magnitude, abs=0.15)
+    assert not doubts(found)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"core": "hollow"}, {"masked": True, "companion": (14, 200, 2.5)}]
+)
+def test_a_star_that_stays_has_one_centre(folder, options):
+    places = folders.naco_dithers(folder, step=0, **options)[1]
+    data = read(folder)
+    assert np.add(data.cube.offset, (data.cube.shape[1] - 1) / 2) == pytest.approx(
+        places[0], abs=0.3
+    )
+    assert codes(data) == ["instrument_fact"] * ("masked" in options)
+
+
+def test_a_centre_that_is_given_fixes_the_file_that_it_fits(folder):
+    places = folders.naco_dithers(folder)[1]
+    for k in (0, 2):
+        data = read(folder, center=places[k] + 0.5)
+        assert places_of(data) == pytest.approx(places + 0.5, abs=0.2)
+    assert places_of(read(folder, center=(55, 55))) == pytest.approx(places, abs=0.2)
+
+
+def test_given_angles_serve_and_a_cube_without_the_star_is_left_out(folder):
+    places = folders.naco_dithers(folder)[1]
+    angles = read(folder).parang
+    with fits.open(folder / "NACO.7.fits", "update") as hdus:
+        sky = hdus[0].data[:, :20, -20:].std()
+        hdus[0].data[:] = np.random.default_rng(0).normal(0, sky, hdus[0].shape)
+    for path in folder.iterdir():
+        fits.delval(path, "ESO ADA POSANG")
+    data = read(folder, parang=angles, pixscale=0.027)
+    assert told(data, "files_left_out")[0].values["files"] == ["NACO.7.fits"]
+    assert places_of(data) == pytest.approx(places[:7], abs=0.2)
+    np.testing.assert_array_equal(data.parang, angles[:42])
+
+
+@pytest.mark.parametrize("step", [0, 18])
+def test_a_reference_star_is_found_in_its_own_frames(folder, tmp_path, step):
+    places = folders.naco_dithers(folder)[1]
+    (tmp_path / "other").mkdir()
+    folders.naco_dithers(tmp_path / "other", step=step, seed=1)
+    data = read(folder, reference="other", center=places[0])
+    star, other = data.cube[:], data.reference[0][:]
+    assert np.abs(star - other).max() < 0.05 * star.max()
