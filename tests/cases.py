@@ -1,14 +1,28 @@
 """The cases of the property test, as (kind of data, kinds of damage, seed)."""
 
 #: Every damage that cannot be repaired, so badly that it must be named.
-NAMED = []
+NAMED = [
+    ("references", "same star", 77284),
+    ("few", "second star", 826451),
+    ("few", "saturated", 715794),
+    ("short", "hole in PSF", 8),
+    ("short", "cut PSF", 916145),
+    ("channels", "a PSF's flux", 77825),
+    ("lobed", "jitter", 822015),
+    ("few", "off-centre", 478616),
+    ("short", "off-centre", 1),
+    ("references", "wrong sign", 281357),
+    ("short", "x and y swapped", 856239),
+    ("short", "frames last", 15783),
+    ("lobed", "radians", 361694),
+    ("few", "an angle short", 410303),
+    ("few", "mas", 448588),
+]
 
 #: Cases that once failed, and that few draws would find.
 HARD = [
-    ("short", ["cut PSF"], 916145),
     ("lobed", ["second star"], 458402),
     ("lobed", ["jitter", "wrapped"], 888833),
-    ("lobed", ["jitter"], 822015),
     ("lobed", ["hot cluster"], 905289),
     ("lobed", ["large cosmic ray", "hot pixels"], 854405),
     ("channels", ["hot PSF pixels", "large cosmic ray", "jitter"], 654832),

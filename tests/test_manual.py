@@ -17,6 +17,7 @@ import pynpoint_hsr
 from pynpoint_hsr import plots
 from pynpoint_hsr.assembly import read
 from pynpoint_hsr.cli.arguments import build_parser
+from pynpoint_hsr.core.codes import LEVELS
 
 from scenes import slow_except
 
@@ -123,13 +124,12 @@ def test_the_example_of_a_reader_reads(tmp_path, monkeypatch):
     np.testing.assert_array_equal(data.cube[:], frames)
 
 
-def test_the_warnings_page_quotes_messages_that_exist():
-    sources = " ".join(path.read_text("utf-8") for path in ROOT.glob("pynpoint_hsr/**/*.py"))
-    messages = re.sub(r'"\s+f?"', "", sources)
-    cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.M)
-    quotes = re.findall("`(.*?)`", " ".join(cells))
-    assert len(quotes) > 50
-    assert [quote for quote in quotes if quote not in messages] == []
+def test_the_page_of_notices_has_every_code_once_and_under_its_level():
+    listed = []
+    for section in (ROOT / "docs/warnings.md").read_text("utf-8").split("\n## `")[1:]:
+        cells = re.findall(r"^\| (`.*?`) \|", section.partition("\n## ")[0], re.M)
+        listed += [(code, section.partition("`")[0]) for code in re.findall(r"\w+", str(cells))]
+    assert sorted(listed) == sorted(LEVELS.items())
 
 
 def test_every_public_name_has_an_example_that_runs(tmp_path, monkeypatch):

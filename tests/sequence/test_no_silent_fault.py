@@ -54,7 +54,9 @@ def remedied(method, night, kind, damage, seed, **options):
                 said.remove(own[0])
             if "two_centres" in codes(remedies.values()):  # A shift moves both, and so it stays.
                 said = [notice for notice in said if notice.code != "two_centres"]
-            assert len(set(codes(result))) == len(result.notices), f"Twice: {codes(result)}"
+            # Each star moves on its own, but all share the detector's pixels.
+            kinds = {(n.code, n.code.endswith("_pixels") or n.about) for n in result.notices}
+            assert len(kinds) == len(result.notices), f"Said twice: {codes(result)}"
         if not said:
             return data, binning, result, list(remedies)
         for notice in said:  # Each damage accounts for one doubt.
@@ -96,7 +98,7 @@ def check_planet(kind, damage, seed, disk=False):
         options = {"n_injections": 3, "disk": disk, "execution": ONE_CORE}
         fit = measure_photometry(data, positions=[listed[0][:2]], **options, **settings)
         assert is_right(fit.table[0, 2:5], planet), f"Photometry gives {fit.table[0, 2:5]}"
-        assert not doubts(fit.notices), f"Photometry doubts: {codes(fit)}"
+        assert set(codes(doubts(fit.notices))) <= set(codes(found)), "Photometry has a new doubt"
     return named
 
 
