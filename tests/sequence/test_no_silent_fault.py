@@ -7,6 +7,7 @@ PYNPOINT_HSR_CASES=2000 draws that many cases for each of the three properties.
 import math
 import os
 from copy import deepcopy
+from itertools import chain
 
 import cases
 import numpy as np
@@ -122,20 +123,22 @@ def drawn(number, names, most):
 
 
 def parameters(names, most, default, hard, failing):
-    """Return the drawn cases, and those that are listed, which run with -m slow."""
+    """Return the drawn cases, and the other listed ones, which run with -m slow."""
     count = int(os.environ.get("PYNPOINT_HSR_CASES", default))
     quick = [drawn(number, names, most) for number in range(count)]
-    marks = {}
-    for kind, damage, seed, *reason in (*quick, *hard, *failing):
-        own = marks.setdefault((kind, tuple(damage), seed), [])
-        if (kind, damage, seed) not in quick:
-            own.append(pytest.mark.slow)
-        if reason:
-            own.append(pytest.mark.xfail(reason=reason[0], raises=AssertionError, strict=True))
-    return [
-        pytest.param(kind, damage, seed, marks=own, id=f"{kind}: {' + '.join(damage)}: {seed}")
-        for (kind, damage, seed), own in marks.items()
-    ]
+    reasons = {name_of(*case): reason for reason, own in failing.items() for case in own}
+    listed = {name_of(*case): case for case in chain(quick, hard, *failing.values())}
+    marked = []
+    for name, case in listed.items():
+        marks = [] if case in quick else [pytest.mark.slow]
+        if name in reasons:
+            marks += [pytest.mark.xfail(reason=reasons[name], raises=AssertionError, strict=True)]
+        marked.append(pytest.param(*case, marks=marks, id=name))
+    return marked
+
+
+def name_of(kind, damage, seed):
+    return f"{kind}: {' + '.join(possible(kind, damage))}: {seed}"
 
 
 CASE = ("kind", "damage", "seed")
