@@ -90,9 +90,10 @@ def test_a_subject_goes_into_notices_and_refusals():
 
 
 def test_the_channels_notices_merge_by_code_and_subject():
-    other = Notice("dead_pixels", "Reference 1: 5 pixels.", "Reference 1")
+    few, many = (Notice("missing_values", text) for text in ("3 values.", "40 values."))
+    other = Notice("missing_values", "Reference 1: 5 values.", "Reference 1")
     with recording() as notices:
-        give_for_channels({0: [DEAD], 1: [], 2: [Notice("dead_pixels", "4 pixels."), other]})
+        give_for_channels({0: [few], 1: [], 2: [many, other]})
     assert [(one.about, one.values["channels"]) for one in notices] == [
         ("", [0, 2]),
         ("Reference 1", [2]),
