@@ -17,7 +17,7 @@ from pynpoint_hsr import Execution, compute_contrast_curve
 from pynpoint_hsr.plots import plot_contrast_curves, plot_throughput
 
 FWHM = 4.7 * betapic.PIXSCALE
-LABELS = {"detection": "HSR detection", "two_stage": "HSR two-stage", "pca": "PCA, 10 components"}
+LABELS = {"detection": "HSR detection", "two_stage": "HSR two-stage", "pca": "PCA at its best"}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         magnitudes = np.array([7.0, 11.0])
 
     curves = {
-        label: compute_contrast_curve(*arrays, method=method, pca_number=10, **options)
+        label: compute_contrast_curve(*arrays, method=method, **options)
         for method, label in LABELS.items()
     }
     plot_contrast_curves(curves).savefig(folder / "limits.png")

@@ -7,16 +7,15 @@ sequence of the other tutorials is binned already.
 """
 
 import argparse
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
+from sklearn.decomposition import PCA
 
 from pynpoint_hsr import (
-    HSRWarning,
-    compute_contrast_curve,
     run_stage1,
     run_stage2,
     score_fpf,
@@ -38,20 +37,19 @@ def scores(n_frames: int, binning: int) -> list[float]:
         stage1 = run_stage1(*arrays, conditions=conditions, solver="fast", **settings)
         estimate = run_stage2(stage1).estimate
         row.append(score_fpf(estimate, data.psf, (SEPARATION, ANGLE), **scale).score.item())
-    # The score of PCA at this one position: take the planet out, and inject it again.
-    with warnings.catch_warnings(action="ignore", category=HSRWarning):  # Its limit is not used.
-        pca = compute_contrast_curve(
-            *arrays,
-            separation=(SEPARATION, 2 * SEPARATION, SEPARATION),
-            angle=(ANGLE, 360, 360),
-            method="pca",
-            pca_number=10,
-            magnitudes=[MAGNITUDE],
-            companions=planet,
-            psf_scaling=data.psf_scaling,
-            **settings,
-        )
-    return [*row, pca.score.item()]
+    pca = pca_image(data.cube, data.parang, binning)
+    return [*row, score_fpf(pca, data.psf, (SEPARATION, ANGLE), **scale).score.item()]
+
+
+def pca_image(cube: np.ndarray, parang: np.ndarray, binning: int) -> np.ndarray:
+    """Return the mean of the derotated residuals that 10 components leave of binned frames."""
+    count = len(cube) // binning
+    frames = cube[: count * binning].reshape(count, binning, -1).mean(axis=1, dtype=float)
+    angles = parang[: count * binning].reshape(count, binning).mean(axis=1)
+    pca = PCA(10, random_state=0).fit(frames)
+    residuals = (frames - pca.inverse_transform(pca.transform(frames))).reshape(-1, *cube.shape[1:])
+    turned = (ndimage.rotate(r, -a, reshape=False) for r, a in zip(residuals, angles, strict=True))
+    return sum(turned) / count
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -78,7 +78,8 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
     given |= {"extra_rot": arguments.extra_rot or None, "ignored": (*ignored, *exclude)}
     data, described = assemble(arguments.cube, Overrides(**given))
     settings = given_settings(arguments)
-    plan = Preparation.of(data, settings).plan
+    preparation = Preparation.of(data, settings)
+    plan = preparation.plan
     if data.wavelengths is not None and set(arguments.contrast_methods or ()) - {"detection"}:
         raise ValueError("A spectral cube has limits of the search alone. Leave the others out.")
     if data.reference and "two_stage" in (arguments.contrast_methods or ()):
@@ -88,7 +89,10 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
     number, count = arguments.pca_number, plan.n_frames
     if number is not None and number > count - 2 and not data.reference:
         raise ValueError(f"--pca-number is {number}, and there are {count} frames. Lower it.")
-    methods = ("detection", "pca") if data.wavelengths is None else ("detection",)
+    methods: tuple[str, ...] = ("detection", "pca") if data.wavelengths is None else ("detection",)
+    methods = tuple(dict.fromkeys(arguments.contrast_methods or methods))
+    if arguments.contrast_curve is not None and methods != ("detection",):
+        preparation.require_room("trials")  # They come last, and take the most.
     wavelengths = None if data.wavelengths is None else np.asarray(data.wavelengths)
     return Job(
         data=data,
@@ -103,7 +107,7 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
         disk=arguments.disk,
         pca_number=number,
         separations=_separations(arguments, plan),
-        methods=tuple(dict.fromkeys(arguments.contrast_methods or methods)),
+        methods=methods,
     )
 
 

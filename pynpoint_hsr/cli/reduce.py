@@ -32,7 +32,7 @@ from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
 from .console import PROGRAM, plain, say, say_cautions, tidy_warnings
-from .folder import existing, output_folder, require_free
+from .folder import ALWAYS_WRITTEN, existing, output_folder, require_free
 from .job import Job, input_files, read_job
 from .labels import standard_cards
 from .steps import Reduction, run_steps
@@ -75,7 +75,7 @@ def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
         cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
         execution = Execution(cluster=arguments.cluster, progress=sys.stderr.isatty(), **cores)
         with output_folder(arguments.output) as folder:
-            _check_output(arguments)  # Another run may have finished meanwhile.
+            _check_output(arguments, job)  # Another run may have finished meanwhile.
             *channels, n_frames, height, width = job.data.cube.shape
             each = "".join(f", in {count} channels" for count in channels)
             say(f"{arguments.cube}: {n_frames} frames of {width} x {height} pixels{each}")
@@ -97,7 +97,7 @@ def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
     say(f"Report: {arguments.output / 'report.html'}")
 
 
-def _check_output(arguments: argparse.Namespace) -> None:
+def _check_output(arguments: argparse.Namespace, job: Job | None = None) -> None:
     folder = arguments.output
     taken = existing(folder, RESULTS)
     for path in input_files(arguments).values():
@@ -105,7 +105,22 @@ def _check_output(arguments: argparse.Namespace) -> None:
             (folder / n).exists() and path.samefile(folder / n) for n in taken
         ):
             raise ValueError(f"A result would replace the input {path}. Give another --output.")
-    require_free(folder, RESULTS, arguments.overwrite)
+    written = ALWAYS_WRITTEN if job is None else _expected(job)
+    require_free(folder, RESULTS, arguments.overwrite, written)
+
+
+def _expected(job: Job) -> list[str]:
+    """Return the results that a job writes, as far as that is known before the work."""
+    names = [*ALWAYS_WRITTEN, "null_check.fits"]
+    names += ["pca.fits"] if job.data.wavelengths is None else ["spectra.csv", "spectra.fits"]
+    if job.data.epoch is not None:
+        names.append("astrometry.csv")
+    if job.disk:
+        names += [name for name in RESULTS if name.startswith("disk")]
+    if job.separations is not None:
+        names.append("contrast_curves.csv")
+        names += ["contrast_95.csv", "limit_map.fits"] * ("detection" in job.methods)
+    return names
 
 
 def _record(arguments: argparse.Namespace, job: Job, reduction: Reduction) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ..core import checks
 from ..core.notices import Notice, give, records_notices
 from ..core.types import Array
 from ..io.tables import Table, read_table, split_title
+from ..sequence.sharing import shares_nothing
 from . import curves
 from .catalogue import CATALOGUE, own_name, to_name
 from .columns import find_column, read_series
@@ -25,6 +26,7 @@ MAX_GAP = 1200.0
 _TOLERANCE = 1.0
 
 
+@shares_nothing
 @records_notices
 def interpolate_conditions(
     frame_mjd: Any,

@@ -9,6 +9,7 @@ from ..core import checks
 from ..core.notices import notify
 from ..core.types import Array
 from ..io.tables import Table, read_table
+from ..sequence.sharing import shares_nothing
 from .columns import check_complete, is_archive_reply, read_columns, time_columns
 from .frame_times import check_times
 from .gather import MAX_GAP, File, check_names, gather, select_names
@@ -16,6 +17,7 @@ from .result import Conditions
 from .time_column import read_times
 
 
+@shares_nothing
 def read_conditions(
     path: File,
     n_frames: checks.Count,

@@ -9,14 +9,13 @@ import numpy as np
 
 from ..core.notices import notify
 from ..core.types import Array
-from ..io.database import StoredTag, as_texts
+from ..io.database import SORTING_MODULE, StoredTag
 from ..io.fits_in import FitsImage
 from .frame_times import FrameAttributes, FrameTimes, check_times, recover_times
-from .headers import Exposure, read_exposures
+from .headers import Exposure, UnknownTimesError, read_exposures
 
 # PynPoint's attributes, which follow the user's configuration, and the keywords they stand for.
 _PER_FILE = {"DATE": "DATE-OBS", "NDIT": "NDIT", "NFRAMES": "NAXIS3"}
-_SORTED = "SortParangModule"
 
 
 def stored_times(tag: StoredTag, raw: StoredTag | None = None) -> tuple[FrameTimes, list[Exposure]]:
@@ -63,11 +62,13 @@ def _per_frame(tag: StoredTag, name: str) -> Array | None:
 
 def _in_frame_order(tag: StoredTag, mjd: Array, index: Array | None) -> Array:
     """Return FRAME_MJD in the frames' order: SortParangModule reorders them and leaves it."""
-    if _SORTED not in tag.history or index is None:
+    if SORTING_MODULE not in tag.history or index is None:
         return mjd
     for other in tag.others():
         times, numbers = other.get("FRAME_MJD"), other.get("INDEX")
-        unsorted = len(other.shape) > 2 and _SORTED not in other.history and times is not None
+        unsorted = (
+            len(other.shape) > 2 and SORTING_MODULE not in other.history and times is not None
+        )
         if unsorted and np.size(times) == np.size(numbers) == len(np.unique(numbers)):
             time_of = dict(zip(np.ravel(numbers), np.ravel(times), strict=True))
             stale = np.ravel(times)[np.isin(np.ravel(times), mjd)]
@@ -75,9 +76,10 @@ def _in_frame_order(tag: StoredTag, mjd: Array, index: Array | None) -> Array:
                 return np.array([time_of[number] for number in index])
     if np.any(np.diff(mjd) < 0):
         raise ValueError(
-            f"The frames of '{tag.name}' were sorted by {_SORTED}, which does not sort FRAME_MJD, "
-            "and their times are out of order. Set FRAME_MJD anew, in the order of these frames; "
-            "or keep the tag from before the sorting, with its FRAME_MJD, in the database."
+            f"The frames of '{tag.name}' were sorted by {SORTING_MODULE}, which does not sort "
+            "FRAME_MJD, and their times are out of order. Set FRAME_MJD anew, in the order of "
+            "these frames; or keep the tag from before the sorting, with its FRAME_MJD, in the "
+            "database."
         )
     return mjd
 
@@ -92,7 +94,7 @@ def _read_files(tag: StoredTag, quietly: bool) -> list[Exposure]:
     headers, lost = [], []
     for i, name in enumerate(names):
         own = {key: values[i] for key, values in per_file.items() if values[i] != "-1"}
-        header = _stored_header(tag, name)
+        header = tag.fits_header(name)
         # PynPoint keeps one header per base name, so another file may have replaced this one.
         if not any(value.startswith(own.get("DATE-OBS", "")) for value in header.values()):
             lost.append(name)
@@ -101,8 +103,8 @@ def _read_files(tag: StoredTag, quietly: bool) -> list[Exposure]:
             header = _with_extension(header, paths[i])
         headers.append({"DIT": tag.get("DIT")} | own | header)
     if lost and not _is_whole(tag):
-        raise ValueError(
-            f"The frame times cannot be known: the database has no header of {lost[0]}, and "
+        raise UnknownTimesError(
+            f"the database has no header of {lost[0]}, and "
             f"'{tag.name}' no longer holds every frame of the files. Give the tag as it was read "
             "as raw_in_tag, or give the times as the attribute FRAME_MJD."
         )
@@ -136,8 +138,8 @@ def _count_frames(
     index = _per_frame(tag, "INDEX")
     n_read = tag.shape[-3] if index is None else int(index.max()) + 1
     if len(headers) < n_files or n_read % n_files or _was_changed(tag):
-        raise ValueError(
-            f"The frame times cannot be known: the frames of '{tag.name}' were read from FITS "
+        raise UnknownTimesError(
+            f"the frames of '{tag.name}' were read from FITS "
             "extensions, whose lengths PynPoint does not store, and the files have moved. Put them "
             "back, give the tag as it was read as raw_in_tag, or give the attribute FRAME_MJD."
         )
@@ -161,9 +163,3 @@ def _is_whole(tag: StoredTag) -> bool:
     if _was_changed(tag) or frames.per_file is None or frames.per_file.sum() != frames.n_frames:
         return False
     return frames.index is None or np.array_equal(frames.index, np.arange(frames.n_frames))
-
-
-def _stored_header(tag: StoredTag, name: str) -> dict[str, Any]:
-    cards = tag.database.get(f"fits_header/{name}")
-    pairs = (card.partition(" = ") for card in as_texts(None if cards is None else cards[...]))
-    return {key.strip(): value.strip() for key, _, value in pairs}

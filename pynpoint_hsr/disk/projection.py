@@ -165,10 +165,11 @@ def _view_angles(parang: Array, radius_in_fwhm: float) -> tuple[Array, Array]:
     """Return the views' angles in radians, and the matrix that gives the samples from the views."""
     shown = np.isfinite(parang)
     angles, index = np.unique(np.radians(parang[shown]), return_inverse=True)
-    weights = np.eye(len(angles))
     if (count := max(int(np.ptp(angles) * radius_in_fwhm / _VIEW_STEP) + 2, 4)) < len(angles):
         knots = np.linspace(angles[0], angles[-1], count)
         angles, weights = knots, CubicSpline(knots, np.eye(count))(angles)
+    else:
+        weights = np.eye(len(angles))
     mixing = np.zeros((len(parang), len(angles)), dtype=np.float32)
     mixing[shown] = weights[index]
     return angles, mixing

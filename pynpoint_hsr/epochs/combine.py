@@ -20,6 +20,7 @@ from ..detection.result import Detection
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
+from ..sequence.sharing import shares_nothing
 from .bank import SPACING, OrbitSpace
 from .candidates import as_candidate, sky_grid
 from .chance import COUNTED_RANGE, Nulls
@@ -43,6 +44,7 @@ _SUSPECT_BELOW = 0.2
 _SHARED_FROM = 4.0
 
 
+@shares_nothing
 def combine_epochs(
     detections: Sequence[Detection],
     epochs: Any = None,

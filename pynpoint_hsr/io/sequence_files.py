@@ -184,6 +184,7 @@ class DatabaseCube(LazyCube):
             self.dtype = float_type(data.dtype)
             stored = StoredTag(database, str(tag))
             self.parang, pixscale = stored.per_frame("PARANG"), stored.pixscale()
+            self._norms = stored.frame_norms()
             self.wavelengths = stored.per_frame("WAVELENGTH") if data.ndim == 4 else None
             self.pixscale = pixscale if isinstance(pixscale, float | int) and pixscale > 0 else None
         self.stamps = [_TagStamp(self)]
@@ -195,9 +196,12 @@ class DatabaseCube(LazyCube):
             yield StoredTag(database, str(self._tag))
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Read the frames from the dataset."""
+        """Read the frames from the dataset, with the flux that a norm may have taken."""
         with self._open() as database:
-            return read_flat(database[self._tag], self._axes, start, stop).astype(self.dtype)
+            frames = read_flat(database[self._tag], self._axes, start, stop)
+        if self._norms is not None:
+            frames = frames * self._norms[start:stop, None, None]
+        return frames.astype(self.dtype)
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:

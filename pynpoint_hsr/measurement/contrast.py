@@ -15,7 +15,6 @@ from ..core.types import Array
 from ..detection.disk_free import frames_to_search
 from ..detection.start import search_of
 from ..parallel.execution import Execution, Result, run_jobs
-from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
 from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.injection import check_companions
@@ -40,7 +39,6 @@ from .separations import following, given_separations
 from .trials import Trials, TwoStageTrials
 
 Method = Literal["detection", "two_stage", "pca"]
-_MOST_SAMPLES = 500
 _ANGLES = (0.0, 360.0, 60.0)
 _WHOLE_RING = np.arange(0.0, 360, 2)
 # The default separations are chosen from a grid of this step.
@@ -208,7 +206,6 @@ def _search_trials(
     """Return the search's trials, in which a flux of 1 is 0 mag, and its settings."""
     preparation = preparation.keeping_channels() if disk else preparation
     prepared = frames_to_search(preparation, disk, execution, [one[:2] for one in known])
-    _require_memory(prepared.frames[:, :_MOST_SAMPLES], execution)
     record = prepared.observation.settings.record(prepared.observation.pixscale)
     if disk:
         return DiskTrials(preparation, prepared, execution, known, spectrum), record | {
@@ -229,18 +226,14 @@ def _image_trials(
     execution: Execution,
 ) -> tuple[Trials, dict[str, Any]]:
     """Return the trials of PCA or the two stages, in multiples of the PSF, and the settings."""
+    preparation.require_room("trials")
     baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())
-    _require_memory(baseline.observation.frames, execution)
     baseline.require_components(n_components or 0)
     observation = baseline.adding(known, float(preparation.plan.data.scalings[0])).observation
     record = observation.settings.record(observation.pixscale)
     if method == "pca":
         return PCATrials(observation, baseline.library, radii, sigma, n_components), record
     return TwoStageTrials(observation, execution), record
-
-
-def _require_memory(frames: Array, execution: Execution) -> None:
-    require_memory(3.0 * (1 + execution.cpus) * frames.nbytes, "A contrast curve")
 
 
 def _default_radii(

@@ -72,7 +72,7 @@ def image_disk(
     0.0
     """
     execution = execution or Execution()
-    preparation = Preparation.of(data, settings, execution.block).keeping_channels()
+    preparation = Preparation.of(data, settings, execution.block).keeping_channels("image")
     prepared, given = preparation.for_disk(), preparation.plan.data
     observation, prior = prepared.observation, for_an_image(not prepared.stars.any())
     table = table_to_apply(given, apply_transmission)

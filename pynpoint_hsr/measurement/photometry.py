@@ -14,7 +14,6 @@ from ..core.settings import Settings, takes_settings
 from ..core.types import Array
 from ..detection.disk_free import frames_to_search
 from ..parallel.execution import SERIAL, Execution, Result
-from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
 from ..sequence.dataset import Dataset, takes_dataset
 from ..sequence.injection import inside_region
@@ -148,6 +147,7 @@ def measure_photometry(
             prepared = frames_to_search(preparation, disk, execution, places)
             observation, scaling = prepared.observation, 1.0
         else:
+            preparation.require_room("trials")
             observation, scaling = preparation.for_stages(), checked.scalings[0]
         inside = _check_places(places, observation)
         places = places[inside]
@@ -266,7 +266,6 @@ def _recover(shared: tuple[Photometer, list[Array]], job: tuple[int, Source]) ->
 def _by_two_stages(
     observation: Observation, places: Array, solver: str, n_injections: int, execution: Execution
 ) -> Fitted:
-    require_memory(4.0 * observation.frames.size * (3 + execution.cpus), "Photometry")
     photometer = Photometer.of(observation, solver)
     found, pulls = _measure_all(photometer, places, Execution(cpus=execution.cpus))
     empty = photometer.adding([one for one in found if one.flux > 0], -1)

@@ -16,8 +16,8 @@ _STEP_IN_MAG = 0.75
 _TOLERANCE_IN_MAG = 0.1
 # None is added closer to another than this ...
 _CLOSEST_IN_FWHM = 0.25
-# ... or once there are this many.
-_MOST_SEPARATIONS = 18
+# ... and no more than this many.
+_MOST_ADDED = 8
 
 
 def given_separations(value: Any, roi: tuple[float, float], pixscale: float) -> Array:
@@ -56,7 +56,7 @@ def following(radii: Array, limits: Array, fwhm: float) -> Array:
     deepest = np.maximum.accumulate(limits)
     levels = np.arange(deepest[0], deepest[-1] - _STEP_IN_MAG / 2, _STEP_IN_MAG)
     chosen = sorted({0, *np.searchsorted(deepest, levels).tolist(), len(radii) - 1})
-    while len(chosen) < _MOST_SEPARATIONS:
+    for _ in range(_MOST_ADDED):
         misses = np.abs(limits - np.interp(radii, radii[chosen], limits[chosen]))
         misses[np.abs(radii[:, None] - radii[chosen]).min(axis=1) < _CLOSEST_IN_FWHM * fwhm] = 0
         if misses.max() < _TOLERANCE_IN_MAG:

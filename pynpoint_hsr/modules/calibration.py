@@ -1,5 +1,6 @@
 """The calibration that a tag records, and that a module which reads the tag takes over."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..core import checks
 from ..core.geometry import wrapped
 from ..core.notices import Refusal
 from ..core.types import Array
+from ..io.database import StoredTag
 from ..sequence.dataset import Dataset
 from ..sequence.transmission import check_transmission, transmission_of_sources
 from .ports import attribute
@@ -49,7 +51,7 @@ class Calibration:
         theirs = None if earlier is None else attribute(earlier, "HSR_EXTRA_ROT")
         if earlier is None or not theirs:  # 0 is the default, and so states nothing.
             return self.extra_rot or 0.0
-        if self.extra_rot is not None and abs(wrapped(self.extra_rot - theirs)) > 360 * _TOLERANCE:
+        if self.extra_rot is not None and not _same_rotation(self.extra_rot, theirs):
             raise _conflict("extra_rot", earlier, f"{theirs:g}, and not {self.extra_rot:g}")
         return float(theirs)
 
@@ -112,6 +114,17 @@ def calibration_attributes(data: Dataset, transmission_applied: bool) -> dict[st
     }
 
 
+def require_one_rotation(tags: Iterable[StoredTag]) -> None:
+    """Refuse results that are to be shown together, and whose north differs."""
+    known = {tag.name: turn for tag in tags if (turn := tag.get("HSR_EXTRA_ROT")) is not None}
+    if not all(_same_rotation(turn, min(known.values())) for turn in known.values()):
+        listed = ", ".join(f"{turn:g} for '{name}'" for name, turn in known.items())
+        raise Refusal(
+            "calibration_conflict",
+            f"The tags differ in extra_rot: {listed}. Give the same to all of their modules.",
+        )
+
+
 def read_positions(port: InputPort, extra_rot: Any) -> Array:
     """Return a table's (separation, angle) in an image with this ``extra_rot``, or with its own.
 
@@ -162,6 +175,10 @@ def _peak_ratio(earlier: InputPort, psf: Array) -> float:
     """Return the peak of an earlier tag's PSF over this one's; 1 if the tag does not record it."""
     theirs, own = attribute(earlier, "HSR_PSF_PEAK"), _peak(psf)
     return theirs / own if theirs and own else 1.0
+
+
+def _same_rotation(one: float, other: float) -> bool:
+    return bool(abs(wrapped(one - other)) < 360 * _TOLERANCE)
 
 
 def _agree(one: Any, other: Any) -> bool:

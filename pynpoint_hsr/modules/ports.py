@@ -6,7 +6,6 @@ from pynpoint.core.dataio import InputPort
 
 from ..core.types import Array
 from ..io.database import StoredTag, check_psf_scale
-from ..readers.tags import ERROR_ATTRIBUTES as ERROR_ATTRIBUTES
 
 #: The newest format that is read. A tag is written in the oldest one that can hold it.
 FORMAT_VERSION = 2

@@ -14,13 +14,13 @@ from ..core.geometry import pad_to
 from ..core.notices import concerning, give, give_for_channels, recording, withholding
 from ..core.types import Array
 from ..io.stored_notices import notice_attributes
+from ..readers.tags import ERROR_ATTRIBUTES
 from ..sequence.checked import Checked
 from ..sequence.dataset import Dataset
 from ..sequence.frames import read_frames
 from ..sequence.psf import prepare_psf
 from ..sequence.signal import stamp_planet
 from ..sequence.spectral import for_each_channel
-from .ports import ERROR_ATTRIBUTES
 from .writing import Draft, ResultPort, maker_attributes, replacing
 
 _BLOCK = 100

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,17 @@ from ..core.notices import pass_on, recording
 from ..core.types import Array
 from ..io.database import StoredTag, check_psf_scale
 from ..io.stored_notices import read_notices
-from ..report.findings import Findings, Significance, TableRow, spectrum_remarks, with_photometry
+from ..report.findings import (
+    Findings,
+    Significance,
+    TableRow,
+    pca_remark,
+    spectrum_remarks,
+    with_photometry,
+)
 from ..report.page import write_report
 from ..report.pictures import scores
+from .calibration import require_one_rotation
 from .disk import read_disk
 from .obscon import load_conditions
 from .ports import attribute, read_by_channel, read_format, read_pixscale, stored
@@ -168,6 +176,7 @@ class HSRReportModule(WritingModule):
         if self._candidates is not None:
             for tag in (*measured, *steps):
                 require_made_from(tag, stored(self._candidates))
+        require_one_rotation(tags(self._sigma, *self._disk) + measured)
 
     def _read(self) -> Findings:
         for port in self._results:
@@ -205,7 +214,7 @@ class HSRReportModule(WritingModule):
             conditions=conditions,
             curves={label: _table(port, 4, 5) for label, port in self._curves.items()},
             spectra=self._read_spectra(),
-            remarks=spectrum_remarks(spectra),
+            remarks=[*spectrum_remarks(spectra), *self._pca_remarks()],
             transmission=all(map(allows_for_transmission, self._curves.values())),
             transmission_in_search=allows_for_transmission(self._candidates),
             transmission_in_photometry=allows_for_transmission(self._photometry),
@@ -216,6 +225,15 @@ class HSRReportModule(WritingModule):
             notices=notices,
             settings=_settings(self._results),
         )
+
+    def _pca_remarks(self) -> Iterator[str]:
+        for label, port in self._curves.items():
+            names = "HSR_PCA_NUMBERS", "HSR_PCA_HIGH_PASS", "HSR_PCA_NUMBER"
+            numbers, high_passed, given = (attribute(port, name) for name in names)
+            if numbers is not None:
+                yield pca_remark(label, numbers, high_passed, given is not None)
+            elif attribute(port, "HSR_METHOD") in ("pca", None):
+                yield f"{label} rests on another test than the search's: do not compare them."
 
     def _read_significance(self) -> Significance | None:
         if self._sigma is None:

@@ -11,6 +11,7 @@ from ..core.geometry import to_xy
 from ..core.notices import notify
 from ..core.types import Array, Shape
 from ..sequence.psf import prepare_psf
+from ..sequence.sharing import shares_nothing
 from .fpf import MIN_SEPARATION, score_position
 
 COLUMNS = ("x", "y", "separation", "angle", "snr", "fpf", "score", "least", "greatest")
@@ -64,6 +65,7 @@ class FPFResult:
         return np.column_stack([getattr(self, name).ravel() for name in COLUMNS])
 
 
+@shares_nothing
 def score_fpf(images: Any, psf: Any, positions: Positions, *, pixscale: Scalar = 1.0) -> FPFResult:
     """Return the -log10 false positive fraction of sources, as in Gebhard et al. (2022).
 

@@ -14,6 +14,7 @@ from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.threads import one_blas_thread
 from ..ridge.summary import AngleBins
 from ..sequence.injection import inside_region
+from ..sequence.sharing import shares_nothing
 from ..sequence.signal import Source, Template, source_series
 from .hypotheses import path_pixels
 from .matching import PixelSummaries, match_fractions
@@ -67,6 +68,7 @@ class Stage2Result:
         return stack
 
 
+@shares_nothing
 @records_notices
 def run_stage2(
     stage1: Stage1Result,

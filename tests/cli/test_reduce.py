@@ -18,6 +18,8 @@ from astropy.io import fits
 
 from pynpoint_hsr.cli import main, reduce, steps
 from pynpoint_hsr.cli.folder import output_folder
+from pynpoint_hsr.core.codes import LEVELS
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.core.settings import DEFAULTS
 from pynpoint_hsr.io.fits_in import FitsImage
 from pynpoint_hsr.measurement.baseline import Baseline
@@ -27,6 +29,7 @@ from pynpoint_hsr.sequence import reading
 
 from pipelines import make_pipeline, run, store
 from scenes import PLANET, pixel_of, preparation, scene, slow_except
+from told import told
 
 QUICK = ["--solver", "fast", "--n-signal-times", "8", "--cpu", "1"]
 FILES = shlex.split("cube.fits --angles angles.txt --psf psf.fits --pixscale 0.027 --output out")
@@ -51,6 +54,11 @@ def rows(path="out/candidates.csv"):
     with open(path) as file:
         table = list(csv.DictReader(file))
     return [{k: v if k == "method" else float(v) for k, v in row.items()} for row in table]
+
+
+def notices():
+    """Return the code of each notice that the report lists."""
+    return re.findall(r"<code>(\w+)</code></li>", page())
 
 
 def page():
@@ -157,7 +165,8 @@ def test_the_frames_are_read_and_examined_once_for_all_steps(flags, monkeypatch,
         {"other.fits": 12} if with_reference else {}
     )
     assert examine.call_count == 1 + with_reference
-    assert capsys.readouterr().err.count("1 stuck or dead pixel") == 1
+    assert capsys.readouterr().err == ""
+    assert notices().count("dead_pixels") == 1
 
 
 @pytest.mark.slow
@@ -178,27 +187,29 @@ def test_a_database_without_a_planet_and_each_warning_once(tmp_path, capsys):
     out, err = capsys.readouterr()
     assert "No candidate at 5 sigma or more" in out
     assert all(line.startswith("pynpoint-hsr: warning: ") for line in err.splitlines())
-    assert err.count("blank frame") == err.count("relative to the PSF as it is") == 1
+    assert len(err.splitlines()) == 1
+    assert notices().count("blank_frames") == notices().count("psf_not_scaled") == 1
     assert "HSR, vanilla" in page()
 
 
 def test_an_off_centre_star_is_placed_in_the_files_pixels():
     no_planet()
-    assert command("--center", "24", "24", "--mode", "vanilla") == 0
-    doubt = re.search(r'<p class="doubt">(.*?)</p>', page())[1]
-    assert "symmetric about x = 22, y = 22" in doubt
-    assert "taken to be at x = 24, y = 24" in doubt
+    with recording() as given:
+        assert command("--center", "24", "24", "--mode", "vanilla") == 0
+    (doubt,) = told(given, "off_centre")
+    assert doubt.values == {"x": 22, "y": 22}
+    assert f'<p class="doubt">{doubt}</p>' in page()
 
 
 def test_angles_of_the_wrong_sign_fail_the_null_check(capsys):
     np.savetxt("angles.txt", -scene().parang)
     assert command("--mode", "vanilla", *SCALING) == 0
     assert "the null check fails" in capsys.readouterr().out
-    assert "wrong sign" in page()
+    assert [code for code in notices() if LEVELS[code] == "doubt"] == ["angle_sign"]
 
 
 @pytest.mark.slow
-def test_candidates_that_cannot_be_measured_do_not_sink_the_run(monkeypatch, capsys):
+def test_candidates_that_cannot_be_measured_do_not_sink_the_run(monkeypatch):
     detect = steps.detect_planets
 
     def with_two_more(*args, **keywords):
@@ -210,16 +221,19 @@ def test_candidates_that_cannot_be_measured_do_not_sink_the_run(monkeypatch, cap
     assert command(*SCALING) == 0
     assert [np.isfinite(row["contrast_error"]) for row in rows()] == [True, False, False]
     assert rows()[0]["contrast"] == pytest.approx(PLANET[2], abs=0.15)
-    assert "For #2, #3, the values are the search's" in capsys.readouterr().err
+    assert {"no_photometry", "search_values"} <= set(notices())
 
 
 def test_failed_runs_lose_nothing_and_the_last_one_resumes(tmp_path, monkeypatch, capsys):
     no_planet()
     out = tmp_path / "out"
     out.mkdir()
-    earlier = ("report.html", "hsr.fits", "contrast_curves.csv", "notes.txt")
-    for name in earlier:
-        (out / name).write_text("earlier")
+    earlier = ("report.html", "hsr.fits", "contrast_curves.csv")
+    with output_folder(out) as folder:
+        for name in earlier:
+            (folder.staging / name).write_text("earlier")
+        folder.publish(earlier)
+    (out / "notes.txt").write_text("mine")
 
     def fail_at(module, name, error, *words):
         def fail(*_, **__):
@@ -241,7 +255,7 @@ def test_failed_runs_lose_nothing_and_the_last_one_resumes(tmp_path, monkeypatch
 
     monkeypatch.setattr(Checkpoints, "save", lambda *_: pytest.fail("work was done again"))
     assert command("--overwrite") == 0
-    assert set(os.listdir(out)) == PRODUCTS | {"notes.txt"}
+    assert {name for name in os.listdir(out) if name[0] != "."} == PRODUCTS | {"notes.txt"}
 
 
 @pytest.mark.parametrize(
@@ -257,7 +271,7 @@ def test_failed_runs_lose_nothing_and_the_last_one_resumes(tmp_path, monkeypatch
         ("--psf nothing.fits", 1, "no file nothing.fits"),
         ("--angles nothing.txt", 1, "nothing.txt"),
         ("--pca-number 100", 1, "48 frames"),
-        ("--contrast-curve 0.2", 1, "START STOP STEP"),
+        ("--contrast-curve 0.3 0.2 0.1", 1, "stop above start"),
         ("--contrast-curve 5 20 5", 1, "Give separations inside it"),
         ("--contrast-methods pca", 1, "need --contrast-curve"),
         ("--output psf.fits", 1, "is a file"),
@@ -276,7 +290,7 @@ def test_mistakes_are_one_line_and_leave_no_trace(words, status, message, capsys
         (PermissionError(errno.EACCES, "Permission denied", "/workspace"), "Permission denied"),
         (OSError("86400 requested and 512 written"), "disk is full"),
         (MemoryError(), "Out of memory"),
-        (ImportError("libGL.so.1: cannot open shared object file"), "opencv-python-headless"),
+        (ImportError("libGL.so.1: cannot open", name="cv2"), "opencv-python-headless"),
     ],
 )
 def test_failures_of_the_machine_are_named(error, message, monkeypatch, capsys):
@@ -321,7 +335,7 @@ def test_the_pca_image_is_pynpoints(pipeline):
     options = {"res_mean_tag": "pca", "pca_numbers": [5], "extra_rot": 30.0}
     run(pipeline, PcaPsfSubtractionModule("pca", "masked", "masked", **options))
     theirs = pipeline.get_data("pca")[0]
-    ours = Baseline.of(preparation(scene(), {"roi": (0, 20)}, cube=cube, extra_rot=30)).image(5)
+    ours = Baseline.of(preparation(scene(), {"roi": (0, 20)}, cube=cube, extra_rot=30)).sky(5)
     np.testing.assert_allclose(ours[radius < 18], theirs[radius < 18], atol=1e-3 * theirs.max())
 
 

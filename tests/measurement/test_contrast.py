@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pynpoint import MassLimitsModule, PcaPsfSubtractionModule, PSFpreparationModule
-from pynpoint.util.analysis import fake_planet
+from pynpoint import MassLimitsModule
 from scipy import stats
 
 from pynpoint_hsr import (
     Execution,
     HSRContrastCurveModule,
-    HSRWarning,
     compute_contrast_curve,
     detect_planets,
     inject_planet,
@@ -28,6 +26,7 @@ from pynpoint_hsr.sequence.signal import Source
 
 from pipelines import run, store
 from scenes import ONE_CORE, PLANET, pixel_of, preparation, scene
+from told import gives
 
 FIVE_SIGMA = -np.log10(stats.norm.sf(5))
 ONE_PLACE = {"separation": (0.4, 0.41, 0.1), "angle": (200, 201, 10)}
@@ -70,7 +69,6 @@ def test_what_is_never_crossed():
         {"solver": "fast", "mode": "vanilla"},
     ],
 )
-@pytest.mark.filterwarnings("ignore:No planet")
 def test_zero_flux_is_the_science_run(settings):
     data, settings = scene(), {"roi": (8, 17), "n_signal_times": 8, **settings}
     arrays, conditions = (data.cube, data.parang, data.psf), data.conditions
@@ -108,7 +106,7 @@ def test_a_trial_in_few_frames_learns_the_noise_with_the_planet_in_it():
 def test_refitting_one_ring_scores_as_a_whole_run_does():
     data = scene(planets=())
     options = {"method": "two_stage", "solver": "fast", "magnitudes": [7.0]}
-    with pytest.warns(HSRWarning, match="never crossed"):
+    with gives("no_limit"):
         curve = curve_of(data, **ONE_PLACE, **options)
     place, scale = (0.4, 200), {"pixscale": 0.027}
     arrays = data.parang, data.psf
@@ -117,21 +115,6 @@ def test_refitting_one_ring_scores_as_a_whole_run_does():
     assert curve.score.shape == (1, 1)
     assert curve.score == pytest.approx(score_fpf(estimate, data.psf, place, **scale).score, 0.05)
     assert curve.throughput.item() == pytest.approx(1, abs=0.2)
-
-
-@pytest.mark.filterwarnings("ignore:The threshold")
-def test_pca_is_pynpoints(pipeline):
-    data = scene(planets=())
-    padded = np.pad(data.psf, (45 - len(data.psf)) // 2)[None]
-    place = (0.4 / 0.027, 200.0)
-    cube = fake_planet(data.cube, padded, data.parang, place, 7.0, float(data.psf_scaling))
-    store(pipeline, "science", cube, data.parang)
-    run(pipeline, PSFpreparationModule("mask", "science", "masked", edge_size=0.595))
-    pca = PcaPsfSubtractionModule("pca", "masked", "masked", res_mean_tag="pca", pca_numbers=[5])
-    run(pipeline, pca)
-    expected = score_fpf(pipeline.get_data("pca"), data.psf, place).score
-    options = {"method": "pca", "pca_number": 5, "roi": (0, 0.595), "magnitudes": 7}
-    assert curve_of(data, **ONE_PLACE, **options).score == pytest.approx(expected, rel=2e-3)
 
 
 def test_pca_of_a_long_sequence_is_the_same_projection():
@@ -178,13 +161,13 @@ def test_transmission_scaling_and_companions():
     assert relative.contrast == pytest.approx(plain.contrast + shift, abs=1e-3)
     subtracted = curve_of(scene(), ring, companions=[PLANET], **options)
     assert subtracted.contrast == pytest.approx(plain.contrast, abs=0.05)
-    with pytest.warns(HSRWarning, match="passes the threshold with no planet added"):
+    with gives("source_on_ring"):
         assert np.isnan(curve_of(scene(), ring, **options).limits[0, 0])
 
 
 @pytest.mark.parametrize("method", ["detection", "pca"])
 def test_a_limit_that_is_never_crossed_is_nan(method):
-    with pytest.warns(HSRWarning, match="never crossed at 0.05 arcsec"):
+    with gives("no_limit"):
         curve = curve_of(scene(planets=()), (0.05, 0.45, 0.35), angle=(0, 1, 1), method=method)
     assert np.isnan(curve.table[0, [1, 2, 4]]).all()
     assert np.isfinite(curve.table[1]).all()

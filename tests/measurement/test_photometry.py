@@ -4,13 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pynpoint.util.analysis import fake_planet
 
-from pynpoint_hsr import HSRPhotometryModule, HSRWarning, inject_planet, measure_photometry
+from pynpoint_hsr import HSRPhotometryModule, inject_planet, measure_photometry
 from pynpoint_hsr.sequence.signal import Source
 
 from pipelines import run, store
 from scenes import ONE_CORE, PLANET, fit_source, pixel_of, preparation, scene, true_peak
-
-pytestmark = pytest.mark.filterwarnings("ignore:Photometry assumes")
+from told import gives
 
 
 def measure(data, positions, cube=None, **options):
@@ -75,7 +74,7 @@ def test_the_smear_of_binning_is_calibrated_out():
 
 
 def test_an_empty_place_is_called_so():
-    with pytest.warns(HSRWarning, match="there may be no companion"):
+    with gives("flux_not_significant"):
         result = measure(scene(planets=()), [(0.4, 200)])
     assert not result.contrast[0] < 9
 
@@ -103,7 +102,7 @@ def test_the_module_writes_a_table_and_an_estimate(pipeline):
     module = HSRPhotometryModule(
         "phot", "science", "psf", "table", [(0.36, 37)], res_mean_tag="estimate", **options
     )
-    with pytest.warns(HSRWarning, match="a wrong hypothesis can draw a planet that is not there"):
+    with gives("positions_assumed"):
         run(pipeline, module)
     (row,) = pipeline.get_data("table")
     y, x = pixel_of((45, 45), 0.35 / 0.027, 35)

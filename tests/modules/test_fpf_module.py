@@ -10,6 +10,7 @@ from pynpoint_hsr.simulation.simulate import simulate_sequence
 from pynpoint_hsr.two_stage.score import score_fpf
 
 from pipelines import run, store
+from told import gives
 
 PLANET, EMPTY = (0.4, 60.0), (0.4, 240.0)
 
@@ -48,7 +49,7 @@ def test_scores_the_pca_of_pynpoint_and_runs_twice(reduced):
 
 def test_two_stage_estimate_points_to_the_detection_module(reduced):
     reduced.set_attribute("pca", "HSR_TWO_STAGE", 1)
-    with pytest.warns(HSRWarning, match="not a significance.*HSRDetectionModule"):
+    with gives("two_stage_score"):
         run(reduced, FPFModule("fpf", "pca", "psf", "fpf", [PLANET]))
     assert reduced.get_attribute("fpf", "HSR_TWO_STAGE") == 1
 

@@ -7,13 +7,13 @@ from astropy.io import fits
 from astropy.time import Time
 
 from pynpoint_hsr.assembly.plain import frame_times
-from pynpoint_hsr.core.notices import HSRWarning
 from pynpoint_hsr.io.sequence_files import open_cube
 from pynpoint_hsr.modules.obscon import ObsConInterpolationModule, load_conditions
 from pynpoint_hsr.simulation.naco_files import write_naco_files
 from pynpoint_hsr.simulation.simulate import simulate_sequence
 
 from pipelines import make_pipeline, run, store
+from told import gives
 
 SECOND = 1 / 86400
 REMOVED = [0, 7, 8, 9, 30, 31, 55, *range(80, 93)]
@@ -167,7 +167,7 @@ def test_a_header_replaced_by_a_namesake_is_not_used(night, reduction, tmp_path)
     read(reduction, [tmp_path / files.cubes[3].name], "psf")
     with pytest.raises(ValueError, match="no header of cube_0003.fits"):
         interpolate(reduction, "selected")
-    with pytest.warns(HSRWarning, match="lacks the headers of 1 of 20"):
+    with gives("rough_frame_times"):
         result = interpolate(reduction, "selected", raw_in_tag="raw", conditions="air_mass")
     assert_times(result, simulation.frame_mjd[KEPT], 4)
 
@@ -249,7 +249,7 @@ def test_cubes_in_extensions_have_their_times(night, pipeline, tmp_path):
     assert_times(interpolate(pipeline, "raw"), night[0].frame_mjd[:18])
     for path in paths:
         path.unlink()
-    with pytest.warns(HSRWarning, match="taken to have held 6 frames"):
+    with gives("rough_frame_times"):
         assert_times(interpolate(pipeline, "raw"), night[0].frame_mjd[:18])
 
 

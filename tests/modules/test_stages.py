@@ -25,7 +25,6 @@ from pynpoint_hsr import (
     HSRDetectionModule,
     HSRStage1Module,
     HSRStage2Module,
-    HSRWarning,
     Settings,
     run_stage1,
     run_stage2,
@@ -33,6 +32,7 @@ from pynpoint_hsr import (
 
 from pipelines import make_pipeline, run, store
 from scenes import PLANET, fit_source, scene, true_peak
+from told import gives
 
 FAST = {"solver": "fast", "roi": (0.1, 0.55)}
 
@@ -82,7 +82,7 @@ def test_outputs_are_those_of_the_array_api_and_inputs_stay(pipeline):
         run(pipeline, FitsWritingModule("write", "estimate", "estimate.fits"))
     header = fits.getheader(f"{pipeline._m_output_place}/estimate.fits")
     assert json.loads(header["HSR_ARGS"]) == stage1.settings
-    with pytest.warns(HSRWarning, match="HSRDetectionModule"):
+    with gives("two_stage_score"):
         run(pipeline, FPFModule("fpf", "estimate", "psf", "fpf", [PLANET[:2]]))
 
 
@@ -143,19 +143,19 @@ def test_a_mask_of_the_users_replaces_the_selection(pipeline):
     run(pipeline, HSRStage2Module("same", "hsr", "same", mask_in_tag="mask"))
     np.testing.assert_array_equal(pipeline.get_data("same")[0], automatic)
     store(pipeline, "nothing", np.zeros((1, 45, 45)))
-    with pytest.warns(HSRWarning, match="vanilla"):
+    with gives("vanilla_estimate"):
         run(pipeline, HSRStage2Module("none", "hsr", "none", mask_in_tag="nothing"))
     vanilla = both_stages(pipeline, mode="vanilla")
     np.testing.assert_allclose(pipeline.get_data("none")[0], vanilla, atol=1e-4)
     assert vanilla.max() < 0.7 * automatic.max()
 
 
-def test_candidates_select_whatever_the_rotation_of_their_image(pipeline):
+def test_stage_2_turns_its_estimate_as_the_candidates_are_turned(pipeline):
     fill(pipeline)
     found = {"candidates_out_tag": "found", "extra_rot": 100}
     run(pipeline, HSRDetectionModule("find", "science", "psf", "sigma", **found))
     estimate = both_stages(pipeline, stage2={"candidates_in_tag": "found"})
-    assert fit_source(estimate, 13, 60)[0] == pytest.approx(true_peak(scene(), 6.5), rel=0.15)
+    assert fit_source(estimate, 13, -40)[0] == pytest.approx(true_peak(scene(), 6.5), rel=0.15)
 
 
 @pytest.mark.parametrize("stored", sorted(Path(__file__).parents[1].glob("data/format-*.hdf5")))

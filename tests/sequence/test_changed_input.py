@@ -177,3 +177,20 @@ def test_a_database_may_gain_tags_and_new_frames_but_no_new_angles(tmp_path):
     with h5py.File(path, "a") as file:
         file["header_science/PARANG"][...] = -BEFORE.parang
     assert refuses_as_changed(data, "'science'")
+
+
+@pytest.mark.parametrize("name", ["parang", "psf", "reference", "transmission", "conditions"])
+def test_a_changed_file_of_any_fact_is_refused(name, tmp_path):
+    values = {"cube": BEFORE.cube, "parang": BEFORE.parang, "psf": BEFORE.psf}
+    values |= {"reference": BEFORE.reference, "transmission": np.array([[0, 0.5], [1, 1]])}
+    paths = {key: tmp_path / f"{key}.fits" for key in values}
+    for key, value in values.items():
+        fits.writeto(paths[key], value)
+    paths["conditions"] = tmp_path / "conditions.csv"
+    np.savetxt(paths["conditions"], 1 + np.arange(16) % 3, header="seeing")
+    data = hsr.read_dataset(paths.pop("cube"), **paths, **SCALES)
+    if name == "conditions":
+        np.savetxt(paths[name], 1 + np.arange(16) % 2, header="seeing")
+    else:
+        fits.writeto(paths[name], values[name] / 2, overwrite=True)
+    assert refuses_as_changed(data, paths[name].name)

@@ -46,15 +46,13 @@ TOO_LARGE = {
     "wide": {"cube": Unreadable(150, 601, 601)},
     "long": {"cube": Unreadable(100_000, 61, 61)},
     "library": {"cube": Unreadable(20, 101, 101), "reference": [Unreadable(500, 101, 101)] * 50},
-    "channels": {"cube": Unreadable(39, 60, 201, 201), "wavelengths": np.linspace(1, 1.6, 39)},
+    "channels": {"cube": Unreadable(39, 100, 201, 201), "wavelengths": np.linspace(1, 1.6, 39)},
 }
-
-# The photometry of plain ADI does not go through the search.
-CASES = [(k, m) for k in TOO_LARGE for m in METHODS if m != "photometry" or len(TOO_LARGE[k]) > 1]
 
 
 @pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
-@pytest.mark.parametrize(("kind", "method"), CASES)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kind", TOO_LARGE)
 def test_a_job_that_cannot_fit_is_refused_unread(kind, method, monkeypatch):
     # The frames of each would fit, and their passes would not.
     monkeypatch.setattr(resources, "available_memory", lambda: 2e9)

@@ -78,3 +78,12 @@ def test_a_large_array_is_copied_only_if_another_holds_it():
     result = sharing.detached({"own": own, "view": held[1]}, [{"held": held}])
     assert result["own"] is own
     assert not np.shares_memory(result["view"], held)
+
+
+def test_what_is_made_of_results_shares_nothing_with_them():
+    stage1 = METHODS["stage 1"](data := dataset("ADI"))
+    stage2 = hsr.run_stage2(stage1)
+    assert not shared(stage2, stage1)
+    places = np.array([PLANET[:2]])
+    score = hsr.score_fpf(stage2.estimate, data.psf, places, pixscale=data.pixscale)
+    assert not shared(score, (stage2, data, places))

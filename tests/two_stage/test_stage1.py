@@ -202,10 +202,10 @@ MISTAKES = {
     "4D.*one wavelength": {"cube": np.ones((2, 48, 45, 45))},
     "sequence of images": {"cube": np.ones((45, 45))},
     "No pixel changes": {"cube": np.ones((48, 45, 45))},
-    "limits are 2,000,000 frames": {"cube": Unread(3_000_000, 45, 45)},
+    "limits are 500,000 frames": {"cube": Unread(3_000_000, 45, 45)},
     "needs about .* GB of memory.*binning": {
-        "cube": Unread(900_000, 2001, 2001),
-        "parang": np.linspace(0, 60, 900_000),
+        "cube": Unread(400_000, 2001, 2001),
+        "parang": np.linspace(0, 60, 400_000),
     },
     "48 frames but 40 values": {"conditions": np.ones((40, 2))},
     "'seeing' has missing values": {"conditions": {"seeing": np.full(48, np.nan)}},
