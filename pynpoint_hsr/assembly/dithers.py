@@ -27,12 +27,18 @@ _HALO_BLUR = 4.0
 _DETAIL_BLUR = 1.0
 # The star's pattern is compared within this radius, in λ/D.
 _PATTERN_RADIUS = 16.0
+# Features with more than this share of the highest power all count about alike.
+_STRONG = 0.02
 # Its exact place is fitted within this radius, in λ/D, where it outshines any negative image.
 _FIT_RADIUS = 5.0
 # A file with less than this share of a good file's light does not show the star.
 _FAINTEST = 0.1
-# Files that share a star correlate by more than this, and noise by less.
-_LEAST_MATCH = 0.2
+# At its best shift, noise in n pixels correlates by less than this over the root of n.
+_CHANCE_MATCH = 12.0
+# A file's pattern has not moved if it has this share of its best correlation without a shift.
+_STILL_THERE = 0.3
+# The star has not moved if that holds for more than this share of the files.
+_NEARLY_ALL = 0.9
 # A star that stays within this many pixels of its usual place is not dithered. The alignment of
 # single frames, which follows later, sees to it.
 _STEADY_PX = 1.5
@@ -75,12 +81,15 @@ def follow_star(images: Iterable[Array], resolution: float) -> Followed | None:
     good = sorted(stamps, key=lambda stamp: stamp.light)[3 * len(stamps) // 4]
     shown = np.array([stamp.light >= _FAINTEST * good.light for stamp in stamps])
     stamps = list(compress(stamps, shown))
-    shifts, correlations = zip(*(_match(own.detail, good.detail) for own in stamps), strict=True)
-    if np.median(correlations) < _LEAST_MATCH:
+    places, best, unmoved = map(np.array, zip(*(_match(own, good) for own in stamps), strict=True))
+    if (
+        np.quantile(best, 0.5, method="lower") * np.sqrt(np.isfinite(good.pixels).sum())
+        < _CHANCE_MATCH
+    ):
         return None
-    places = np.array(shifts, dtype=float)
-    places += [stamp.place for stamp in stamps]
-
+    # If the pattern also matches where it lies, what has moved is a companion that outshines it.
+    if np.mean(unmoved > _STILL_THERE * best) > _NEARLY_ALL:
+        places[:] = good.place
     if not _is_steady(places):
         for _ in range(2):  # The pattern gets sharper as the files are aligned.
             places += _small_shifts(_moved(stamps, places), resolution)
@@ -109,16 +118,25 @@ def _stamp(image: Array, resolution: float) -> _Stamp:
     )
     known = np.isfinite(even)
     detail = np.where(known, even - smooth(even, known, _DETAIL_BLUR * resolution), 0)
+    if not known.any():
+        return _Stamp(place, pixels, detail, 0.0)
+    # The strongest features are weakened, or a bright companion would lead the match.
+    power = smooth(detail**2, known, resolution)
+    detail /= np.sqrt(power + _STRONG * power.max() + 1e-30)
     return _Stamp(place, pixels, detail, max(smooth(light, known, 2 * resolution).max(), 0))
 
 
-def _match(detail: Array, other: Array) -> tuple[Array, float]:
-    """Return the whole (x, y) by which a pattern lies off another, and their correlation there."""
-    overlap = signal.correlate(detail, other, method="fft")
-    if not (norm := np.linalg.norm(detail) * np.linalg.norm(other)):
-        return np.zeros(2), 0.0
+def _match(stamp: _Stamp, other: _Stamp) -> tuple[Array, float, float]:
+    """Return the whole (x, y) that matches the other's place, and the correlation at it.
+
+    The third value is the correlation if neither is moved on the detector.
+    """
+    overlap = signal.correlate(stamp.detail, other.detail, method="fft")
+    overlap /= np.linalg.norm(stamp.detail) * np.linalg.norm(other.detail) or 1
+    corner = stamp.place - np.array(center(overlap.shape))
     peak = np.unravel_index(np.argmax(overlap), overlap.shape)
-    return np.subtract(peak, center(overlap.shape))[::-1], overlap[peak] / norm
+    unmoved = ndimage.map_coordinates(overlap, (other.place - corner)[::-1, None], order=0)[0]
+    return corner + peak[::-1], overlap[peak], unmoved
 
 
 def _is_steady(places: Array) -> bool:

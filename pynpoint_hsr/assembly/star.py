@@ -21,6 +21,8 @@ _HALO_RADIUS = 16.0
 _CORE_WIDTHS, _CORE_REACH = (0.6, 1.8), 1.5
 # A halo gives a centre if it correlates this well with its mirror image.
 _LEAST_SYMMETRY = 0.4
+# At least this share of the halo must have data.
+_LEAST_COVERED = 0.5
 # From this correlation on, its rings give the better centre, as they do behind a coronagraph.
 _CLEAR_RINGS = 0.45
 # Points of symmetry are rivals if they reach this share of the best one's correlation.
@@ -137,10 +139,11 @@ def _halo_center(image: Array, place: Array, resolution: float) -> tuple[Array, 
     """Return the (x, y) near a place about which the halo is symmetric, and how well."""
     valid = np.isfinite(image)
     cleaned = np.where(valid, ndimage.median_filter(nearest_filled(image, valid), 3), np.nan)
+    radius = min(_HALO_RADIUS * resolution, math.sqrt(valid.sum()) / 2)
     for zoom in (1, _ZOOM):
-        stamp, corner = window(cleaned, place, _HALO_RADIUS * resolution)
+        stamp, corner = window(cleaned, place, radius)
         known = np.isfinite(stamp)
-        if not known.any():
+        if known.mean() < _LEAST_COVERED:
             return place, 0.0
         enlarged, covered = (
             ndimage.zoom(own, zoom, order=order, mode="nearest", grid_mode=True)

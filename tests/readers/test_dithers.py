@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from pynpoint_hsr import detect_planets, read_dataset
+from pynpoint_hsr import detect_planets, read_dataset, simulate_sequence, write_naco_files
 
 from scenes import ONE_CORE
 from told import codes, doubts, told
@@ -61,6 +61,48 @@ def test_a_star_that_stays_has_one_centre(folder, options):
         places[0], abs=0.3
     )
     assert codes(data) == ["instrument_fact"] * ("masked" in options)
+
+
+@pytest.mark.parametrize("center", [None, (20, 20)])
+def test_a_companion_that_outshines_the_masked_star_is_not_followed(folder, center):
+    night = simulate_sequence(40, 41, planets=[(0.27, 60, 2.5)], seed=2)
+    files = write_naco_files(night, folder, frames_per_cube=5)
+    data = read_dataset(folder / "raw", psf=files.psf, pixscale=0.027, center=center)
+    assert data.cube.offset == (0, 0)
+    np.testing.assert_array_equal(data.cube[:], night.cube)
+
+
+def test_frames_without_a_star_need_their_centre(folder):
+    folders.naco_dithers(folder)
+    for seed, path in enumerate(sorted(folder.iterdir())):
+        noise = np.random.default_rng(seed).normal(size=(6, 111, 111))
+        fits.writeto(path, noise, fits.getheader(path), overwrite=True)
+    with pytest.raises(ValueError, match="need: --center X Y"):
+        read(folder)
+    assert read(folder, center=(55, 55)).cube.shape == (48, 111, 111)
+
+
+def test_beta_pictoris_b_in_real_frames_that_are_dithered(folder, data_dir):
+    cube, angles, psf = (
+        fits.getdata(data_dir / "betapic" / f"naco_betapic_{name}.fits")
+        for name in ("cube", "pa", "psf")
+    )
+    rng, corners = np.random.default_rng(0), [(3, 5), (110, 8), (114, 112), (6, 109)] * 3
+    for k, own in enumerate(np.array_split(np.arange(61), 12)):
+        frames, (x, y) = rng.normal(0, cube[:, :10, :10].std(), (len(own), 221, 221)), corners[k]
+        frames[:, y : y + 101, x : x + 101] += cube[own]
+        cards = {"DET DIT": 1.0, "DET NDIT": len(own), "ADA POSANG": angles[own[0], 0] - 104.39}
+        cards |= {"ADA POSANG END": angles[own[-1], 0] - 104.39}
+        header = fits.Header({"INSTRUME": "NAOS+CONICA", "MJD-OBS": 56324 + k / 288})
+        header.update({f"HIERARCH ESO {key}": value for key, value in cards.items()})
+        fits.writeto(folder / f"NACO.{k}.fits", frames, header)
+    data = read_dataset(folder, psf=psf, psf_scaling=585449.66, pixscale=0.0271)
+    assert places_of(data) == pytest.approx(np.add(corners, 51), abs=0.5)
+    found = detect_planets(data, roi=(0, 0.8), execution=ONE_CORE, null_check=False)
+    (planet,) = found.candidates
+    assert planet.separation == pytest.approx(0.452, abs=0.005)
+    assert planet.angle == pytest.approx(210.7, abs=0.7)
+    assert planet.contrast == pytest.approx(7.55, abs=0.1)
 
 
 def test_a_centre_that_is_given_fixes_the_file_that_it_fits(folder):
