@@ -29,12 +29,12 @@ _DETAIL_BLUR = 1.0
 _PATTERN_RADIUS = 16.0
 # Features with more than this share of the highest power all count about alike.
 _STRONG = 0.02
-# Its exact place is fitted within this radius, in λ/D, where it outshines any negative image.
+# The star's exact place is fitted within this radius, in λ/D, where it outshines any negative image.
 _FIT_RADIUS = 5.0
+# The fit needs data in this share of those pixels, which a wide saturated core may not leave.
+_LEAST_COMMON = 0.2
 # A file with less than this share of a good file's light does not show the star.
 _FAINTEST = 0.1
-# At its best shift, noise in n pixels correlates by less than this over the root of n.
-_CHANCE_MATCH = 12.0
 # A file's pattern has not moved if it has this share of its best correlation without a shift.
 _STILL_THERE = 0.3
 # The star has not moved if that holds for more than this share of the files.
@@ -66,27 +66,28 @@ class Followed(NamedTuple):
 
 
 class _Stamp(NamedTuple):
-    """The pixels round a file's ``place`` of most ``light``, and a ``detail`` to correlate."""
+    """The pixels round a file's ``place`` of most ``light``, and a ``detail`` to correlate.
+
+    ``noise`` is that of a single pixel.
+    """
 
     place: Array
     pixels: Array
     detail: Array
     light: float
+    noise: float
 
 
 def follow_star(images: Iterable[Array], resolution: float) -> Followed | None:
-    """Match an image of each file, or return None. ``resolution`` is λ/D in pixels."""
+    """Match an image of each file. None if they show no star. ``resolution`` is λ/D in pixels."""
     stamps = [_stamp(image, resolution) for image in images]
     # A good file is a bright one, but not the brightest, which may hold a cosmic ray.
     good = sorted(stamps, key=lambda stamp: stamp.light)[3 * len(stamps) // 4]
+    if good.light <= good.noise:  # Blurred, noise alone stays far below this.
+        return None
     shown = np.array([stamp.light >= _FAINTEST * good.light for stamp in stamps])
     stamps = list(compress(stamps, shown))
     places, best, unmoved = map(np.array, zip(*(_match(own, good) for own in stamps), strict=True))
-    if (
-        np.quantile(best, 0.5, method="lower") * np.sqrt(np.isfinite(good.pixels).sum())
-        < _CHANCE_MATCH
-    ):
-        return None
     # If the pattern also matches where it lies, what has moved is a companion that outshines it.
     if np.mean(unmoved > _STILL_THERE * best) > _NEARLY_ALL:
         places[:] = good.place
@@ -102,14 +103,15 @@ def follow_star(images: Iterable[Array], resolution: float) -> Followed | None:
 
 def _stamp(image: Array, resolution: float) -> _Stamp:
     valid = ~blank_pixels(image)
-    light = np.zeros(image.shape)
+    light, noise = np.zeros(image.shape), 0.0
     if valid.any():
         light = ndimage.median_filter(nearest_filled(image, valid), 3)
+        noise = MAD_TO_SIGMA * np.median(np.abs(image - light)[valid])
         light -= np.median(light[valid])
     scatter = MAD_TO_SIGMA * np.median(np.abs(light)) or 1e-6 * light.max() or 1.0
     # On this scale the whole halo counts, and not only a core or a companion. The star's
     # negative images, which a sky from another dither leaves, do not count.
-    even = np.arcsinh(np.maximum(light, 0) / (_LINEAR_SIGMAS * scatter))
+    even = np.arcsinh(np.maximum(light - noise, 0) / (_LINEAR_SIGMAS * scatter))
     halo = ndimage.gaussian_filter(even, _HALO_BLUR * resolution, mode="constant")
     place = np.array(np.unravel_index(np.argmax(halo), halo.shape))[::-1]
     pixels, light, even = (
@@ -119,11 +121,12 @@ def _stamp(image: Array, resolution: float) -> _Stamp:
     known = np.isfinite(even)
     detail = np.where(known, even - smooth(even, known, _DETAIL_BLUR * resolution), 0)
     if not known.any():
-        return _Stamp(place, pixels, detail, 0.0)
+        return _Stamp(place, pixels, detail, 0.0, noise)
     # The strongest features are weakened, or a bright companion would lead the match.
     power = smooth(detail**2, known, resolution)
     detail /= np.sqrt(power + _STRONG * power.max() + 1e-30)
-    return _Stamp(place, pixels, detail, max(smooth(light, known, 2 * resolution).max(), 0))
+    height = smooth(light, known, 2 * resolution).max()
+    return _Stamp(place, pixels, detail, height, noise)
 
 
 def _match(stamp: _Stamp, other: _Stamp) -> tuple[Array, float, float]:
@@ -147,6 +150,8 @@ def _small_shifts(images: Array, resolution: float) -> Array:
     """Return the (x, y) by which each of some roughly aligned images lies off their median."""
     images = images[:, *central_window(images.shape[1:], _FIT_RADIUS * resolution)]
     common = np.asarray(np.isfinite(images).all(axis=0))
+    if common.mean() < _LEAST_COMMON:
+        return np.zeros((len(images), 2))
     filled = nearest_filled(images, common)
     return Tracker.of(filled, common, resolution).exact(filled).shifts.mean(axis=1)[:, ::-1]
 

@@ -168,7 +168,8 @@ def _light_center(image: Array, resolution: float) -> Array | None:
     # The self-convolution at 2 p is the correlation with the image mirrored about p.
     match = signal.fftconvolve(detail, detail) / np.sum(detail**2)
     least = max(_LEAST_SYMMETRY, _RIVAL * match.max())
-    peaks = np.argwhere((match == ndimage.maximum_filter(match, 5)) & (match > least))
+    best_nearby = ndimage.maximum_filter(match, round(4 * resolution))  # within λ/D
+    peaks = np.argwhere((match == best_nearby) & (match > least))
     if not len(peaks):
         return None
     # The point between a binary's stars may fit better than either, so the nearest one is taken.
