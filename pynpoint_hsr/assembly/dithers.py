@@ -29,7 +29,7 @@ _DETAIL_BLUR = 1.0
 _PATTERN_RADIUS = 16.0
 # Features with more than this share of the highest power all count about alike.
 _STRONG = 0.02
-# The star's exact place is fitted within this radius, in λ/D, where it outshines any negative image.
+# The star is placed exactly within this radius, in λ/D, where it outshines any negative image.
 _FIT_RADIUS = 5.0
 # The fit needs data in this share of those pixels, which a wide saturated core may not leave.
 _LEAST_COMMON = 0.2
