@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.geometry import to_xy
 from ..core.notices import withholding
 from ..detection.disk_free import without_disk
 from ..detection.response import disk_at
@@ -19,7 +18,7 @@ from ..sequence.observation import Observation
 from ..sequence.preparation import Preparation
 from ..sequence.signal import Source
 from ..sequence.spectral import check_spectra
-from .search_trials import SearchTrials, fitted_share, whole_search
+from .search_trials import SearchTrials, fitted_share, sigma_of, whole_search
 
 # A planet is near a disk if the light round it is this share of a flux that gives some 5σ.
 _NEAR = 0.01
@@ -52,7 +51,7 @@ class DiskTrials(SearchTrials):
         planet = Source(separation, angle, flux)
         if not self._near_disk(planet):
             return super().sigma(separation, angle, flux)
-        return _sigma_of(planet, self._search_with(planet)[1])
+        return sigma_of(planet, self._search_with(planet)[1])
 
     @one_blas_thread()
     def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
@@ -61,7 +60,7 @@ class DiskTrials(SearchTrials):
         if not self._near_disk(planet):
             return super().recover(separation, angle, flux)
         search, found = self._search_with(planet)
-        if np.isnan(sigma := _sigma_of(planet, found)):
+        if np.isnan(sigma := sigma_of(planet, found)):
             return sigma, np.nan
         empty, matched = self._blind.near([planet])
         before = fitted_share(empty, planet, matched.filtered)
@@ -91,10 +90,3 @@ class DiskTrials(SearchTrials):
             return whole_search(
                 start_search(prepared, SERIAL).with_spectrum(self._spectrum), self._added
             )
-
-
-def _sigma_of(planet: Source, found: SignificanceMaps) -> float:
-    """Return the highest σ of the four pixels round a planet, as a candidate would have it."""
-    x, y = (int(value) for value in to_xy(*planet[:2], found.sigma.shape))
-    pixels = found.sigma[max(y, 0) : y + 2, max(x, 0) : x + 2]
-    return float(np.fmax.reduce(pixels, axis=None, initial=np.nan))

@@ -20,12 +20,18 @@ from ..detection.sources import (
     require_tests,
 )
 from ..noise.interface import Filtered, Focus
+from ..parallel.execution import SERIAL
 from ..parallel.threads import one_blas_thread
 from ..sequence.signal import Source
 
 _TYPICAL_SNR = 6.0
 # Where noise alone nearly reaches the threshold, a planet must still bring this share of it.
 _LEAST_SHARE = 0.1
+# Within this separation a planet covers so much of its ring that it changes the noise there. Only a
+# search from the start shows what it then reaches: the quick way erred by up to 1 mag.
+_SHORT_RING_IN_FWHM = 0.9
+# That search covers the centre out to this many FWHM: the short rings, and their predictors.
+_CENTRE_IN_FWHM = 5.5
 
 
 class SearchTrials:
@@ -40,6 +46,10 @@ class SearchTrials:
         search, blind = whole_search(search, added)
         self._blind, self._full_shape = blind, full_shape
         require_tests(blind.sigma)
+        # A few samples learn their noise from the whole field, which a crop would change.
+        self._centre = replace(blind.last.search, execution=SERIAL)
+        if blind.last.matched.filtered.variance is None:
+            self._centre = self._centre.within(0.0, _CENTRE_IN_FWHM)
         tested = np.isfinite(blind.noise)
         at_noise = blind.plain_noise / response_to_flux(blind.last, tested, blind.centre)
         self._radii, first = np.unique(polar_grid(search.shape)[0], return_index=True)
@@ -81,13 +91,20 @@ class SearchTrials:
 
     def sigma(self, separation: float, angle: float, flux: float) -> float:
         """Return the σ at the place of a planet of ``flux`` times the PSF; NaN without a test."""
-        ratio, _, dof = self._ratio(Source(separation, angle, flux))
+        planet = Source(separation, angle, flux)
+        if self._on_short_ring(separation) and np.isfinite(self._at(planet)[0][0]):
+            return sigma_of(planet, whole_search(self._centre, [planet])[1])
+        ratio, _, dof = self._ratio(planet)
         return float(gaussian_sigma(ratio, dof)[0]) if np.isfinite(ratio[0]) else np.nan
 
     def is_linear(self, separation: float, angle: float, threshold: float) -> bool:
-        """Return whether `share_of_limit` serves a place: its noise is far from the threshold."""
+        """Return whether `share_of_limit` serves a place: a long ring, with little noise."""
         _, background, dof = self._at(Source(separation, angle))
-        return bool(background[0] < student_level(dof, threshold)[0] / 2)
+        is_quiet = background[0] < student_level(dof, threshold)[0] / 2
+        return bool(is_quiet and not self._on_short_ring(separation))
+
+    def _on_short_ring(self, separation: float) -> bool:
+        return separation < _SHORT_RING_IN_FWHM * self._centre.fwhm
 
     def share_of_limit(
         self, separation: float, angle: float, flux: float, threshold: float
@@ -148,6 +165,13 @@ def whole_search(search: Search, added: Sequence[Source]) -> tuple[Search, Signi
     if added:
         search = replace(search, images=search.images + search.paths.signal(added))
     return search, measure_significance(search, label="Blind search")
+
+
+def sigma_of(planet: Source, found: SignificanceMaps) -> float:
+    """Return the highest σ of the four pixels round a planet, as a candidate would have it."""
+    x, y = (int(value) for value in to_xy(*planet[:2], found.sigma.shape))
+    pixels = found.sigma[max(y, 0) : y + 2, max(x, 0) : x + 2]
+    return float(np.fmax.reduce(pixels, axis=None, initial=np.nan))
 
 
 def fitted_share(search: Search, planet: Source, like: Filtered) -> float:

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from kinds import empty_night
+from kinds import empty_night, with_source
 
 from pynpoint_hsr import Dataset, compute_contrast_curve, detect_planets
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.measurement.separations import following, given_separations
 
-from scenes import ONE_CORE
+from scenes import ONE_CORE, search_night
 
 
 @pytest.mark.parametrize(
@@ -55,6 +55,20 @@ def test_the_default_curve_starts_with_the_search_and_follows_the_edge_of_a_mask
     between = compute_contrast_curve(data, [7.5, 9.3, 10.2, 12.5], execution=ONE_CORE)
     drawn = np.interp(between.separation, curve.separation, curve.contrast)
     assert drawn == pytest.approx(between.contrast, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning")
+def test_the_limit_on_the_first_ring_is_that_of_whole_searches():
+    night = empty_night("short")
+    curve = compute_contrast_curve(
+        **night, separation=[3.1], angle=(0, 360, 120), execution=ONE_CORE
+    )
+    for angle, limit in zip(curve.angle, curve.limits[0], strict=True):
+        brighter, fainter = (
+            np.nanmax(search_night(with_source(night, 3.1, angle, limit + step)).sigma)
+            for step in (-0.5, 0.5)
+        )
+        assert fainter < 5 < brighter
 
 
 def test_the_default_curve_starts_where_a_table_does():
