@@ -11,9 +11,9 @@ from astropy import units as u
 from ..core import checks
 from ..core.notices import notify
 from ..io.angle_files import has_both_angles, read_angles
+from ..io.dates import as_mjd
 from ..io.spectral_files import read_wavelengths
 from ..io.transmission_files import read_transmission
-from ..readers.dates import as_mjd
 from ..readers.protocol import Choice, Fact
 
 GIVEN = "the value given"

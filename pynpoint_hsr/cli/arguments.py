@@ -159,7 +159,8 @@ def _add_observation(group: Any) -> None:
         group.add_argument(name, metavar=metavar, help=text, type=kind)
 
     add("--target", "NAME", "Chooses among a folder's stars, or names the only one.")
-    add("--filter", "NAME", "Chooses among a folder's filters, or names the only one.")
+    text = "Chooses a folder's filter or one of IRDIS's bands, or names one that the files do not."
+    add("--filter", "NAME", text)
     add("--instrument", "NAME", "Its name, for the results.")
     add("--epoch", "MJD", "When it was observed: an MJD, or a date such as 2023-05-16.")
     add("--angle-key", "KEY", "For any other camera: the card that holds each file's angle.")

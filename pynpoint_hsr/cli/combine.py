@@ -9,11 +9,11 @@ from functools import partial
 import numpy as np
 
 from ..epochs.combine import combine
-from ..epochs.dates import as_date
 from ..epochs.epoch import labelled
 from ..epochs.host import Host
 from ..epochs.result import Combination
 from ..epochs.stored import FLUX_FILE, read_epoch
+from ..io.dates import as_date
 from ..parallel.execution import Execution
 from ..report.epochs import (
     EPOCH_RESULTS,

@@ -17,6 +17,7 @@ from ..core.checks import Scalar
 from ..core.notices import notify, records_notices
 from ..core.types import Array
 from ..detection.result import Detection
+from ..io.dates import DAYS_PER_YEAR, as_date
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
@@ -24,7 +25,6 @@ from ..sequence.sharing import shares_nothing
 from .bank import SPACING, OrbitSpace
 from .candidates import as_candidate, sky_grid
 from .chance import COUNTED_RANGE, Nulls
-from .dates import DAYS_PER_YEAR, as_date
 from .epoch import Epoch, check_together, correlation, labelled
 from .host import Host
 from .limits import chance_of_one_epoch, contrast_curves

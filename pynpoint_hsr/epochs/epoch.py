@@ -17,7 +17,7 @@ from ..core.masks import nearest_filled
 from ..core.notices import notify
 from ..core.types import Array
 from ..detection.result import Detection
-from .dates import as_mjd
+from ..io.dates import as_mjd
 from .stack import CLIPPED_AT
 
 # In FWHM: the width of a peak lies between these, however rough or smooth a map seems.

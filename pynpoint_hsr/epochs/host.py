@@ -11,7 +11,7 @@ from astropy.coordinates import SkyCoord
 from ..core import checks
 from ..core.notices import notify
 from ..core.types import Array
-from .dates import DAYS_PER_YEAR
+from ..io.dates import DAYS_PER_YEAR
 from .kepler import MASS_RANGE
 
 # In mas: Proxima Centauri has 768. No planet is imaged at the other end, beyond a kiloparsec.

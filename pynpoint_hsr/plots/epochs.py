@@ -7,9 +7,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..epochs.dates import as_date
 from ..epochs.host import Host
 from ..epochs.result import Combination, CombinedCandidate
+from ..io.dates import as_date
 from .style import DIVERGING, NO_DATA, length_unit, mark_source, new_figure, show_sky
 
 _MAX_LABELS, _MAX_TRACKS, _STAMPS_IN_A_ROW = 8, 5, 5

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core.fluxes import microjansky
 from ..core.notices import doubts
-from ..epochs.dates import as_date
 from ..epochs.epoch import CALIBRATION_ERRORS, in_ab_magnitudes
 from ..epochs.result import BACKGROUND_STAR, COMPANION, Combination
+from ..io.dates import as_date
 from ..io.fits_out import write_image
 from ..io.tables_out import ASTROMETRY_TITLES, astrometry_row, write_csv
 from ..measurement.astrometry import missing_terms

@@ -16,9 +16,9 @@ from kinds import KINDS, empty_night, with_source
 from orbits import START, behind_the_star, gaussian_epoch, on_orbit, places_of
 
 from pynpoint_hsr import Candidate, Dataset, combine_epochs, detect_planets
-from pynpoint_hsr.epochs.dates import as_mjd
 from pynpoint_hsr.epochs.epoch import Epoch, labelled
 from pynpoint_hsr.epochs.host import Host
+from pynpoint_hsr.io.dates import as_mjd
 
 from scenes import ONE_CORE, search_night, slow_except
 from told import gives, told

@@ -12,8 +12,8 @@ from pynpoint import Pypeline
 
 from pynpoint_hsr import HSRReadingModule, detect_planets, read_dataset
 from pynpoint_hsr.core.notices import Refusal
+from pynpoint_hsr.io.dates import as_mjd
 from pynpoint_hsr.io.fits_out import write_image
-from pynpoint_hsr.readers.dates import as_mjd
 
 from told import codes, doubts, gives, told
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import checks
-from ..io import notation
+from . import notation
 
 # From 1941 to 2132, as MJDs. Years and Julian dates of that span lie far from these.
 _FIRST_MJD = 30_000
@@ -29,6 +29,11 @@ def as_mjd(epoch: Any) -> float:
         f"The epoch {value:g} is no MJD, Julian date or year. Give a date, such as 2023-05-16, "
         "60080.3 or 2023.37, and not the time since the first epoch."
     )
+
+
+def as_date(mjd: float) -> str:
+    """Return the day, as in 2023-05-16."""
+    return str(np.datetime64("1858-11-17") + np.timedelta64(int(mjd), "D"))
 
 
 def _from_text(text: str) -> float:
