@@ -133,7 +133,7 @@ CAUSES: dict[str, tuple[str, ...]] = {
     "psf_cut": ("psf_cut",),
     "psf_channel_widths": _PSF,
     "psf_channel_fluxes": (*_PSF, "one_psf_for_channels"),
-    "psf_unlike_source": (*_GEOMETRY, *_PSF),
+    "psf_unlike_source": (*_GEOMETRY, *_PSF, "psf_unlike_source"),
     "radius_unit": ("pixscale_unit",),
     "separation_unit": ("pixscale_unit",),
     "transmission_unit": ("pixscale_unit", "transmission_unit"),

@@ -169,13 +169,19 @@ def warn_of_doubts(
             "artefacts_rejected",
             f"{len(rejected)} peak(s) are artefacts, and no candidates: {_some(rejected)}.",
         )
-    if doubted:
+    verdicts = [r.verdict for r in rulings if r.verdict != POINT_SOURCE and not r.artefact]
+    if set(verdicts) == {LOBE}:
+        notify(
+            "psf_unlike_source",
+            f"The PSF looks unlike a source: {_some(doubted)}. Give the instrument's own PSF.",
+        )
+    elif doubted:
         notify(
             "not_a_point_source",
             f"Not every source looks like a planet: {_some(doubted)}. Look at its picture before "
             "you trust it or its neighbours. A fault of one frame can hide a planet: set its "
             "pixels to NaN.",
-            verdicts=[r.verdict for r in rulings if r.verdict != POINT_SOURCE and not r.artefact],
+            verdicts=verdicts,
         )
 
 

@@ -106,7 +106,7 @@ def test_with_an_airy_pattern_the_lobes_are_doubted():
     others = [c for c in found.candidates if abs(c.angle - 60) + abs(c.separation - 17) > 2]
     assert len(others) >= 2
     assert "point source" not in verdicts(others)
-    assert "lobe" in told(found, "not_a_point_source")[0].values["verdicts"]
+    assert told(found, "psf_unlike_source")
 
 
 @pytest.mark.parametrize("first", [0, 26])
