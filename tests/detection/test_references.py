@@ -268,7 +268,7 @@ def test_the_pca_is_that_of_the_reference_frames():
     region = baseline.observation.region
     pca, frames = PCA(4).fit(baseline.library[:, region].astype(float)), data.cube[:, region]
     expected = (frames - pca.inverse_transform(pca.transform(frames))).mean(axis=0)
-    np.testing.assert_allclose(baseline.image(4)[region], expected, atol=0.01 * expected.max())
+    np.testing.assert_allclose(baseline.sky(4)[region], expected, atol=0.01 * expected.max())
 
 
 @pytest.fixture(scope="module")
