@@ -76,8 +76,9 @@ def pip(*arguments: str) -> None:
 
 def create_venv() -> None:
     """Make an empty environment in place of whatever was there."""
+    python = os.path.realpath(sys.executable)  # If the environment is active, this is its link.
     shutil.rmtree(VENV, ignore_errors=True)
-    command = (sys.executable, "-m", "venv", "--clear", VENV)
+    command = (python, "-m", "venv", "--clear", VENV)
     # Debian ships the part of venv that installs pip as a separate package.
     if not (succeeds(*command) or succeeds(*command, "--without-pip")):
         raise SetupError(f"cannot create {VENV}. Is the folder writable, and the disk not full?")
