@@ -1,4 +1,4 @@
-"""The filter that the user asks for: one of IRDIS' two bands, or the name of all the frames'."""
+"""Apply ``--filter``: pick one of IRDIS's two bands, or check the name against the files."""
 
 import re
 from typing import Any
@@ -20,13 +20,14 @@ def with_filter(facts: dict[str, Fact], wanted: str) -> dict[str, Fact]:
     """Return the facts of the ``wanted`` filter, and refuse one that the files contradict."""
     own, wavelengths = (facts.get(name, Fact(None, "")).value for name in ("filter", "wavelengths"))
     bands = [] if wavelengths is None else dual_bands(in_microns(wavelengths))
-    band = re.sub(r"^(IRDIS|DB|[\W_])+", "", wanted.strip().upper())
+    band = _band_name(wanted)
     is_band = band in DUAL_BAND_MICRONS
     if band in bands:
         return _one_channel(facts, bands.index(band)) | {"filter": Fact(band, "its wavelength")}
     # A longer name may hold the files' own, as "NACO Ks" does, but H2 is not the band H.
     fits = not own or matching([own], wanted) or (matching([wanted], own) and not is_band)
-    if not fits or (bands and is_band):
+    # A band is picked by its wavelength alone: H2 is no name for the pair DB_H23.
+    if not fits or (is_band and (bands or (own and _band_name(own) != band))):
         there = ", ".join(filter(None, [own, *bands]))
         raise Refusal(
             "no_such_filter",
@@ -34,6 +35,10 @@ def with_filter(facts: dict[str, Fact], wanted: str) -> dict[str, Fact]:
             "it out.",
         )
     return facts if own else facts | {"filter": Fact(wanted, GIVEN)}
+
+
+def _band_name(name: str) -> str:
+    return re.sub(r"^(IRDIS|DB|[\W_])+", "", name.strip().upper())
 
 
 def _one_channel(facts: dict[str, Fact], channel: int) -> dict[str, Fact]:

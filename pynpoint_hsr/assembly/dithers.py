@@ -28,7 +28,7 @@ _DETAIL_BLUR = 1.0
 # The star's pattern is compared within this radius, in λ/D.
 _PATTERN_RADIUS = 16.0
 # Features with more than this share of the highest power all count about alike.
-_STRONG = 0.02
+_POWER_FLOOR = 0.02
 # The star is placed exactly within this radius, in λ/D, where it outshines any negative image.
 _FIT_RADIUS = 5.0
 # The fit needs data in this share of those pixels, which a wide saturated core may not leave.
@@ -36,7 +36,7 @@ _LEAST_COMMON = 0.2
 # A file with less than this share of a good file's light does not show the star.
 _FAINTEST = 0.1
 # A file's pattern has not moved if it has this share of its best correlation without a shift.
-_STILL_THERE = 0.3
+_UNMOVED_CORRELATION = 0.3
 # The star has not moved if that holds for more than this share of the files.
 _NEARLY_ALL = 0.9
 # A star that stays within this many pixels of its usual place is not dithered. The alignment of
@@ -89,7 +89,7 @@ def follow_star(images: Iterable[Array], resolution: float) -> Followed | None:
     stamps = list(compress(stamps, shown))
     places, best, unmoved = map(np.array, zip(*(_match(own, good) for own in stamps), strict=True))
     # If the pattern also matches where it lies, what has moved is a companion that outshines it.
-    if np.mean(unmoved > _STILL_THERE * best) > _NEARLY_ALL:
+    if np.mean(unmoved > _UNMOVED_CORRELATION * best) > _NEARLY_ALL:
         places[:] = good.place
     if not _is_steady(places):
         for _ in range(2):  # The pattern gets sharper as the files are aligned.
@@ -124,7 +124,7 @@ def _stamp(image: Array, resolution: float) -> _Stamp:
         return _Stamp(place, pixels, detail, 0.0, noise)
     # The strongest features are weakened, or a bright companion would lead the match.
     power = smooth(detail**2, known, resolution)
-    detail /= np.sqrt(power + _STRONG * power.max() + 1e-30)
+    detail /= np.sqrt(power + _POWER_FLOOR * power.max() + 1e-30)
     height = smooth(light, known, 2 * resolution).max()
     return _Stamp(place, pixels, detail, height, noise)
 

@@ -25,7 +25,7 @@ _MOST_TRIMMED_PX = 4
 
 
 def usual_center(centers: Array) -> Array:
-    """Return the median of some (x, y), or the first if the star is dithered round that."""
+    """Return the median of the frames' (x, y), or the first if none lies near the median."""
     median = np.median(centers, axis=0)
     return median if np.abs(centers - median).max(axis=1).min() <= _MOST_TRIMMED_PX else centers[0]
 

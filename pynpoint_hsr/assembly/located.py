@@ -110,6 +110,13 @@ def _in_frames(
         if fits or error is None or (is_target and not followed.dithered):
             places = xy + (places - places[meant]) * followed.dithered
             origin, error = GIVEN, None
+        elif is_target:
+            notify(
+                "centre_not_used",
+                f"The centre given, ({xy[0]:g}, {xy[1]:g}), is the star's place in none of the "
+                "dithered files, so the measured places were used. Give its place in one of them, "
+                "or none.",
+            )
     elif error is None:
         return Located(files, None)
     if followed.dithered:

@@ -4,7 +4,6 @@ import argparse
 import shlex
 import sys
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ..epochs.combine import combine
 from ..epochs.epoch import labelled
 from ..epochs.host import Host
 from ..epochs.result import Combination
-from ..epochs.stored import FLUX_FILE, read_epoch
+from ..epochs.stored import read_epoch
 from ..io.dates import as_date
 from ..parallel.execution import Execution
 from ..report.epochs import (
@@ -20,18 +19,16 @@ from ..report.epochs import (
     astrometry_note,
     brightness,
     judge_epochs,
+    require_free_for_epochs,
     write_combination,
 )
+from ..report.folder import is_unfinished, output_folder
 from .console import PROGRAM, plain, say, say_cautions, tidy_warnings
-from .folder import is_unfinished, output_folder, require_free
 
 
 def run_combine(arguments: argparse.Namespace, words: Sequence[str]) -> None:
     """Combine the epochs. ``words`` is the command line, for the record."""
-    if (arguments.output / FLUX_FILE).exists():
-        raise ValueError(f"{arguments.output} holds one epoch's results. Give another --output.")
-    check_output = partial(require_free, arguments.output, EPOCH_RESULTS, arguments.overwrite)
-    check_output(written=EPOCH_RESULTS)
+    require_free_for_epochs(arguments.output, arguments.overwrite)
     for path in arguments.results:
         if is_unfinished(path if path.is_dir() else path.parent):
             raise ValueError(f"The run that wrote {path} was cut short. Give its command again.")
@@ -45,10 +42,12 @@ def run_combine(arguments: argparse.Namespace, words: Sequence[str]) -> None:
         cores = {} if arguments.cpu is None else {"cpus": arguments.cpu}
         execution = Execution(progress=sys.stderr.isatty(), **cores)
         with output_folder(arguments.output) as folder:
-            check_output(written=EPOCH_RESULTS)  # Another run may have finished meanwhile.
+            # Another run may have finished meanwhile.
+            require_free_for_epochs(arguments.output, arguments.overwrite)
             found = combine(epochs, list(star), arguments.false_alarm, arguments.roi, execution)
             write_combination(folder.staging, found, shlex.join([PROGRAM, *words]))
-            folder.publish(EPOCH_RESULTS)
+            for line in folder.publish(EPOCH_RESULTS):
+                say(line)
     _summarise(found)
     say(f"Report: {arguments.output / 'report.html'}")
 

@@ -19,11 +19,11 @@ from ..io.fits_out import write_image
 from ..measurement.baseline import Baseline
 from ..parallel.threads import one_blas_thread
 from ..plots import plot_estimates
+from ..report.folder import output_folder, require_free
 from ..sequence.dataset import Dataset
 from ..sequence.preparation import Preparation
 from ..simulation.simulate import Simulation, simulate_sequence
 from .console import PROGRAM, say, tidy_warnings
-from .folder import output_folder, require_free
 
 PLANET = (0.35, 60.0, 7.5)
 RESULTS = (
@@ -57,7 +57,8 @@ def run_demo(output: Path) -> None:
             scores, findings = _scores(pipeline, pca_number), _findings(pipeline)
         finally:
             pipeline.m_data_storage.close_connection()
-        folder.publish(RESULTS)
+        for line in folder.publish(RESULTS):
+            say(line)
     cube, angles, psf = (str(output / name) for name in RESULTS[:3])
     flags = ["--angles", angles, "--psf", psf, "--pixscale", f"{simulation.pixscale:g}"]
     flags += ["--psf-scaling", f"{simulation.psf_scaling:g}", "--output", str(output / "reduced")]

@@ -28,11 +28,11 @@ from ..report.findings import (
     pca_remark,
     spectrum_remarks,
 )
+from ..report.folder import ALWAYS_WRITTEN, existing, output_folder, require_free
 from ..report.page import write_report
 from ..report.verdict import judge
 from .arguments import METHODS
 from .console import PROGRAM, plain, say, say_cautions, tidy_warnings
-from .folder import ALWAYS_WRITTEN, existing, output_folder, require_free
 from .job import Job, input_files, read_job
 from .labels import standard_cards
 from .steps import Reduction, run_steps
@@ -92,7 +92,8 @@ def run_reduce(arguments: argparse.Namespace, words: Sequence[str]) -> None:
             _write_images(folder.staging, job, reduction, record)
             write_tables(folder.staging, job, reduction)
             write_report(folder.staging / "report.html", findings)
-            folder.publish(RESULTS)
+            for line in folder.publish(RESULTS):
+                say(line)
     _summarise(job, findings)
     say(f"Report: {arguments.output / 'report.html'}")
 
@@ -119,7 +120,9 @@ def _expected(job: Job) -> list[str]:
         names += [name for name in RESULTS if name.startswith("disk")]
     if job.separations is not None:
         names.append("contrast_curves.csv")
-        names += ["contrast_95.csv", "limit_map.fits"] * ("detection" in job.methods)
+        names += ["contrast_95.csv", "limit_map.fits"] * (
+            "detection" in job.methods and not job.disk
+        )
     return names
 
 
@@ -177,7 +180,7 @@ def _findings(
         observation=job.data.origins,
         wavelength_unit=job.wavelength_unit,
         astrometry_note=astrometry_note(job),
-        notices=[notice for notice in notices if notice.code != "no_star_flux"],
+        notices=list(notices),
         settings={"Input": record, **reduction.settings},
         command=shlex.join([PROGRAM, *words]),
     )

@@ -10,9 +10,9 @@ from astropy import units as u
 
 from ..core import checks
 from ..core.notices import Notice, give, records_notices
+from ..core.sharing import shares_nothing
 from ..core.types import Array
 from ..io.tables import Table, read_table, split_title
-from ..sequence.sharing import shares_nothing
 from . import curves
 from .catalogue import CATALOGUE, own_name, to_name
 from .columns import find_column, read_series

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..core import checks
 from ..core.notices import notify
+from ..core.sharing import shares_nothing
 from ..core.types import Array
 from ..io.tables import Table, read_table
-from ..sequence.sharing import shares_nothing
 from .columns import check_complete, is_archive_reply, read_columns, time_columns
 from .frame_times import check_times
 from .gather import MAX_GAP, File, check_names, gather, select_names

@@ -119,7 +119,12 @@ def give(notice: Notice) -> Notice:
 
 
 def _explained(notice: Notice, earlier: Iterable[Notice]) -> bool:
-    return any(one.code in CAUSES.get(notice.code, ()) for one in earlier)
+    """Tell whether an earlier notice names its cause. One of another reference star does not."""
+    star = notice.values.get("reference")
+    return any(
+        one.code in CAUSES.get(notice.code, ()) and star in (None, one.values.get("reference"))
+        for one in earlier
+    )
 
 
 def pass_on(notices: Iterable[Notice]) -> None:

@@ -15,13 +15,13 @@ from scipy import spatial
 from ..core import checks
 from ..core.checks import Scalar
 from ..core.notices import notify, records_notices
+from ..core.sharing import shares_nothing
 from ..core.types import Array
 from ..detection.result import Detection
 from ..io.dates import DAYS_PER_YEAR, as_date
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
 from ..parallel.threads import one_blas_thread
-from ..sequence.sharing import shares_nothing
 from .bank import SPACING, OrbitSpace
 from .candidates import as_candidate, sky_grid
 from .chance import COUNTED_RANGE, Nulls

@@ -76,7 +76,12 @@ class StoredTag:
             return None
         norms = np.ravel(norms).astype(float)
         if len(norms) != self.shape[0]:
-            # The frames were stacked since. A source has the mean of 1 / norm in their average.
+            notify(
+                "mean_norm",
+                f"The frames of '{self.name}' were stacked or selected after PSFpreparationModule "
+                "normalised them, so their own norms are lost. All got the mean flux back.",
+            )
+            # A source has the mean of 1 / norm in the frames' average.
             return np.full(self.shape[0], 1 / np.mean(1 / norms[norms > 0]))
         if SORTING_MODULE in self.history:  # It puts frames in the order of INDEX, but not "norm".
             for other in self.others():

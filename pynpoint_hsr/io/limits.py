@@ -7,8 +7,8 @@ from itertools import islice
 MAX_FRAMES = 500_000
 #: In pixels: the side of the largest detectors.
 MAX_SIDE = 4096
-#: Of a table of wavelengths or spectra. MUSE has 3,700.
-MAX_CHANNELS = 20_000
+#: Of a table of wavelengths or spectra.
+MAX_WAVELENGTH_ROWS = 20_000
 #: Of a coronagraph's transmission.
 MAX_SEPARATIONS = 50_000
 #: Of a star's spectrum. A PHOENIX model at full resolution has 1.6 million.

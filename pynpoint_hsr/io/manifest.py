@@ -76,12 +76,12 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def looks_released(path: Path) -> bool:
+def is_early_result(path: Path) -> bool:
     """Tell whether a file begins as an early release's result of that name. It may be edited."""
     if not _is_plain_file(path):
         return False
     if path.name.startswith("covariance_"):  # It holds numbers alone, so its spectrum must tell.
-        return looks_released(path.with_name(path.name.replace("covariance", "spectrum")))
+        return is_early_result(path.with_name(path.name.replace("covariance", "spectrum")))
     opening = _RELEASED.get(re.sub(r"_\d+\.txt", ".txt", path.name))
     with path.open("rb") as file:
         return bool(opening and re.match(opening, file.read(_OPENING_BYTES), re.DOTALL))

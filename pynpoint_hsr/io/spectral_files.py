@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.types import Array
 from .lazy_cube import LazyCube
-from .limits import MAX_CHANNELS
+from .limits import MAX_WAVELENGTH_ROWS
 from .spectral_wcs import header_wavelengths, spectral_axis
 from .tables import read_table, read_tables, split_title
 
@@ -45,7 +45,7 @@ class SpectralCube:
 
 def read_wavelengths(path: str | os.PathLike[str], named: bool = False) -> Array:
     """Read the wavelengths of a text or FITS file: by their title, or else as its only numbers."""
-    tables = read_tables(path, MAX_CHANNELS)
+    tables = read_tables(path, MAX_WAVELENGTH_ROWS)
     columns = [(table, k) for table in tables for k in range(len(table.titles))]
     titled = [(t, k) for t, k in columns if _is_wavelength(t.titles[k])]
     if not (titled or named) and len(tables) == 1 and len(tables[0].rows) == 1:
@@ -67,7 +67,7 @@ def read_wavelengths(path: str | os.PathLike[str], named: bool = False) -> Array
 
 def read_spectra(path: str | os.PathLike[str], wavelengths: Array | None) -> Array:
     """Read a column per spectrum. A column of the cube's wavelengths says which row is which."""
-    table = read_table(path, MAX_CHANNELS)
+    table = read_table(path, MAX_WAVELENGTH_ROWS)
     if wavelengths is None or len(table.rows) != len(wavelengths):
         raise ValueError(
             f"{path} has {len(table.rows)} rows. Give a row for each channel of a spectral cube."

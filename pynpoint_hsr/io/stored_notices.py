@@ -37,7 +37,7 @@ _RELEASED_WORDS = {
     "The null check reaches": "null_check_fails",
     "There is no null check": "no_null_check",
     "A bright companion is no candidate": "companion_lost",
-    "The star's mean place in all frames": "two_centres",
+    "The mean place of all frames": "two_centres",
     "The map falls to": "negative_peak",
     "is less than five times its error": "flux_not_significant",
     "is a two-stage estimate": "two_stage_score",

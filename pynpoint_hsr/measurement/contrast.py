@@ -35,7 +35,7 @@ from .disk_trials import DiskTrials
 from .limit_map import spread_limits
 from .pca_trials import PCATrials
 from .search_trials import SearchTrials
-from .separations import following, given_separations
+from .separations import choose_radii, given_separations
 from .trials import Trials, TwoStageTrials
 
 Method = Literal["detection", "two_stage", "pca"]
@@ -171,7 +171,7 @@ def compute_contrast_curve(
     if isinstance(trials, PCATrials):
         numbers = np.array([variant.number for variant in trials.chosen.values()])
         high_passed = np.array([variant.high_pass for variant in trials.chosen.values()])
-    if isinstance(trials, SearchTrials):
+    if isinstance(trials, SearchTrials) and not disk:
         shape = trials.limit_shape(sigma)
         mask = transmission_map(table, shape.shape, scale)
         shape += 2.5 * np.log10(np.where(mask > 0, mask, np.nan))
@@ -252,7 +252,7 @@ def _default_radii(
             "No ring of the region can be tested for most of its length, or passes the "
             "coronagraph. Give the separations, or widen roi."
         )
-    return following(radii[tested], limits[tested], plan.fwhm)
+    return choose_radii(radii[tested], limits[tested], plan.fwhm)
 
 
 def _check_method(method: str, data: Dataset, spectrum: Any, disk: bool) -> None:

@@ -24,11 +24,11 @@ from .source_fit import high_pass, high_pass_psf
 from .stacked_pca import Library, StackedFrames, Trial
 
 _NUMBERS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 110, 160)
-# So many modes are kept of what varies within the stacks, per component that may be subtracted.
+# The modes that are kept of the variation within the stacks, per component that may be subtracted.
 _MODES_PER_COMPONENT = 1.5
-# Observers often filter the frames first: they take a blur of this σ off them ...
+# Observers often band-pass the frames first. That takes a blur of this σ off them.
 _HIGH_PASS_IN_FWHM = 1.0
-# ... and blur what is left by this σ, against the noise of single pixels.
+# The band-pass then blurs them by this σ, against the noise of single pixels.
 _LOW_PASS_IN_FWHM = 0.2
 # The σ by which they may smooth the derotated image.
 _SMOOTHING_IN_FWHM = 0.25
@@ -38,9 +38,9 @@ _CORE_IN_FWHM = 0.6
 _PROFILE_IN_FWHM = 0.5
 # The best variant is chosen on this many planets per ring.
 _PLANETS_TO_CHOOSE = 3
-# Every planet of this many times the limit's flux ...
+# A variant must also detect planets this many times as bright as its limit.
 _BRIGHTER = 1.5
-# ... must pass the threshold by this factor.
+# Those brighter planets must pass the threshold by this factor.
 _SPARE = 1.1
 # A position is tested if its path lies on data for this share of the time.
 _LEAST_COVERAGE = 0.5
@@ -91,8 +91,8 @@ class PCATrials:
         n_kept = int(_MODES_PER_COMPONENT * max(number or 0, *_NUMBERS))
         self._frames, self._templates = {}, {}
         for filtered in (False, True) if number is None else (False,):
-            own, theirs = (self._filtered(cube, filtered)[:, region] for cube in (frames, others))
-            self._frames[filtered] = StackedFrames.of(own, members, theirs, n_kept)
+            target, stars = (self._filtered(cube, filtered)[:, region] for cube in (frames, others))
+            self._frames[filtered] = StackedFrames.of(target, members, stars, n_kept)
             self._templates[filtered] = self._template(filtered)
         # Reading an image at a place is the transpose of drawing the smoothing kernel there.
         point = np.pad([[1.0]], int(observation.fwhm) + 4)
@@ -108,7 +108,7 @@ class PCATrials:
         for k, (radius, level) in enumerate(zip(radii, levels, strict=True)):
             on_ring = {variant: noise[k] for variant, noise in noises.items()}
             self.chosen[radius], self._typical_fluxes[radius] = self._best(radius, on_ring, level)
-        self._tests = {own: self._test(own) for own in dict.fromkeys(self.chosen.values())}
+        self._tests = {one: self._test(one) for one in dict.fromkeys(self.chosen.values())}
 
     def typical_flux(self, separation: float) -> float:
         """Return a flux near the limit at one of the radii."""
@@ -122,7 +122,9 @@ class PCATrials:
                 self._tests[self.chosen[radius]],
                 to_xy(radius, angles, self._region.shape),
             )
-            image, noise, dof = (read_map(own, x, y) for own in (test.image, test.noise, test.dof))
+            image, noise, dof = (
+                read_map(part, x, y) for part in (test.image, test.noise, test.dof)
+            )
             rings.append(noise * needed_rise(image / noise, dof, threshold))
         return -2.5 * np.log10(rings)
 
@@ -135,13 +137,13 @@ class PCATrials:
         variant = self.chosen[separation]
         test = self._tests[variant]
         x, y = to_xy(separation, np.array([angle]), self._tested.shape)
-        before, noise, dof = (read_map(own, x, y) for own in (test.image, test.noise, test.dof))
+        before, noise, dof = (read_map(part, x, y) for part in (test.image, test.noise, test.dof))
         if np.isnan(noise[0]):
             return np.nan, np.nan
         trial = self._trial(Source(separation, angle), variant.high_pass)
         library = self._library(variant.high_pass, variant.library)
-        lit, dark = (trial.readings(library, [variant.number], own) for own in (flux, 0.0))
-        added, whole = (own[int(variant.smoothed)].item() for own in (lit - dark, trial.whole))
+        lit, dark = (trial.readings(library, [variant.number], f) for f in (flux, 0.0))
+        added, whole = (pair[int(variant.smoothed)].item() for pair in (lit - dark, trial.whole))
         sigma = gaussian_sigma((before + added) / noise, dof)[0]
         return float(sigma), added / (flux * whole) if flux * whole else np.nan
 
@@ -155,9 +157,13 @@ class PCATrials:
         """
         angles = GOLDEN_ANGLE * radius + np.arange(0, 360, 360 / _PLANETS_TO_CHOOSE)
         trials = {
-            own: [self._trial(Source(radius, a), own) for a in angles] for own in self._frames
+            filtered: [self._trial(Source(radius, a), filtered) for a in angles]
+            for filtered in self._frames
         }
-        wholes = {own: np.mean([trial.whole for trial in trials[own]], axis=0) for own in trials}
+        wholes = {
+            filtered: np.mean([trial.whole for trial in trials[filtered]], axis=0)
+            for filtered in trials
+        }
         if not (np.isfinite(level) and np.min(list(wholes.values())) > 0):
             return next(iter(noises)), 1.0
 
@@ -270,7 +276,7 @@ class PCATrials:
         return Template.from_image(ndimage.gaussian_filter(sharp, _LOW_PASS_IN_FWHM * fwhm), fwhm)
 
     def _ring_means(self, image: Array, radii: Array, half_width: float = 0.0) -> Array:
-        """Return an image's mean over the tested positions within so many FWHM of each radius."""
+        """Return the mean of the tested positions within ``half_width`` FWHM of each radius."""
         counted = self._tested & np.isfinite(image)
         distance, values = polar_grid(image.shape)[0][counted], image[counted]
         reach = max(half_width * self._stacks.fwhm, 1.0)

@@ -28,7 +28,7 @@ _TYPICAL_SNR = 6.0
 # Where noise alone nearly reaches the threshold, a planet must still bring this share of it.
 _LEAST_SHARE = 0.1
 # Within this separation a planet covers so much of its ring that it changes the noise there. Only a
-# search from the start shows what it then reaches: the quick way erred by up to 1 mag.
+# search from the start shows what it then reaches, so each trial there is one.
 _SHORT_RING_IN_FWHM = 0.9
 # That search covers the centre out to this many FWHM: the short rings, and their predictors.
 _CENTRE_IN_FWHM = 5.5

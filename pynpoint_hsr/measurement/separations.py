@@ -14,33 +14,42 @@ from .contrast_options import MAX_POSITIONS, steps
 _STEP_IN_MAG = 0.75
 # A separation is added where a straight line between its neighbours misses the limit by more.
 _TOLERANCE_IN_MAG = 0.1
-# None is added closer to another than this ...
+# None is added closer than this to another.
 _CLOSEST_IN_FWHM = 0.25
-# ... and no more than this many.
+# The most separations that are added in that way.
 _MOST_ADDED = 8
 
 
-def given_separations(value: Any, roi: tuple[float, float], pixscale: float) -> Array:
-    """Return the rising separations, in arcsec, of a list or of (start, stop, step).
-
-    Three values are a list if they rise and lie in the region, since no step exceeds its stop.
-    """
-
-    def in_arcsec(item: Any, name: str) -> float:
-        if isinstance(item, u.Quantity) and item.unit == u.pix:
-            return checks.number(item, name, u.pix) * pixscale
-        return checks.number(item, name, u.arcsec)
-
+def listed_separations(value: Any, pixscale: float) -> Array:
+    """Return one number or several in arcsec, as they are listed."""
     listed = value if checks.is_sequence(value) else [value]
     if not 0 < len(listed) <= MAX_POSITIONS:
         raise ValueError(
             f"separation has {len(listed):,} values. Give from 1 to {MAX_POSITIONS:,}, or "
             "(start, stop, step), or None."
         )
+
+    def in_arcsec(item: Any) -> float:
+        if isinstance(item, u.Quantity) and item.unit == u.pix:
+            return checks.number(item, "separation", u.pix) * pixscale
+        return checks.number(item, "separation", u.arcsec)
+
+    return np.array([in_arcsec(item) for item in listed])
+
+
+def given_separations(value: Any, roi: tuple[float, float], pixscale: float) -> Array:
+    """Return the rising separations, in arcsec, of a list or of (start, stop, step).
+
+    Three rising values are a list, since a step beyond the stop is of no use. The exception is a
+    range of one ring, as (0.3, 0.31, 5): it spans a pixel at most, and its step leaves the region.
+    """
     inner, outer = np.multiply(roi, pixscale) + np.array([-1e-3, 1e-3]) * pixscale  # roi is rounded
-    values = np.array([in_arcsec(item, "separation") for item in listed])
-    if len(values) == 3 and not values[0] < values[1] < values[2] <= outer:
-        values = steps(value, "separation", in_arcsec)
+    values = listed_separations(value, pixscale)
+    if len(values) == 3:
+        start, stop, step = values
+        is_one_ring = stop - start <= 1.001 * pixscale and step > outer
+        if is_one_ring or not start < stop < step:
+            values = steps(values.tolist(), "separation", checks.number)
     values = np.unique(values)
     if values[0] <= 0 or values[0] < inner or values[-1] > outer:
         raise ValueError(
@@ -51,7 +60,7 @@ def given_separations(value: Any, roi: tuple[float, float], pixscale: float) -> 
     return values
 
 
-def following(radii: Array, limits: Array, fwhm: float) -> Array:
+def choose_radii(radii: Array, limits: Array, fwhm: float) -> Array:
     """Return few of the rising ``radii``, such that lines between them follow rough ``limits``."""
     deepest = np.maximum.accumulate(limits)
     levels = np.arange(deepest[0], deepest[-1] - _STEP_IN_MAG / 2, _STEP_IN_MAG)

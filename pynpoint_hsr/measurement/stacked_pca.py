@@ -39,7 +39,7 @@ class Library:
         return self.stacks @ overlaps @ vectors, vectors.T @ self.members
 
     def readings(self, gram: Array, of_rows: Array, numbers: Sequence[int]) -> Array:
-        """Return (readings, numbers): linear readings of the residuals of so many components.
+        """Return (readings, numbers): linear readings of what each number of components leaves.
 
         ``of_rows`` is (readings, stacks, rows): what each row would add in the place of each stack.
         """
@@ -135,7 +135,7 @@ class Trial:
 
 
 def _strongest(images: Array, count: int) -> Array:
-    """Return at most so many images with nearly the same covariance."""
+    """Return at most ``count`` images with nearly the same covariance."""
     if len(images) <= count:
         return images
     from sklearn.utils.extmath import randomized_svd  # slow to load, and seldom needed

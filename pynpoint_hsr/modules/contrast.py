@@ -10,9 +10,11 @@ from ..core.checks import Count, Positions, Scalar
 from ..core.settings import Settings, check_settings, choice, takes_settings
 from ..measurement.contrast import Method, compute_contrast_curve
 from ..measurement.contrast_options import magnitude_grid, steps
+from ..measurement.separations import listed_separations
 from ..sequence.injection import check_companions
 from .base import HSRModule
-from .calibration import calibration_attributes, inherited_choice, read_companions
+from .calibration import calibration_attributes, inherited_apply_transmission
+from .sources import read_companions
 
 
 class HSRContrastCurveModule(HSRModule):
@@ -89,6 +91,8 @@ class HSRContrastCurveModule(HSRModule):
         self._curve = self._output(contrast_out_tag)
         self._throughput, self._score = self._output(throughput_out_tag), self._output(fpf_out_tag)
         self._map = self._output(map_out_tag)
+        if separation is not None:
+            listed_separations(separation, 1.0)
         if angle is not None:
             steps(angle, "angle", checks.degrees)
         if self._known is None:
@@ -101,7 +105,7 @@ class HSRContrastCurveModule(HSRModule):
             "threshold": checks.positive(threshold, "threshold"),
             "magnitudes": magnitude_grid(magnitudes),
             "companions": companions,
-            "pca_number": pca_number and checks.count(pca_number, "pca_number", 0),
+            "pca_number": None if pca_number is None else checks.count(pca_number, "pca_number", 0),
             "spectrum": spectrum,
             "disk": disk,
             **check_settings(settings),
@@ -109,7 +113,9 @@ class HSRContrastCurveModule(HSRModule):
 
     def _process(self) -> None:
         data, keywords = self._data.read(self._known), dict(self._keywords)
-        asked = keywords["apply_transmission"] = inherited_choice(self._apply, self._known)
+        asked = keywords["apply_transmission"] = inherited_apply_transmission(
+            self._apply, self._known
+        )
         if self._known is not None:
             keywords["companions"] = read_companions(self._known, data, asked)
         curve = compute_contrast_curve(data, execution=self._execution(), **keywords)

@@ -18,7 +18,8 @@ from ..epochs.host import Host
 from ..epochs.result import MOTIONS
 from ..epochs.stored import RECORD, restored
 from ..readers.tags import tag_labels
-from ..report.epochs import judge_epochs, write_combination
+from ..report.epochs import EPOCH_RESULTS, judge_epochs, require_free_for_epochs, write_combination
+from ..report.folder import output_folder
 from .base import HSRModule
 from .ports import attribute, read_format, read_pixscale, stored
 
@@ -68,7 +69,7 @@ class HSREpochsModule(HSRModule):
             Rows of a separation (arcsec) and the limit (mag) in each filter of HSR_FILTERS.
         output_dir : str or Path
             A folder for the report and the tables, as ``pynpoint-hsr combine`` writes them. It is
-            created if need be, and earlier ones are replaced.
+            created if need be, and only what an earlier run wrote is replaced.
 
         Examples
         --------
@@ -95,7 +96,7 @@ class HSREpochsModule(HSRModule):
     def _process(self) -> None:
         epochs = labelled(list(map(_read, self._epochs)), **self._labels)
         if self._folder is not None:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            require_free_for_epochs(self._folder, overwrite=True)
         found = combine(epochs, self._star, self._false_alarm, self._roi, self._execution())
         attributes = {
             "PIXSCALE": found.pixscale,
@@ -119,7 +120,10 @@ class HSREpochsModule(HSRModule):
         ):
             self._write(port, values, self._epochs[0], f"{len(epochs)} epochs", attributes)
         if self._folder is not None:
-            write_combination(self._folder, found)
+            with output_folder(self._folder) as folder:
+                write_combination(folder.staging, found)
+                for line in folder.publish(EPOCH_RESULTS):
+                    print(line)
         print(judge_epochs(found).headline)
 
 

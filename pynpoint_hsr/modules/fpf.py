@@ -10,8 +10,8 @@ from ..core.notices import notify
 from ..sequence.spectral import channel_psfs, for_each_channel
 from ..two_stage.score import COLUMNS, score_fpf
 from .base import HSRModule
-from .calibration import read_positions
 from .ports import PortFrames, attribute, read_by_channel, read_pixscale, read_psf
+from .sources import read_positions
 
 
 class FPFModule(HSRModule):

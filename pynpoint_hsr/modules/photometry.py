@@ -10,7 +10,8 @@ from ..core.checks import Count, Positions, Scalar
 from ..core.settings import Settings, check_settings, takes_settings
 from ..measurement.photometry import check_photometry_mode, measure_photometry, spectrum_table
 from .base import HSRModule
-from .calibration import calibration_attributes, inherited_choice, read_positions
+from .calibration import calibration_attributes, inherited_apply_transmission
+from .sources import read_positions
 
 
 class HSRPhotometryModule(HSRModule):
@@ -97,7 +98,7 @@ class HSRPhotometryModule(HSRModule):
                 "A spectrum needs a 4D tag with WAVELENGTH. Leave spectrum_out_tag out."
             )
         keywords = self._keywords | {"with_estimate": self._estimate is not None}
-        keywords["apply_transmission"] = inherited_choice(self._apply, self._candidates)
+        keywords["apply_transmission"] = inherited_apply_transmission(self._apply, self._candidates)
         result = measure_photometry(data, positions, execution=self._execution(), **keywords)
         for _, _, separation, angle, contrast, *errors in result.table:
             print(

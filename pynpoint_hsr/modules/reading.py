@@ -14,7 +14,7 @@ from ..core.geometry import pad_to
 from ..core.notices import concerning, give, give_for_channels, recording, withholding
 from ..core.types import Array
 from ..io.stored_notices import notice_attributes
-from ..readers.tags import ERROR_ATTRIBUTES
+from ..readers.tags import ERROR_ATTRIBUTES, TRANSMISSION_TABLE
 from ..sequence.checked import Checked
 from ..sequence.dataset import Dataset
 from ..sequence.frames import read_frames
@@ -95,7 +95,7 @@ class HSRReadingModule(ReadingModule):
                     draft.add_attributes(tag, shared | own)
                 of_target = {
                     "PARANG": checked.parang - checked.extra_rot,
-                    "HSR_TRANSMISSION_TABLE": checked.transmission,
+                    TRANSMISSION_TABLE: checked.transmission,
                 }
                 draft.add_attributes(self._ports[0].tag, of_target)
         finally:

@@ -12,9 +12,10 @@ from ..parallel.execution import with_own_checkpoint
 from ..parallel.resources import require_disk
 from ..two_stage.stage2 import Stage2Result, run_stage2
 from .base import HSRModule
-from .calibration import Calibration, read_positions
+from .calibration import Calibration
 from .ports import attribute
 from .product import read_products
+from .sources import read_positions
 
 
 class HSRStage2Module(HSRModule):

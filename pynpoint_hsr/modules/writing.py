@@ -19,8 +19,8 @@ from ..parallel.disk_space import claim, room_for
 from ..parallel.interrupts import uninterrupted
 from .runs import RUN, RUN_OF_ARRAYS
 
-# HDF5 forgets its free space when a file is closed, so deleting the earlier tags would make the
-# file grow with every rerun. They wait in this group until the next rerun can use their space.
+# Replaced tags are parked in this group, and deleted by the next rerun, which then uses their
+# space. Deleting them at once would make the file grow: HDF5 forgets free space when it is closed.
 # PynPoint takes no name that starts with "header_" for a tag.
 _REPLACED = "header_pynpoint-hsr replaced"
 _CHUNK_BYTES = 1 << 19

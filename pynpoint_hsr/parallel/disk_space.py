@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ..core.notices import Refusal
 from .resources import require_disk
 
 #: A full disk, an exhausted quota, and a file at its largest size (``ulimit -f``).
@@ -23,9 +24,10 @@ def room_for(n_bytes: int, folder: Path, what: str) -> Iterator[None]:
     except OSError as error:
         if error.errno not in NO_ROOM:
             raise
-        raise ValueError(
+        raise Refusal(
+            "too_little_disk",
             f"{what} needs more disk space than it may take in {folder} ({error.strerror}). Free "
-            "some space, raise the quota or the limit on a file's size, or work on another disk."
+            "some space, raise the quota or the limit on a file's size, or work on another disk.",
         ) from error
 
 

@@ -51,9 +51,10 @@ def require_disk(needed: float, folder: Path, what: str) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     free = shutil.disk_usage(existing).free
     if needed > free:
-        raise ValueError(
+        raise Refusal(
+            "too_little_disk",
             f"{what} needs about {_size(needed)} of disk space in {existing}, and {_size(free)} "
-            f"is free. Free some space or work on another disk. Or: {SMALLER_JOB}"
+            f"is free. Free some space or work on another disk. Or: {SMALLER_JOB}",
         )
 
 

@@ -14,6 +14,8 @@ ERROR_ATTRIBUTES = {
     "pixscale_error": "PIX_ERR",
     "north_error": "ROT_ERR",
 }
+#: The attribute that holds a coronagraph's rows of (separation, transmission).
+TRANSMISSION_TABLE = "HSR_TRANSMISSION_TABLE"
 _NAME_ATTRIBUTES = {"star": "OBJECT", "instrument": "INSTRUMENT", "filter": "FILTER"}
 # An even sample of this many dates gives the middle of a night to minutes.
 _MOST_DATES = 200

@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,16 @@ from ..core.fluxes import microjansky
 from ..core.notices import doubts
 from ..epochs.epoch import CALIBRATION_ERRORS, in_ab_magnitudes
 from ..epochs.result import BACKGROUND_STAR, COMPANION, Combination
+from ..epochs.stored import FLUX_FILE
 from ..io.dates import as_date
 from ..io.fits_out import write_image
 from ..io.tables_out import ASTROMETRY_TITLES, astrometry_row, write_csv
 from ..measurement.astrometry import missing_terms
-from ..parallel.interrupts import uninterrupted
 from ..plots import plot_contrast_curves
 from ..plots.contrast import as_microjansky
 from ..plots.epochs import draw_combined_map, draw_epoch_stamps, draw_motion
 from ..plots.style import new_figure
+from .folder import require_free
 from .page import fill, write_page
 from .pictures import Picture, encode
 from .verdict import Verdict
@@ -35,18 +35,15 @@ EPOCH_RESULTS = (
 _MAX_PICTURED = 10
 
 
+def require_free_for_epochs(folder: Path, overwrite: bool) -> None:
+    """Refuse a folder in which the `EPOCH_RESULTS` would replace what they must not."""
+    if (folder / FLUX_FILE).exists():
+        raise ValueError(f"{folder} holds one epoch's results. Give another folder for the output.")
+    require_free(folder, EPOCH_RESULTS, overwrite, written=EPOCH_RESULTS)
+
+
 def write_combination(folder: Path, found: Combination, command: str = "") -> None:
-    """Write the `EPOCH_RESULTS`. Earlier ones go once all are written, and before any comes."""
-    with TemporaryDirectory(prefix=".pynpoint-hsr-", dir=folder) as staging:
-        _write_results(Path(staging), found, command)
-        with uninterrupted():
-            for name in reversed(EPOCH_RESULTS):
-                (folder / name).unlink(missing_ok=True)
-            for name in EPOCH_RESULTS:
-                Path(staging, name).rename(folder / name)
-
-
-def _write_results(folder: Path, found: Combination, command: str) -> None:
+    """Write the `EPOCH_RESULTS`."""
     settings = {name: value for name, value in found.settings.items() if value is not None}
     write_image(
         folder / "significance.fits",

@@ -25,7 +25,6 @@ _LEVELS = {"doubt": "May be wrong", "repair": "Repaired", "info": "Note"}
 
 def render(findings: Findings) -> str:
     """Return the page of one reduction."""
-    notices = dict.fromkeys(findings.notices)
     return fill(
         "page.html",
         title=findings.title,
@@ -34,7 +33,7 @@ def render(findings: Findings) -> str:
         pictures=draw_all(findings),
         measured=[(k, s) for k, s in enumerate(findings.sources, 1) if s.measured],
         corrected=sum(map(findings.allows_for_mask, findings.candidates)),
-        notices=[notice for notice in notices if notice.code != "positions_assumed"],
+        notices=list(dict.fromkeys(findings.notices)),
         command=findings.command,
         settings=findings.settings,
         search_image=SEARCH_IMAGE,

@@ -9,8 +9,8 @@ from .findings import Findings
 
 # A candidate that noise produces more often than this is called out.
 _LIKELY_NOISE = 0.01
-# The verdict has words of its own for these, which name the candidates concerned.
-_TOLD_HERE = ("null_check_fails", "no_null_check")
+# The page has words of its own for these doubts. The last two concern only the unit of the fluxes.
+_TOLD_OTHERWISE = ("null_check_fails", "no_null_check", "psf_not_scaled", "no_star_flux")
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ def judge(findings: Findings) -> Verdict:
     doubts: list[str] = [
         notice
         for notice in dict.fromkeys(findings.notices)
-        if notice.level == "doubt" and notice.code not in _TOLD_HERE
+        if notice.level == "doubt" and notice.code not in _TOLD_OTHERWISE
     ]
     search, candidates = findings.significance, findings.candidates
     if search is None:

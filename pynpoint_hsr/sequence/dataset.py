@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..core.checks import Positions, Scalar
 from ..core.notices import Notice, withholding
+from ..core.sharing import detached
 from .checked import Checked
 from .memory import kept_for, stamps_of
-from .sharing import detached
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -27,10 +27,11 @@ INCLUDED = {
 
 #: In FWHM: how far a planet may move within one stack of frames. By judgement.
 LARGEST_SMEAR = 0.4
-# As the search stacks a long sequence: the usual number of stacks, the most that smear can ask for,
-# and the share of the frames above which it does not stack.
+# The search averages a long sequence into about this many stacks, as detection/screening.py says.
 _STACKS = 130
+# A wide field needs more against smear, up to this many.
 _MOST_STACKS = 500
+# It does not stack if that leaves over this share of the number of frames.
 _WORTHWHILE = 0.75
 
 # Compiled code, blocks of frames, and the covariance of patches.

@@ -37,7 +37,7 @@ def table_to_apply(data: "Checked", asked: bool | None) -> Array | None:
     table = data.transmission
     if asked and table is None:
         raise ValueError("apply_transmission needs a transmission. Give the coronagraph's table.")
-    if table is None or not (asked or asked is None):
+    if table is None or (asked is not None and not asked):
         return None
     radii, field = table[:, 0], data.pixscale * min(data.shape) / 2
     if radii[-1] > 10 * field and np.sum(radii <= 1.5 * field) < 2:

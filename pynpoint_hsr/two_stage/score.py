@@ -9,9 +9,9 @@ from ..core import checks, unit_slips
 from ..core.checks import Positions, Scalar
 from ..core.geometry import to_xy
 from ..core.notices import notify
+from ..core.sharing import shares_nothing
 from ..core.types import Array, Shape
 from ..sequence.psf import prepare_psf
-from ..sequence.sharing import shares_nothing
 from .fpf import MIN_SEPARATION, score_position
 
 COLUMNS = ("x", "y", "separation", "angle", "snr", "fpf", "score", "least", "greatest")

@@ -9,12 +9,12 @@ from ..core import checks
 from ..core.checks import Positions, Scalar
 from ..core.derotation import derotated_mean
 from ..core.notices import Notice, notify, records_notices
+from ..core.sharing import shares_nothing
 from ..core.types import Array
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.threads import one_blas_thread
 from ..ridge.summary import AngleBins
 from ..sequence.injection import inside_region
-from ..sequence.sharing import shares_nothing
 from ..sequence.signal import Source, Template, source_series
 from .hypotheses import path_pixels
 from .matching import PixelSummaries, match_fractions

@@ -12,8 +12,8 @@ import pytest
 from astropy.io import fits
 
 from pynpoint_hsr.cli import main
-from pynpoint_hsr.cli.folder import output_folder, require_free
 from pynpoint_hsr.cli.reduce import RESULTS
+from pynpoint_hsr.report.folder import output_folder, require_free
 
 FIRST = ("significance.fits", "flux_map.fits", "disk.fits", "candidates.csv", "report.html")
 SECOND = ("significance.fits", "flux_map.fits", "pca.fits", "candidates.csv", "report.html")
@@ -24,7 +24,7 @@ def write(path, names, text, overwrite=True, known=None):
     with output_folder(path) as folder:
         for name in names:
             (folder.staging / name).write_text(text)
-        folder.publish(RESULTS)
+        return folder.publish(RESULTS)
 
 
 def shown(path):
@@ -51,11 +51,11 @@ def test_an_edited_result_is_the_users(tmp_path):
     assert shown(tmp_path)["disk.fits"] == "edited"
 
 
-def test_a_file_that_turns_out_to_be_in_the_way_is_moved_aside(tmp_path, capsys):
+def test_a_file_that_turns_out_to_be_in_the_way_is_moved_aside(tmp_path):
     for number in "12":
         (tmp_path / "disk.fits").write_text(f"mine {number}")
-        write(tmp_path, FIRST, "first", known=())
-        assert str(Path(".pynpoint-hsr-kept", number)) in capsys.readouterr().out
+        (line,) = write(tmp_path, FIRST, "first", known=())
+        assert str(Path(".pynpoint-hsr-kept", number)) in line
     kept = sorted(tmp_path.glob(".pynpoint-hsr-kept/*/disk.fits"))
     assert [path.read_text() for path in kept] == ["mine 1", "mine 2"]
 

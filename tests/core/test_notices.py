@@ -81,6 +81,14 @@ def test_a_cause_silences_its_symptoms_in_that_run_and_no_other_fault():
     assert warned_by(lambda: notify("null_check_fails", "Again."))[0] == ["null_check_fails"]
 
 
+def test_each_reference_that_shows_a_source_is_named_once():
+    def meet():
+        for step, number in enumerate((1, 2, 1)):
+            notify("source_in_reference", f"Step {step}.", reference=number)
+
+    assert warned_by(meet)[0] == ["source_in_reference"] * 2
+
+
 def test_a_subject_goes_into_notices_and_refusals():
     with pytest.raises(Refusal, match="^Reference 2: No.$") as refused, concerning("Reference 2"):
         notice = notify("dead_pixels", "Some.")

@@ -136,6 +136,11 @@ def test_the_module_gives_what_the_function_does(pipeline, tmp_path):
     assert json.loads(pipeline.get_attribute("contrast", "HSR_FILTERS")) == ["LP"]
     assert len(rows(tmp_path / "out" / "astrometry.csv")) == 2
     assert [axes.get_title() for axes in plots.plot_epochs(found).axes][1] == "#1: undecided"
+    pipeline.run_module("all")
+    (tmp_path / "out" / "astrometry.csv").write_text("with my own epochs")
+    with pytest.raises(ValueError, match="holds astrometry.csv, which no earlier run left"):
+        pipeline.run_module("all")
+    assert (tmp_path / "out" / "astrometry.csv").read_text() == "with my own epochs"
     with pytest.raises(ValueError, match="HSRDetectionModule, with flux_out_tag"):
         run(pipeline, HSREpochsModule("old", ["sigma0", "sigma1"], "all", **star))
     assert pipeline.get_data("all").shape == (1, *found.sigma.shape)

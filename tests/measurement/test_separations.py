@@ -9,7 +9,7 @@ from kinds import empty_night, with_source
 
 from pynpoint_hsr import Dataset, compute_contrast_curve, detect_planets
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.measurement.separations import following, given_separations
+from pynpoint_hsr.measurement.separations import choose_radii, given_separations
 
 from scenes import ONE_CORE, search_night
 
@@ -31,13 +31,18 @@ def test_a_list_or_a_range(given_as, expected):
     assert given_separations(given_as, (0, 50), 0.02) == pytest.approx(expected)
 
 
+def test_a_list_of_three_that_leaves_the_region_is_not_taken_for_a_range():
+    with pytest.raises(ValueError, match="Give separations inside it"):
+        given_separations([0.1, 0.5, 1.2], (0, 50), 0.02)
+
+
 @given(st.floats(0.5, 4), st.floats(3, 30), st.floats(40, 400))
 def test_lines_between_the_separations_follow_a_halo_behind_a_mask(power, mask, outer):
     radii = np.arange(3, outer, 0.25)
     limits = -2.5 * np.log10(
         (radii**-power + 30**-power) / (1 - 0.99 * np.exp(-((radii / mask) ** 2)))
     )
-    chosen = following(radii, limits, fwhm=2.0)
+    chosen = choose_radii(radii, limits, fwhm=2.0)
     assert (chosen[0], chosen[-1]) == (radii[0], radii[-1])
     assert len(chosen) <= 10 + np.ptp(limits) / 0.75
     line = np.interp(radii, chosen, np.interp(chosen, radii, limits))

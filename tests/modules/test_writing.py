@@ -14,6 +14,7 @@ import pynpoint as pp
 import pytest
 
 import pynpoint_hsr as hsr
+from pynpoint_hsr.core.notices import Refusal
 from pynpoint_hsr.modules.base import HSRModule
 from pynpoint_hsr.parallel.execution import run_jobs
 
@@ -96,8 +97,8 @@ def in_child(task):
     def guarded():
         try:
             task()
-        except ValueError as error:
-            os._exit(1 if "disk space" in str(error) else 3)
+        except Refusal as refusal:
+            os._exit(1 if refusal.code == "too_little_disk" else 3)
         except KeyboardInterrupt:
             os._exit(2)
         except BaseException:

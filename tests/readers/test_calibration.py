@@ -142,6 +142,14 @@ def test_a_filter_that_the_files_contradict_is_refused(folder, write, options, n
         read_dataset(folder, filter=name, **lacking)
 
 
+@pytest.mark.parametrize("band", ["H2", "H3"])
+def test_a_band_cannot_be_picked_from_frames_of_both(folder, band):
+    folders.camera(folder)
+    set_cards(folder, {"FILTER": "DB_H23"})
+    with pytest.raises(Refusal, match="DB_H23"):
+        read_dataset(folder, filter=band, psf="psf.fits", angle_key="ROTANG", pixscale=0.008)
+
+
 def test_a_filter_names_frames_that_have_none_and_never_mixes_plain_ones(folder):
     folders.camera(folder)
     known = {"parang": np.arange(16), "psf": "psf.fits", "pixscale": 0.008, "filter": "Ha"}

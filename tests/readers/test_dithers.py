@@ -110,7 +110,10 @@ def test_a_centre_that_is_given_fixes_the_file_that_it_fits(folder):
     for k in (0, 2):
         data = read(folder, center=places[k] + 0.5)
         assert places_of(data) == pytest.approx(places + 0.5, abs=0.2)
-    assert places_of(read(folder, center=(55, 55))) == pytest.approx(places, abs=0.2)
+        assert not told(data, "centre_not_used")
+    elsewhere = read(folder, center=(55, 55))
+    assert places_of(elsewhere) == pytest.approx(places, abs=0.2)
+    assert told(elsewhere, "centre_not_used")
 
 
 def test_given_angles_serve_and_a_cube_without_the_star_is_left_out(folder):

@@ -9,9 +9,8 @@ from itertools import count
 from pathlib import Path
 
 from ..epochs.stored import FLUX_FILE
-from ..io.manifest import MANIFEST, Manifest, digest, looks_released
+from ..io.manifest import MANIFEST, Manifest, digest, is_early_result
 from ..parallel.interrupts import uninterrupted
-from .console import say
 
 _WORK = ".pynpoint-hsr"
 _KEPT = ".pynpoint-hsr-kept"
@@ -43,11 +42,11 @@ class OutputFolder:
         """Where finished work waits for a run that resumes."""
         return self.path / _WORK / "checkpoints"
 
-    def publish(self, names: Sequence[str]) -> None:
+    def publish(self, names: Sequence[str]) -> list[str]:
         """Replace an earlier run's results by the staged ones. No other file is deleted.
 
         The earlier ones go before any new one comes, so the folder never holds results of two runs.
-        The last of ``names`` goes first and comes last.
+        The last of ``names`` goes first and comes last. Returns what there is to tell the user.
         """
         taken = existing(self.path, names)
         own, released = _earlier_results(self.path, taken, self.manifest)
@@ -69,9 +68,9 @@ class OutputFolder:
             for name in new:
                 (self.staging / name).replace(self.path / name)
             (self.staging / "finished").replace(self.path / self.manifest)
-            if kept:
-                say(f"Moved to {aside}, since they may hold your own work: {', '.join(kept)}")
         shutil.rmtree(self.checkpoints, ignore_errors=True)
+        moved = f"Moved to {aside}, since they may hold your own work: {', '.join(kept)}"
+        return [moved] if kept else []
 
 
 def existing(folder: Path, names: Iterable[str]) -> list[str]:
@@ -104,17 +103,17 @@ def require_free(
             f"{folder} holds {', '.join(foreign)}, which no earlier run left as it is now, and "
             "this run would replace. Move it, or give another --output."
         )
-    if (own or released) and not (overwrite or is_unfinished(folder)):
+    if (own or released) and not (overwrite or is_unfinished(folder, manifest)):
         raise ValueError(
             f"{folder} already holds {', '.join(own + released)}. Give another --output, or add "
             "--overwrite."
         )
 
 
-def is_unfinished(folder: Path) -> bool:
+def is_unfinished(folder: Path, manifest: str = MANIFEST) -> bool:
     """Tell whether a run was killed while it moved its results into the folder."""
-    manifest = Manifest.read(folder / MANIFEST)
-    return manifest is not None and not manifest.whole
+    record = Manifest.read(folder / manifest)
+    return record is not None and not record.whole
 
 
 def _earlier_results(folder: Path, taken: list[str], manifest: str) -> tuple[list[str], list[str]]:
@@ -122,7 +121,7 @@ def _earlier_results(folder: Path, taken: list[str], manifest: str) -> tuple[lis
     if record := Manifest.read(folder / manifest, taken):
         return [name for name in taken if record.lists(folder / name)], []
     # The demo has always had a manifest, so a report without one is not its own.
-    return [], [name for name in taken if manifest == MANIFEST and looks_released(folder / name)]
+    return [], [name for name in taken if manifest == MANIFEST and is_early_result(folder / name)]
 
 
 @contextmanager
