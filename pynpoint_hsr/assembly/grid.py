@@ -19,7 +19,7 @@ _WCS_CARDS = ("CTYPE", "CUNIT", "CRPIX", "CRVAL", "CDELT", "CD1", "CD2", "PC1", 
 _MOST_DISTORTION = 0.05
 _LEAST_HALF_SIZE_PX = 2
 # The grid lies within all frames but for this share, whose star may be near an edge.
-_FEW_FRAMES = 0.1
+_FEW_FRAMES = 0.2
 # For their sake it shrinks by at most this much. Beyond that they have gaps.
 _MOST_TRIMMED_PX = 4
 

@@ -19,7 +19,7 @@ from ..io.spectral_wcs import spectral_axis
 from ..readers.camera import usual_cards
 from ..readers.folder import header_mjd
 from ..readers.protocol import Fact
-from ..readers.tags import TRANSMISSION_TABLE, tag_labels
+from ..readers.tags import tag_labels, tag_transmission
 from .overrides import GIVEN, Overrides, as_path
 
 
@@ -47,7 +47,10 @@ def plain_facts(path: Path, given: Overrides) -> dict[str, Fact]:
     facts["parang"], facts["pixscale"] = (Fact(v, "the tag") for v in (cube.parang, cube.pixscale))
     if isinstance(cube.original, DatabaseCube):
         with cube.original.stored() as tag:
-            known = tag_labels(tag) | {"transmission": tag.get(TRANSMISSION_TABLE)}
+            known = tag_labels(tag) | {"transmission": tag_transmission(tag)}
+            psf = tag.database.get(given.psf_tag) if given.psf is None and given.psf_tag else None
+            if psf is not None and "PSFFLUX" in psf.attrs:  # It has the star's flux.
+                known["psf_scaling"] = 1.0
         facts |= {name: Fact(value, "the tag") for name, value in known.items()}
     if given.parang is None and given.tag is None and path.is_file():
         facts["parang"] = Fact(named_angles(path), "the cube's own PARANG")

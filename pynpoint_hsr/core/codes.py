@@ -12,6 +12,7 @@ _DOUBTS = (
     "angle_sign",
     "angle_unit",
     "ambiguous_attribute",
+    "norms_lost",
     # The PSF and the star's flux
     "psf_saturated",
     "psf_shape",
@@ -139,6 +140,7 @@ CAUSES: dict[str, tuple[str, ...]] = {
     "radius_unit": ("pixscale_unit",),
     "separation_unit": ("pixscale_unit",),
     "transmission_unit": ("pixscale_unit", "transmission_unit"),
+    "transmission_not_known": ("transmission_unit", "transmission_not_known"),
     "transmission_too_short": ("transmission_unit", "transmission_too_short"),
     "no_limit": ("threshold_unit", "contrast_unit", "separation_unit", "transmission_unit"),
     "source_on_ring": (*_GEOMETRY, "threshold_unit", "separation_unit"),

@@ -1,7 +1,7 @@
 """What a PynPoint database stores about a tag, read from its open HDF5 file."""
 
-import re
 from dataclasses import dataclass
+from pathlib import PureWindowsPath
 from typing import Any
 
 import h5py
@@ -65,30 +65,9 @@ class StoredTag:
 
     def fits_header(self, file: str) -> dict[str, Any]:
         """Return the cards, as text, that PynPoint kept of a file. None are left of a lost one."""
-        name = re.split(r"[/\\]", file)[-1]
-        cards = self.database.get(f"fits_header/{name}")
+        cards = self.database.get(f"fits_header/{PureWindowsPath(file).name}")
         pairs = (card.partition(" = ") for card in as_texts(None if cards is None else cards[...]))
         return {key.strip(): value.strip() for key, _, value in pairs}
-
-    def frame_norms(self) -> Array | None:
-        """Return what ``PSFpreparationModule(norm=True)`` divided each frame by, if it did."""
-        if (norms := self.get("norm")) is None or len(self.shape) != 3:
-            return None
-        norms = np.ravel(norms).astype(float)
-        if len(norms) != self.shape[0]:
-            notify(
-                "mean_norm",
-                f"The frames of '{self.name}' were stacked or selected after PSFpreparationModule "
-                "normalised them, so their own norms are lost. All got the mean flux back.",
-            )
-            # A source has the mean of 1 / norm in the frames' average.
-            return np.full(self.shape[0], 1 / np.mean(1 / norms[norms > 0]))
-        if SORTING_MODULE in self.history:  # It puts frames in the order of INDEX, but not "norm".
-            for other in self.others():
-                unsorted = SORTING_MODULE not in other.history
-                if unsorted and np.array_equal(other.get("norm"), norms):
-                    return norms[np.argsort(other.get("INDEX"))]
-        return norms
 
     def others(self) -> list["StoredTag"]:
         """Return the database's other datasets."""

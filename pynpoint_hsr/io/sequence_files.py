@@ -17,6 +17,7 @@ from .checksum import checksum
 from .database import StoredTag, check_psf_scale
 from .fits_in import FitsImage, is_result
 from .lazy_cube import LazyCube, float_type, read_flat, recenter, spans
+from .norms import frame_norms
 from .stamps import changed, collect
 
 _FITS_NAME = re.compile(r"[^.].*\.(fits|fit|fts)(\.(gz|bz2|xz|fz|z|zip))?", re.IGNORECASE)
@@ -184,7 +185,7 @@ class DatabaseCube(LazyCube):
             self.dtype = float_type(data.dtype)
             stored = StoredTag(database, str(tag))
             self.parang, pixscale = stored.per_frame("PARANG"), stored.pixscale()
-            self._norms = stored.frame_norms()
+            self._norms = frame_norms(stored)
             self.wavelengths = stored.per_frame("WAVELENGTH") if data.ndim == 4 else None
             self.pixscale = pixscale if isinstance(pixscale, float | int) and pixscale > 0 else None
         self.stamps = [_TagStamp(self)]

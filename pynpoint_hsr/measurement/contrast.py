@@ -143,7 +143,7 @@ def compute_contrast_curve(
         if separation is None:
             separations = scale * _default_radii(search, preparation, table, sigma)
         if chosen != "detection":
-            how = chosen, separations / scale, sigma, n_components
+            how = chosen, separations / scale, angles, sigma, n_components
             trials, record = _image_trials(preparation, known, *how, execution)
             scaling = float(checked.scalings[0])
         share = transmission_at(table, separations)
@@ -221,6 +221,7 @@ def _image_trials(
     known: list[Source],
     method: str,
     radii: Array,
+    angles: Array,
     sigma: float,
     n_components: int | None,
     execution: Execution,
@@ -232,7 +233,7 @@ def _image_trials(
     observation = baseline.adding(known, float(preparation.plan.data.scalings[0])).observation
     record = observation.settings.record(observation.pixscale)
     if method == "pca":
-        return PCATrials(observation, baseline.library, radii, sigma, n_components), record
+        return PCATrials(observation, baseline.library, radii, angles, sigma, n_components), record
     return TwoStageTrials(observation, execution), record
 
 

@@ -42,6 +42,8 @@ _PLANETS_TO_CHOOSE = 3
 _BRIGHTER = 1.5
 # Those brighter planets must pass the threshold by this factor.
 _SPARE = 1.1
+# At each angle, a planet of one of these multiples of the limit's flux must be detected.
+_TRIED = (1.5, 2.5, 1.0)
 # A position is tested if its path lies on data for this share of the time.
 _LEAST_COVERAGE = 0.5
 
@@ -68,8 +70,8 @@ class PCATrials:
     """Full-frame PCA of the region's pixels, and the mean of the derotated residuals.
 
     Each of the ``radii``, in pixels, gets the variant that reaches the threshold with the faintest
-    planets. With a ``number`` of components it is PynPoint's PCA, of the references if there are
-    any, and only the smoothing is chosen.
+    planets, and does so at all ``angles``. With a ``number`` of components it is PynPoint's PCA, of
+    the references if there are any, and only the smoothing is chosen.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class PCATrials:
         observation: Observation,
         references: Array | None,
         radii: Array,
+        angles: Array,
         threshold: float,
         number: int | None = None,
     ) -> None:
@@ -104,11 +107,38 @@ class PCATrials:
         levels = student_level(
             self._ring_means(self._test(next(iter(noises))).dof, radii), threshold
         )
-        self.chosen, self._typical_fluxes = {}, {}
+        self.chosen: dict[float, Variant] = {}
+        self._typical_fluxes: dict[float, float] = {}
+        self._tests: dict[Variant, _Test] = {}
         for k, (radius, level) in enumerate(zip(radii, levels, strict=True)):
             on_ring = {variant: noise[k] for variant, noise in noises.items()}
-            self.chosen[radius], self._typical_fluxes[radius] = self._best(radius, on_ring, level)
-        self._tests = {one: self._test(one) for one in dict.fromkeys(self.chosen.values())}
+            self._choose(radius, angles, on_ring, level, threshold)
+
+    def _choose(
+        self,
+        radius: float,
+        angles: Array,
+        noises: dict[Variant, float],
+        level: float,
+        threshold: float,
+    ) -> None:
+        """Take the best variant that detects a planet at every angle, even on the worst noise."""
+        while noises:
+            best, flux = self._best(radius, noises, level)
+            self.chosen[radius], self._typical_fluxes[radius] = best, flux
+            if best not in self._tests:
+                self._tests[best] = self._test(best)
+            if not any(
+                all(self.sigma(radius, angle, factor * flux) < threshold for factor in _TRIED)
+                for angle in angles
+            ):
+                return
+            # With that library, as many components or more absorb the planets that it would take.
+            noises = {
+                v: noise
+                for v, noise in noises.items()
+                if v.library != best.library or v.number < best.number
+            }
 
     def typical_flux(self, separation: float) -> float:
         """Return a flux near the limit at one of the radii."""

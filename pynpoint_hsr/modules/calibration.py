@@ -12,10 +12,10 @@ from ..core.geometry import wrapped
 from ..core.notices import Refusal
 from ..core.types import Array
 from ..io.database import StoredTag
-from ..readers.tags import TRANSMISSION_TABLE
+from ..readers.tags import TRANSMISSION_TABLE, tag_transmission
 from ..sequence.dataset import Dataset
 from ..sequence.transmission import check_transmission
-from .ports import attribute
+from .ports import attribute, stored
 
 # Values agree to this share if one is the other, typed anew or stored as float32.
 _TOLERANCE = 1e-4
@@ -57,19 +57,18 @@ class Calibration:
 
     def keywords(self, frames: InputPort) -> dict[str, Any]:
         """Return the keywords of a `Dataset`, with the frames' transmission by default."""
+        table = tag_transmission(stored(frames)) if self.transmission is None else self.transmission
         return {
             "psf_scaling": 1.0 if self.psf_scaling is None else self.psf_scaling,
             "extra_rot": self.extra_rot or 0.0,
-            "transmission": attribute(frames, TRANSMISSION_TABLE)
-            if self.transmission is None
-            else self.transmission,
+            "transmission": table,
         }
 
     def _scaling(self, earlier: InputPort, psf: Array) -> float | Array | None:
         own, theirs = self.psf_scaling, attribute(earlier, "HSR_PSF_SCALING")
         if theirs is None or np.all(theirs == 1):  # 1 is the default, and so states nothing.
             return own
-        if not np.isclose(psf_peak_ratio(earlier, psf), 1, rtol=_TOLERANCE):
+        if not has_same_psf(earlier, psf):
             if own is None:
                 raise ValueError(
                     f"The psf_scaling of the tag '{earlier.tag}' is that of another PSF. Give the "
@@ -136,10 +135,11 @@ def _peak(psf: Array) -> float:
     return float(np.max(psf, where=np.isfinite(psf), initial=0))
 
 
-def psf_peak_ratio(earlier: InputPort, psf: Array) -> float:
-    """Return the peak of an earlier tag's PSF over this one's; 1 if the tag does not record it."""
-    theirs, own = attribute(earlier, "HSR_PSF_PEAK"), _peak(psf)
-    return theirs / own if theirs and own else 1.0
+def has_same_psf(earlier: InputPort, psf: Array) -> bool:
+    """Tell whether an earlier tag's ``psf_scaling`` is of this PSF, as far as it records that."""
+    n_channels = np.size(attribute(earlier, "HSR_PSF_SCALING"))
+    peak = attribute(earlier, "HSR_PSF_PEAK")
+    return n_channels in (1, len(psf)) and (peak is None or _agree(peak, _peak(psf)))
 
 
 def _same_rotation(one: float, other: float) -> bool:

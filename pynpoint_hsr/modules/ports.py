@@ -6,6 +6,7 @@ from pynpoint.core.dataio import InputPort
 
 from ..core.types import Array
 from ..io.database import StoredTag, check_psf_scale
+from ..io.norms import frame_norms
 
 #: The newest format that is read. A tag is written in the oldest one that can hold it.
 FORMAT_VERSION = 2
@@ -28,7 +29,7 @@ class ObservedFrames(PortFrames):
 
     def __init__(self, port: InputPort) -> None:
         super().__init__(port)
-        self._norms = stored(port).frame_norms()
+        self._norms = frame_norms(stored(port))
 
     def __getitem__(self, frames: Any) -> Array:
         images = super().__getitem__(frames)

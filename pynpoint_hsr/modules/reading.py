@@ -14,7 +14,7 @@ from ..core.geometry import pad_to
 from ..core.notices import concerning, give, give_for_channels, recording, withholding
 from ..core.types import Array
 from ..io.stored_notices import notice_attributes
-from ..readers.tags import ERROR_ATTRIBUTES, TRANSMISSION_TABLE
+from ..readers.tags import ERROR_ATTRIBUTES, TRANSMISSION_TABLE, TRANSMISSION_TEXT
 from ..sequence.checked import Checked
 from ..sequence.dataset import Dataset
 from ..sequence.frames import read_frames
@@ -93,9 +93,11 @@ class HSRReadingModule(ReadingModule):
                     own = maker_attributes("HSRReadingModule", f"{sum(counts)} frames")
                     own |= {"NFRAMES": counts, "INDEX": np.arange(sum(counts))}
                     draft.add_attributes(tag, shared | own)
+                table = checked.transmission
                 of_target = {
                     "PARANG": checked.parang - checked.extra_rot,
-                    TRANSMISSION_TABLE: checked.transmission,
+                    TRANSMISSION_TABLE: table,
+                    TRANSMISSION_TEXT: None if table is None else tuple(table.tolist()),
                 }
                 draft.add_attributes(self._ports[0].tag, of_target)
         finally:

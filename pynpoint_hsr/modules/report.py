@@ -164,7 +164,7 @@ class HSRReportModule(WritingModule):
             port.close_port()
 
     def _check_runs(self) -> None:
-        """Refuse tags that would mix two runs. Images and limits are there to be compared."""
+        """Refuse tags that would mix two runs. Images are there to be compared."""
 
         def tags(*ports: InputPort | None) -> list[StoredTag]:
             return [stored(port) for port in ports if port is not None]
@@ -173,9 +173,9 @@ class HSRReportModule(WritingModule):
         require_one_run(tags(self._sigma, self._candidates, self._null))
         for together in (measured, steps, tags(*self._disk)):
             require_one_run(together)
-        if self._candidates is not None:
-            for tag in (*measured, *steps):
-                require_made_from(tag, stored(self._candidates))
+        for source in tags(self._candidates, self._photometry):
+            for tag in (*measured, *steps, *tags(*self._curves.values())):
+                require_made_from(tag, source)
         require_one_rotation(tags(self._sigma, *self._disk) + measured)
 
     def _read(self) -> Findings:

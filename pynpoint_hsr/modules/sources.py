@@ -8,7 +8,7 @@ from pynpoint.core.dataio import InputPort
 from ..core.types import Array
 from ..sequence.dataset import Dataset
 from ..sequence.transmission import check_transmission, transmission_of_sources
-from .calibration import psf_peak_ratio
+from .calibration import has_same_psf
 from .ports import attribute
 
 # The column of the contrast, by the width of a table of candidates and of one of photometry.
@@ -39,16 +39,11 @@ def read_companions(port: InputPort, data: Dataset, apply_transmission: bool | N
             f"The tag '{port.tag}' has {table.shape[1]} columns, and is no table of photometry or "
             "candidates. Give one of those, or a list of (separation, angle, contrast)."
         )
-    # First the flux that each has in the frames, as a multiple of this PSF.
     fluxes = 10 ** (-0.4 * table[:, _CONTRAST_COLUMNS[table.shape[1]]])
+    if np.all(attribute(port, "HSR_PSF_SCALING") == 1) and has_same_psf(port, data.psf):
+        fluxes /= np.mean(np.asarray(data.psf_scaling))  # They were against the PSF as it is.
     if (shares := attribute(port, "HSR_TRANSMISSION_VALUES")) is not None:
         fluxes *= shares
-    if (scaling := attribute(port, "HSR_PSF_SCALING")) is not None:
-        fluxes *= (
-            psf_peak_ratio(port, data.psf)
-            * np.mean(scaling)
-            / np.mean(np.asarray(data.psf_scaling))
-        )
     mask = None if apply_transmission is False else check_transmission(data.transmission)
     fluxes = fluxes[_has_position(table)] / transmission_of_sources(mask, positions[:, 0])
     return np.column_stack([positions, -2.5 * np.log10(fluxes)])[np.isfinite(fluxes)]

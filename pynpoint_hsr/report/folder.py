@@ -69,8 +69,12 @@ class OutputFolder:
                 (self.staging / name).replace(self.path / name)
             (self.staging / "finished").replace(self.path / self.manifest)
         shutil.rmtree(self.checkpoints, ignore_errors=True)
-        moved = f"Moved to {aside}, since they may hold your own work: {', '.join(kept)}"
-        return [moved] if kept else []
+        left = [name for name in taken if name not in (*own, *kept)]
+        remarks = {
+            f"Moved to {aside}, since they may hold your own work": kept,
+            "Left in place as your own files, and not of this run": left,
+        }
+        return [f"{remark}: {', '.join(names)}" for remark, names in remarks.items() if names]
 
 
 def existing(folder: Path, names: Iterable[str]) -> list[str]:

@@ -13,6 +13,9 @@ from ..core.types import Array, Shape
 if TYPE_CHECKING:
     from .checked import Checked
 
+# No mask passes less than this share of its best at the edge of a field that is worth searching.
+_DARKEST_FIELD = 0.15
+
 
 def check_transmission(table: Any) -> Array | None:
     """Return rows of (separation in arcsec, transmission), from the star outward."""
@@ -40,7 +43,9 @@ def table_to_apply(data: "Checked", asked: bool | None) -> Array | None:
     if table is None or (asked is not None and not asked):
         return None
     radii, field = table[:, 0], data.pixscale * min(data.shape) / 2
-    if radii[-1] > 10 * field and np.sum(radii <= 1.5 * field) < 2:
+    skips_the_field = radii[-1] > 10 * field and np.sum(radii <= 1.5 * field) < 2
+    hides_the_field = np.interp(field, *table.T) < _DARKEST_FIELD * table[:, 1].max()
+    if skips_the_field or hides_the_field:
         unit = "milliarcseconds, pixels or λ/D. Give them in arcsec"
     elif 0 < radii[-1] < 2 * data.pixscale and np.ptp(table[:, 1]):
         unit = "a mask of under two pixels. Give them in arcsec, and give pixscale"
@@ -84,4 +89,10 @@ def transmission_of_sources(table: Array | None, separations: Array) -> Array:
             f"source at {np.nanmin(separations):.3g}. Extend the table inward.",
         )
     shares = np.interp(separations, *table.T)
+    if np.any(shares == 0):
+        notify(
+            "transmission_not_known",
+            f"The transmission is 0 at {separations[shares == 0][0]:.3g} arcsec, so a source there "
+            "has no contrast. It is an artefact, or the table is wrong.",
+        )
     return np.where(shares > 0, shares, np.nan)

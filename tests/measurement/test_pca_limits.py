@@ -103,6 +103,14 @@ def test_no_given_number_of_components_is_deeper_than_the_best(n_reference):
     assert best.notices == ()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_best_has_a_limit_close_in_where_the_field_stands_still(seed):
+    night = scene(20, planets=(), n_reference=30, rotation=0.0, seed=seed)
+    data = Dataset(night.cube, night.parang, night.psf, reference=night.reference)
+    curve = compute_contrast_curve(data, [4, 5, 6, 8], method="pca", execution=ONE_CORE)
+    assert np.isfinite(curve.limits).all()
+
+
 def test_the_lead_on_beta_pictoris_is_that_of_signal_to_noise_by_injection(betapic):
     """The reference: planets' response over the ring's noise, against the best of 28 PCAs."""
     data = Dataset(betapic.empty, betapic.parang, betapic.psf)

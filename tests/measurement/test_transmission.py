@@ -62,15 +62,26 @@ def test_limits_and_their_companions_have_the_contrasts_that_the_search_gives():
 
 
 @pytest.mark.parametrize(
-    "table", [[(0, 0), (400, 0.5), (1000, 1)], [(0, 0), (0.01, 0.5), (0.03, 1)]]
+    "table",
+    [
+        [(0, 0), (400, 0.5), (1000, 1)],
+        [(0, 0), (0.01, 0.5), (0.03, 1)],
+        [(0, 0), (1, 0.1), (3, 0.9), (5, 1)],
+    ],
 )
 def test_a_table_in_another_unit_is_named_once(table):
     found = search_night(night_of("few"), transmission=table, pixscale=0.027)
     assert doubts(found) == ["transmission_unit"]
 
 
+def test_a_source_where_the_mask_passes_nothing_is_named():
+    found = search_night(night_of("few"), transmission=[(0, 0), (18, 0), (22, 1)])
+    assert np.isnan(found.candidates[0].contrast)
+    assert doubts(found) == ["transmission_not_known"]
+
+
 def test_a_coarse_table_is_no_slip_of_unit():
-    assert doubts(search_night(night_of("few"), transmission=[(0, 0), (200, 1)])) == []
+    assert doubts(search_night(night_of("few"), transmission=[(0, 0), (100, 1)])) == []
 
 
 @pytest.mark.parametrize("kind", ["short", "channels"])

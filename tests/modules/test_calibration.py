@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from pynpoint import (
+    CombineTagsModule,
     FitsReadingModule,
     PSFpreparationModule,
     RemoveFramesModule,
@@ -19,13 +20,17 @@ from pynpoint_hsr import (
     HSRContrastCurveModule,
     HSRDetectionModule,
     HSRPhotometryModule,
+    HSRReadingModule,
     HSRReportModule,
     read_dataset,
 )
 from pynpoint_hsr.core.notices import Refusal
+from pynpoint_hsr.io.database import StoredTag
+from pynpoint_hsr.readers.tags import tag_labels
 
 from pipelines import run, store
 from scenes import scene
+from told import gives
 
 TAGS = "science", "psf"
 #: It passes half of the light at the planet.
@@ -136,6 +141,7 @@ def test_no_candidate_gives_an_empty_table_of_scores(filled):
 
 LATER_STEPS = {
     "none": lambda: PSFpreparationModule("then", "normed", "ready"),
+    "again": lambda: PSFpreparationModule("then", "normed", "ready", norm=True, edge_size=0.62),
     "sorted": lambda: SortParangModule("then", "normed", "ready"),
     "removed": lambda: RemoveFramesModule("then", "normed", "ready", "gone", [0, 7]),
     "stacked": lambda: StackAndSubsetModule("then", "normed", "ready", stacking=2),
@@ -152,6 +158,7 @@ def test_normalised_frames_and_psfs_get_their_flux_back(pipeline, tmp_path, step
     store(pipeline, "psf", night.psf[None] * night.psf_scaling)
     run(pipeline, PSFpreparationModule("frames", "science", "normed", norm=True))
     run(pipeline, PSFpreparationModule("star", "psf", "star", norm=True))
+    run(pipeline, StackAndSubsetModule("aside", "normed", "binned", stacking=3))
     run(pipeline, LATER_STEPS[step]())
     assert_planet(find(pipeline, ("ready", "star")), (0.35, 60, 6.0))
     fluxes = pipeline.get_attribute("sigma", "HSR_STAR", static=False)[:, 2]
@@ -161,6 +168,55 @@ def test_normalised_frames_and_psfs_get_their_flux_back(pipeline, tmp_path, step
         data = read_dataset(tmp_path, tag="ready", psf_tag="star")
         np.testing.assert_allclose(data.cube[:], (frames(1.0).T * clouds).T, rtol=1e-5)
         assert data.psf.max() == pytest.approx(night.psf.max() * night.psf_scaling)
+
+
+def test_tags_that_were_combined_after_their_norms_are_named(filled):
+    for half, own in (("first", np.s_[:24]), ("second", np.s_[24:])):
+        store(filled, half, frames()[own], scene().parang[own])
+        run(filled, PSFpreparationModule(f"norm {half}", half, f"{half}_normed", norm=True))
+    run(
+        filled,
+        CombineTagsModule("join", ["first_normed", "second_normed"], "both", index_init=True),
+    )
+    with gives("norms_lost"):
+        find(filled, ("both", "psf"))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_files_of_one_name_keep_their_own_dates(filled, tmp_path):
+    for tag, day, mjd in (("early", "2020-01-01", 58849.4), ("late", "2023-01-01", 59945.4)):
+        (tmp_path / tag).mkdir()
+        header = fits.Header({"DATE-OBS": day, "MJD-OBS": mjd})
+        fits.writeto(tmp_path / tag / "cube.fits", frames()[:2], header)
+        run(filled, FitsReadingModule(tag, str(tmp_path / tag), tag))
+    filled.m_data_storage.open_connection()
+    tags = (StoredTag(filled.m_data_storage.m_data_bank, tag) for tag in ("early", "late"))
+    assert [tag_labels(tag)["epoch"] for tag in tags] == pytest.approx([58849.4, 59945.4], abs=0.5)
+
+
+def test_a_readers_transmission_survives_the_removal_of_frames(pipeline, tmp_path):
+    night, table = scene(planets=()), np.linspace(*MASK, 48)
+    (tmp_path / "in").mkdir()
+    fits.writeto(tmp_path / "in" / "cube.fits", frames())
+    known = {"parang": night.parang, "psf": night.psf, "psf_scaling": night.psf_scaling}
+    run(
+        pipeline,
+        HSRReadingModule("read", tmp_path / "in", pixscale=0.027, transmission=table, **known),
+    )
+    run(pipeline, RemoveFramesModule("remove", "science", "kept", "gone", list(range(14, 34))))
+    assert_planet(find(pipeline, ("kept", "psf")), (0.35, 60, 6.0))
+    pipeline.m_data_storage.close_connection()
+    assert "psf_scaling" in read_dataset(tmp_path, tag="kept", psf_tag="psf").origins
+
+
+def test_a_curve_whose_companions_were_replaced_is_not_reported(filled):
+    find(filled, psf_scaling=10)
+    limits(filled, companions="found")
+    find(filled, psf_scaling=1000)
+    tags = {"sigma_in_tag": "sigma", "candidates_in_tag": "found"}
+    with pytest.raises(Refusal) as refused:
+        run(filled, HSRReportModule("report", contrast_in_tags={"HSR": "curve"}, **tags))
+    assert refused.value.code == "stale_tag"
 
 
 @pytest.mark.parametrize("card", [{"DATE-OBS": "2023-05-16T06:00:00"}, {"MJD-OBS": 60080.25}])

@@ -6,6 +6,7 @@ import pytest
 from astropy.io import fits
 
 from pynpoint_hsr import detect_planets, read_dataset, simulate_sequence, write_naco_files
+from pynpoint_hsr.assembly.grid import square_grid
 
 from scenes import ONE_CORE
 from told import codes, doubts, told
@@ -114,6 +115,12 @@ def test_a_centre_that_is_given_fixes_the_file_that_it_fits(folder):
     elsewhere = read(folder, center=(55, 55))
     assert places_of(elsewhere) == pytest.approx(places, abs=0.2)
     assert told(elsewhere, "centre_not_used")
+
+
+def test_one_cube_near_the_edge_does_not_cost_the_field():
+    centers = np.array([(33.0, 33.0), (77.0, 33.0), (77.0, 77.0), (33.0, 77.0)] * 2)
+    centers[-1] = 8, 55
+    assert square_grid(centers, (111, 111)).shape[-1] > 55
 
 
 def test_given_angles_serve_and_a_cube_without_the_star_is_left_out(folder):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import pynpoint_hsr as hsr
-from pynpoint_hsr.sequence import memory, sharing
+from pynpoint_hsr.core import sharing
+from pynpoint_hsr.sequence import memory
 
 from scenes import ONE_CORE, PLANET, scene
 
