@@ -9,7 +9,7 @@ from ..core.types import Array
 from ..io.lazy_cube import LazyCube
 from ..readers.protocol import FrameFile
 from .grid import usual_center
-from .pixels import background_to_subtract, flagged_frames, median_frame, resampled
+from .pixels import background_to_subtract, dead_pixels, flagged_frames, median_frame, resampled
 
 
 def frame_numbers(file: FrameFile, n_channels: int) -> Array:
@@ -48,6 +48,10 @@ class CentredCube(LazyCube):
         self._owners, self._n_frames = np.tile(owners, n_channels), len(owners)
         self._backgrounds = [background_to_subtract(file) for file in files]
         self._medians: dict[int, Array] = {}
+        self._dead: dict[int, Array] = {}
+        # Once shifted, a dead pixel is neither constant nor in one place, and could not be found.
+        places = np.concatenate(centers) + grid[::-1, 0, 0]
+        self._marks_dead = n_channels == 1 and bool(np.any(places != np.rint(places[0])))
         self.shape = (len(self._numbers), grid.shape[1], grid.shape[2])
         self.dtype = np.result_type(*{file.image.dtype for file in files})
         self.parts = [(n_channels, len(owners))] if n_channels > 1 else [(len(owners),)]
@@ -70,6 +74,10 @@ class CentredCube(LazyCube):
     def _frame(self, owner: int, number: int) -> Array:
         file, background = self._files[owner], self._backgrounds[owner]
         frame = flagged_frames(file, number, number + 1)[0]
+        if self._marks_dead:
+            if owner not in self._dead:
+                self._dead = {owner: dead_pixels(file)}
+            frame = np.where(self._dead[owner], np.nan, frame)
         if file.flags is not None and file.image.shape[0] > 1:
             # The other integrations of an exposure know a flagged pixel better than its neighbours.
             if owner not in self._medians:

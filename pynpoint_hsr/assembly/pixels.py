@@ -23,6 +23,8 @@ _FILL_ROUNDS = 8
 # The sky's level is this quantile of a frame, which the star's light hardly raises.
 _SKY_QUANTILE = 0.25
 _MOST_FRAMES = 25
+# In fewer frames, a pixel of whole counts may keep its value by chance.
+_FEWEST_TO_BE_DEAD = 6
 
 
 def flagged_frames(file: FrameFile, start: int, stop: int) -> Array:
@@ -46,6 +48,14 @@ def median_frame(files: Sequence[FrameFile]) -> Array:
     ]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanmedian(frames, axis=0)
+
+
+def dead_pixels(file: FrameFile) -> Array:
+    """Return the mask of the pixels that never change in a file, such as NACO's dead columns."""
+    numbers = thinned(np.arange(file.image.shape[0]), _MOST_FRAMES).tolist()
+    if len(numbers) < _FEWEST_TO_BE_DEAD:
+        return np.zeros(file.image.shape[1:], dtype=bool)
+    return np.ptp([file.image.read(k, k + 1)[0] for k in numbers], axis=0) == 0
 
 
 def background_to_subtract(file: FrameFile) -> Array | None:

@@ -117,6 +117,17 @@ def test_a_centre_that_is_given_fixes_the_file_that_it_fits(folder):
     assert told(elsewhere, "centre_not_used")
 
 
+@pytest.mark.parametrize("step", [0, 22])
+def test_dead_columns_are_filled_before_the_frames_are_shifted(folder, step):
+    (*_, magnitude), _ = folders.naco_dithers(folder, step=step)
+    for path in folder.iterdir():
+        with fits.open(path, "update") as file:
+            file[0].data[:, :70, 5:70:8] = 0
+    found = detect_planets(read(folder), execution=ONE_CORE, null_check=False)
+    assert [one.contrast for one in found.candidates] == pytest.approx([magnitude], abs=0.15)
+    assert not doubts(found)
+
+
 def test_one_cube_near_the_edge_does_not_cost_the_field():
     centers = np.array([(33.0, 33.0), (77.0, 33.0), (77.0, 77.0), (33.0, 77.0)] * 2)
     centers[-1] = 8, 55
