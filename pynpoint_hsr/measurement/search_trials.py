@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -60,14 +61,17 @@ class SearchTrials:
         return _TYPICAL_SNR * float(np.exp(np.interp(separation, self._radii, self._log_flux)))
 
     def rough_profile(self, radii: Array, threshold: float) -> Array:
-        """Return about the limit in magnitudes at some radii; NaN where most of a ring has none."""
+        """Return about the limit in magnitudes at some radii; NaN where most of a ring has none.
+
+        On the short rings too, where a planet lies half on pixels that the search does not test.
+        """
         blind, angles = self._blind, np.arange(0.0, 360, 5)
         x, y = to_xy(radii[:, None], angles, blind.dof.shape)
         levels = np.ma.masked_invalid(student_level(read_map(blind.dof, x, y), threshold))
         fluxes = np.ma.median(levels, axis=1) * np.exp(
             np.interp(radii, self._radii, self._log_flux)
         )
-        tested = levels.count(axis=1) > len(angles) / 2
+        tested = (levels.count(axis=1) > len(angles) / 2) & ~self._on_short_ring(radii)
         return -2.5 * np.log10(np.where(tested, fluxes.filled(np.nan), np.nan))
 
     def rough_rings(self, radii: Array, angles: Array, threshold: float) -> Array:
@@ -103,7 +107,7 @@ class SearchTrials:
         is_quiet = background[0] < student_level(dof, threshold)[0] / 2
         return bool(is_quiet and not self._on_short_ring(separation))
 
-    def _on_short_ring(self, separation: float) -> bool:
+    def _on_short_ring(self, separation: Any) -> Any:
         return separation < _SHORT_RING_IN_FWHM * self._centre.fwhm
 
     def share_of_limit(

@@ -109,14 +109,15 @@ def test_a_folder_with_conditions_and_limits(capsys):
     assert command(*words.split(), inputs=inputs) == 0
     assert capsys.readouterr().err == ""
     (planet,) = rows()
-    for name, truth in zip(("separation", "angle", "contrast"), PLANET, strict=True):
+    before_mask = *PLANET[:2], PLANET[2] + 2.5 * np.log10(0.5)
+    for name, truth in zip(("separation", "angle", "contrast"), before_mask, strict=True):
         assert abs(planet[name] - truth) < 4 * planet[f"{name}_error"] < 0.1 * truth
     # One azimuth is the planet's, so a limit there shows that it was subtracted.
     limits = rows("out/contrast_curves.csv")
     limit_files = {"contrast_curves.csv", "contrast_95.csv", "limit_map.fits"}
     assert [row["method"] for row in limits] == ["detection", "pca"]
     assert all(6 < row["worst"] <= row["contrast"] < 10 for row in limits)
-    assert set(os.listdir("out")) == PRODUCTS | limit_files
+    assert set(os.listdir("out")) == PRODUCTS | limit_files | {".pynpoint-hsr.json"}
     assert re.findall(r'<section id="(\w+)"', page()) == (
         [
             "verdict",
@@ -129,6 +130,7 @@ def test_a_folder_with_conditions_and_limits(capsys):
             "conditions",
             "limits",
             "observation",
+            "notices",
             "repeat",
         ]
     )
