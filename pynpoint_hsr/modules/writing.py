@@ -16,7 +16,7 @@ from ..core.types import Array
 from ..core.version import package_version
 from ..io.database import StoredTag, as_texts
 from ..parallel.disk_space import claim, room_for
-from ..parallel.interrupts import uninterrupted
+from ..parallel.interrupts import run_detached, uninterrupted
 from .runs import RUN, RUN_OF_ARRAYS
 
 # Replaced tags are parked in this group, and deleted by the next rerun, which then uses their
@@ -89,15 +89,15 @@ class Draft:
             for name in names:
                 _move(name, bank, earlier)
                 _move(name, group, bank)
-            bank.flush()
+            flush_whole(bank)
             if len(earlier):
                 bank.require_group(_REPLACED)[self._tags[0]] = earlier
-                bank.flush()
+                flush_whole(bank)
 
     def close(self) -> None:
         """Drop what was not committed, and give back the space that was not used."""
         self._group = None
-        self._bank.flush()
+        flush_whole(self._bank)
         os.truncate(self._bank.id.get_vfd_handle(), self._bank.id.get_filesize())
 
     def _begin(self) -> None:
@@ -112,7 +112,7 @@ class Draft:
 
     def _flush(self) -> None:
         """Write out all changes. That cuts the file to its length, so claim the overhead anew."""
-        self._bank.flush()
+        flush_whole(self._bank)
         self._claimed = self._bank.id.get_filesize()
         self._claim(0, self._tags[0])
 
@@ -158,6 +158,17 @@ class Draft:
             self._claimed = end
 
 
+def flush_whole(bank: h5py.File) -> None:
+    """Write out a database's changes, and all of them even if this process is killed meanwhile.
+
+    A flush is many system calls, and HDF5 has no journal: a part of them can leave every tag
+    unreadable. So a copy of this process makes them first. Ours then write the same bytes again.
+    """
+    with uninterrupted():
+        run_detached(bank.flush)
+        bank.flush()
+
+
 def _move(name: str, source: h5py.Group, target: h5py.Group) -> None:
     # HDF5's own move crashes on a group without a name.
     if name in source:
@@ -176,7 +187,7 @@ def replacing(ports: Sequence[ResultPort]) -> Iterator[Draft]:
             raise ValueError(
                 f"'{port.tag}' holds the attributes of another tag. Give the output another name."
             )
-    bank.flush()
+    flush_whole(bank)
     draft = Draft(bank, [port.tag for port in ports])
     try:
         yield draft

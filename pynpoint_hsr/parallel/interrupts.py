@@ -1,9 +1,11 @@
-"""Hold off Ctrl-C during the few steps that must not be cut in two."""
+"""Keep signals from the few steps that must not be cut in two."""
 
+import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 
 @contextmanager
@@ -21,3 +23,19 @@ def uninterrupted() -> Iterator[None]:
     finally:
         for caught in held:
             signal.raise_signal(caught)
+
+
+def run_detached(step: Callable[[], None]) -> None:
+    """Run a step in a copy of this process, which finishes even if this one is killed, and wait.
+
+    Where no copy can be made, as on Windows, nothing is run. So the caller must do the step too.
+    """
+    # Python warns of a fork beside threads, whose locks the copy lacks. The step must need none.
+    with suppress(AttributeError, OSError), warnings.catch_warnings(action="ignore"):
+        if (copy := os.fork()) == 0:
+            try:
+                os.setsid()  # It leaves the group of processes, which a shell kills as one.
+                step()
+            finally:
+                os._exit(0)
+        os.waitpid(copy, 0)

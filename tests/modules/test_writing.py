@@ -188,6 +188,30 @@ def test_a_run_that_is_cut_short_leaves_one_whole_result(
     print(f"Cut short at {len(is_new) - 1} writes, {sum(is_new) - 1} of them after the swap.")
 
 
+def test_a_flush_that_has_begun_is_finished_though_the_module_is_killed(folder):
+    start, earlier, new = two_runs(folder, Filler, 1)
+
+    def killed_in_the_swap():
+        pipeline, module, flush = make_pipeline(folder), os.getpid(), h5py.File.flush
+        os.setpgid(0, 0)
+
+        def flush_after_the_kill(file):
+            if file["small"][0, 0] == 2:  # The new tags are linked, as yet only in memory.
+                os.killpg(module, signal.SIGKILL)
+            flush(file)
+
+        h5py.File.flush = flush_after_the_kill
+        run(pipeline, Filler(2))
+
+    (folder / DATABASE).write_bytes(start)
+    reading, writing = os.pipe()
+    assert in_child(killed_in_the_swap) == -signal.SIGKILL
+    os.close(writing)
+    assert os.read(reading, 1) == b""  # The pipe ends with the last process that holds it.
+    os.close(reading)
+    assert contents(folder) == new != earlier
+
+
 @pytest.mark.parametrize("step", [3 * MB // 2, slow(MB // 8)])
 def test_a_limit_on_a_files_size_is_refused_and_loses_nothing(folder, step):
     start, earlier, new = two_runs(folder, lambda value: Filler(value, value * MB), 1)
