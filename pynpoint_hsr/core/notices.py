@@ -107,10 +107,10 @@ def give(notice: Notice) -> Notice:
         held.append(notice)
         return notice
     records, warned = _records.get(), _warned.get()
-    is_news = not any(notice in record or _explained(notice, record) for record in records)
-    for record in records:
-        if notice not in record and not _explained(notice, record):
-            record.append(notice)
+    lacking = [one for one in records if notice not in one and not _explained(notice, one)]
+    for record in lacking:
+        record.append(notice)
+    is_news = len(lacking) == len(records)
     if notice.level == "doubt" and is_news and notice not in (warned or ()):
         warnings.warn(HSRWarning(notice), stacklevel=3)
     if warned is not None:

@@ -9,9 +9,6 @@ import numpy as np
 from ..core import checks
 from . import notation
 
-# From 1941 to 2132, as MJDs. Years and Julian dates of that span lie far from these.
-_FIRST_MJD = 30_000
-_LAST_MJD = 100_000
 _JD_OF_MJD_0 = 2_400_000.5
 _MJD_OF_2000 = 51_544.5
 DAYS_PER_YEAR = 365.25
@@ -23,7 +20,7 @@ def as_mjd(epoch: Any) -> float:
         epoch = _from_text(str(epoch).strip())
     value = checks.number(getattr(epoch, "mjd", epoch), "An epoch")
     for mjd in (value, value - _JD_OF_MJD_0, _MJD_OF_2000 + (value - 2000) * DAYS_PER_YEAR):
-        if _FIRST_MJD < mjd < _LAST_MJD:
+        if checks.is_mjd(mjd):
             return mjd
     raise ValueError(
         f"The epoch {value:g} is no MJD, Julian date or year. Give a date, such as 2023-05-16, "

@@ -18,7 +18,8 @@ def frame_norms(tag: StoredTag) -> Array | None:
     """Return the factor that gives each frame its flux back, or None if it was not normalised."""
     if (norms := _norms(tag)) is None:
         return None
-    relatives = [other for other in tag.others() if other.texts("FILES") == tag.texts("FILES")]
+    files = tag.texts("FILES")
+    relatives = [other for other in tag.others() if other.texts("FILES") == files]
     if norms.max() < _UNIT_NORM:  # A second run of the module replaces the first one's attribute.
         for earlier in map(_norms, relatives):
             if earlier is not None and len(earlier) == len(norms) and earlier.max() > _UNIT_NORM:

@@ -32,7 +32,7 @@ from .contrast_options import magnitude_grid, steps
 from .contrast_result import ContrastCurve
 from .crossing import grid_crossing, search_crossing
 from .disk_trials import DiskTrials
-from .limit_map import spread_limits
+from .limit_map import WHOLE_RING, spread_limits
 from .pca_trials import PCATrials
 from .search_trials import SearchTrials
 from .separations import choose_radii, given_separations
@@ -40,7 +40,6 @@ from .trials import Trials, TwoStageTrials
 
 Method = Literal["detection", "two_stage", "pca"]
 _ANGLES = (0.0, 360.0, 60.0)
-_WHOLE_RING = np.arange(0.0, 360, 2)
 # The default separations are chosen from a grid of this step.
 _RADIUS_STEP_IN_PIXELS = 0.25
 # Where a coronagraph passes less, the default curve has no point.
@@ -114,10 +113,8 @@ def compute_contrast_curve(
     """
     execution, scale = execution or Execution(), checks.pixel_scale(data.pixscale)
     chosen = choice(method, "method", Method)
-    angles, grid = (
-        steps(_ANGLES if angle is None else angle, "angle", checks.degrees),
-        magnitude_grid(magnitudes),
-    )
+    angles = steps(_ANGLES if angle is None else angle, "angle", checks.degrees)
+    grid = magnitude_grid(magnitudes)
     sigma, listed = checks.positive(threshold, "threshold"), check_companions(companions, scale)
     unit_slips.check_threshold(sigma)
     unit_slips.check_magnitudes([] if grid is None else grid)
@@ -208,9 +205,8 @@ def _search_trials(
     prepared = frames_to_search(preparation, disk, execution, [one[:2] for one in known])
     record = prepared.observation.settings.record(prepared.observation.pixscale)
     if disk:
-        return DiskTrials(preparation, prepared, execution, known, spectrum), record | {
-            "disk": True
-        }
+        trials = DiskTrials(preparation, prepared, execution, known, spectrum)
+        return trials, record | {"disk": True}
     own = check_spectra(spectrum, prepared.channels.given)[0]
     search = search_of(preparation, prepared, execution).with_spectrum(own)
     return SearchTrials(search, known, prepared.observation.full_shape), record
@@ -290,10 +286,8 @@ def _search(
 
 def _expected(trials: Trials, rings: list[list[_Position]], sigma: float) -> Array:
     """Return about how many magnitudes each position's limit lies beyond its ring's first."""
-    radii, angles = (
-        np.array([r[0].separation for r in rings]),
-        np.array([p.angle for p in rings[0]]),
-    )
+    radii = np.array([ring[0].separation for ring in rings])
+    angles = np.array([position.angle for position in rings[0]])
     if isinstance(trials, TwoStageTrials):
         return np.zeros((len(radii), len(angles)))
     values = trials.rough_rings(radii, angles, sigma)
@@ -309,7 +303,7 @@ def _rest_of_ring(
     """
     if isinstance(trials, TwoStageTrials):
         return np.zeros(len(radii))
-    whole = np.ma.masked_invalid(trials.rough_rings(radii, _WHOLE_RING, sigma))
+    whole = np.ma.masked_invalid(trials.rough_rings(radii, WHOLE_RING, sigma))
     tried = np.ma.masked_invalid(
         np.where(np.isfinite(limits), trials.rough_rings(radii, angles, sigma), np.nan)
     )

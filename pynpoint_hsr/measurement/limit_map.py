@@ -7,7 +7,8 @@ from ..core.geometry import polar_grid, to_xy
 from ..core.types import Array
 
 _COMPLETENESS = 0.95
-_RING = np.arange(0.0, 360, 2)
+#: The position angles, in degrees, at which a map is read to stand for a whole ring.
+WHOLE_RING = np.arange(0.0, 360, 2)
 # The quantiles at which evenly spread values stand for the distribution of the map's error.
 _QUANTILES = (np.arange(101) + 0.5) / 101
 # On the real and the simulated nights the map errs by 0.06 to 0.3 mag. That knowledge counts as
@@ -28,7 +29,7 @@ def spread_limits(shape: Array, radii: Array, angles: Array, limits: Array) -> t
     constants = offsets.mean(axis=1).filled(np.nan)
     errors = _likely_errors(offsets)
 
-    rings = _on_rings(shape, radii, _RING) + constants[:, None]
+    rings = _on_rings(shape, radii, WHOLE_RING) + constants[:, None]
     complete = np.full(len(radii), np.nan)
     for k in np.flatnonzero(np.isfinite(rings).any(axis=1)):
         complete[k] = np.nanquantile(rings[k, :, None] + errors[k], 1 - _COMPLETENESS)

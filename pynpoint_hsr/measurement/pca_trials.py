@@ -148,13 +148,7 @@ class PCATrials:
         """Return the (radii, angles) limits in magnitudes, but for a constant on each ring."""
         rings = []
         for radius in radii:
-            test, (x, y) = (
-                self._tests[self.chosen[radius]],
-                to_xy(radius, angles, self._region.shape),
-            )
-            image, noise, dof = (
-                read_map(part, x, y) for part in (test.image, test.noise, test.dof)
-            )
+            image, noise, dof = self._without_planet(radius, angles)
             rings.append(noise * needed_rise(image / noise, dof, threshold))
         return -2.5 * np.log10(rings)
 
@@ -165,9 +159,7 @@ class PCATrials:
     def recover(self, separation: float, angle: float, flux: float) -> tuple[float, float]:
         """Return `sigma`, and the share of the flux that comes back."""
         variant = self.chosen[separation]
-        test = self._tests[variant]
-        x, y = to_xy(separation, np.array([angle]), self._tested.shape)
-        before, noise, dof = (read_map(part, x, y) for part in (test.image, test.noise, test.dof))
+        before, noise, dof = self._without_planet(separation, np.array([angle]))
         if np.isnan(noise[0]):
             return np.nan, np.nan
         trial = self._trial(Source(separation, angle), variant.high_pass)
@@ -176,6 +168,12 @@ class PCATrials:
         added, whole = (pair[int(variant.smoothed)].item() for pair in (lit - dark, trial.whole))
         sigma = gaussian_sigma((before + added) / noise, dof)[0]
         return float(sigma), added / (flux * whole) if flux * whole else np.nan
+
+    def _without_planet(self, radius: float, angles: Array) -> tuple[Array, ...]:
+        """Return the chosen variant's image, noise and degrees of freedom at places on a ring."""
+        test = self._tests[self.chosen[radius]]
+        x, y = to_xy(radius, angles, self._tested.shape)
+        return tuple(read_map(part, x, y) for part in (test.image, test.noise, test.dof))
 
     def _best(
         self, radius: float, noises: dict[Variant, float], level: float
@@ -354,10 +352,10 @@ def _libraries(
     n_frames: int, n_references: int, n_pixels: int, number: int | None
 ) -> dict[str, list[int]]:
     """Return the numbers of components to try with each library."""
+    if number is not None:
+        return {"references" if n_references else "target": [number]}
     # A library that holds the target's frames must leave a residual of them.
     most = {"target": n_frames - 2, "references": n_references - 1}
     most["both"] = n_frames + n_references - 2 if n_references else -1
-    if number is not None:
-        return {"references" if n_references else "target": [number]}
     tried = {name: {min(n, top, n_pixels - 2) for n in _NUMBERS} for name, top in most.items()}
     return {name: sorted(tried[name]) for name, top in most.items() if top >= 0}

@@ -18,6 +18,7 @@ from ..core.types import Array
 from ..io.stored_notices import notice_attributes
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
+from .calibration import Calibration
 from .dataset_ports import DatasetPorts
 from .ports import stored
 from .runs import SOURCES, require_whole, source_runs
@@ -80,7 +81,7 @@ class HSRModule(ProcessingModule):
         """Add the ports of a `Dataset`, whose other keywords follow."""
         tags = [reference_tags] if isinstance(reference_tags, str) else reference_tags or []
         own = self._input(image_tag), self._input(psf_tag), self._optional_input(obscon_tag)
-        return DatasetPorts(*own, [self._input(tag) for tag in tags], facts)
+        return DatasetPorts(*own, [self._input(tag) for tag in tags], Calibration.checked(**facts))
 
     @typechecked
     def _output(self, tag: str | None) -> ResultPort | None:

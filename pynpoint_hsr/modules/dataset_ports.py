@@ -22,10 +22,7 @@ class DatasetPorts:
     psf: InputPort
     conditions: InputPort | None
     references: list[InputPort]
-    facts: dict[str, Any]
-
-    def __post_init__(self) -> None:
-        Calibration.checked(**self.facts)
+    calibration: Calibration
 
     def read(self, earlier: InputPort | None = None) -> Dataset:
         """Return the `Dataset`, whose frames stay in the database.
@@ -45,7 +42,7 @@ class DatasetPorts:
                     f"The tag '{images.tag}' is 4D, and has no WAVELENGTH attribute. Add one for "
                     "each channel with WavelengthReadingModule."
                 )
-        psf, calibration = read_psf(self.psf, images), Calibration.checked(**self.facts)
+        psf, calibration = read_psf(self.psf, images), self.calibration
         if earlier is not None:
             calibration = calibration.inheriting(earlier, psf)
         return SingleUseDataset(

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ..core.checks import is_mjd
 from ..core.notices import notify
 from ..io.fits_in import FitsImage, first_headers
 from ..io.notation import to_mjd
@@ -204,7 +205,7 @@ def header_mjd(header: Header) -> float | None:
     for key in ("MJD-AVG", "EXPMID", "MJD-OBS", "MJD", "DATE-AVG", "DATE-OBS"):
         text = text_of(header, key)
         mjd = float(text) if re.fullmatch(r"\d{5}(\.\d*)?", text) else to_mjd(text).get("ymd")
-        if mjd is not None and 30_000 < mjd < 100_000:
+        if mjd is not None and is_mjd(mjd):
             return mjd
     return None
 

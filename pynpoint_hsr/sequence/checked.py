@@ -20,9 +20,6 @@ from .transmission import check_transmission
 if TYPE_CHECKING:
     from .dataset import Dataset
 
-# MJDs from 1941 to 2132. A year or a Julian date lies outside.
-_EPOCHS = (30_000, 100_000)
-
 
 class Checked:
     """A `Dataset` in one form for all kinds of data: a plain cube has one channel.
@@ -153,6 +150,6 @@ def _conditions(conditions: Any, n_frames: int) -> dict[str, Array]:
 
 def _mjd(epoch: Any) -> float:
     mjd = checks.number(getattr(epoch, "mjd", epoch), "epoch")
-    if not _EPOCHS[0] < mjd < _EPOCHS[1]:
+    if not checks.is_mjd(mjd):
         raise ValueError(f"epoch is {mjd:g}, which is no MJD. Give an MJD, or an astropy Time.")
     return mjd

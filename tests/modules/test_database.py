@@ -14,6 +14,7 @@ import pynpoint_hsr as hsr
 from pynpoint_hsr.cli import main
 from pynpoint_hsr.io.stored_notices import read_notices
 from pynpoint_hsr.modules.base import HSRModule
+from pynpoint_hsr.modules.calibration import Calibration
 from pynpoint_hsr.modules.dataset_ports import DatasetPorts
 from pynpoint_hsr.modules.ports import stored
 from pynpoint_hsr.modules.writing import Draft
@@ -152,7 +153,7 @@ def test_conditions_follow_frames_that_were_reordered(filled):
     store(filled, "weather", DATA.conditions.table, DATA.parang)
     store(filled, "shuffled", DATA.cube[order], DATA.parang[order])
     ports = (InputPort(tag, filled.m_data_storage) for tag in ("shuffled", "psf", "weather"))
-    data = DatasetPorts(*ports, [], {}).read()
+    data = DatasetPorts(*ports, [], Calibration.checked()).read()
     np.testing.assert_array_equal(data.conditions, DATA.conditions.table[order])
 
 
