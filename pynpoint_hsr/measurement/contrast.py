@@ -81,8 +81,8 @@ def compute_contrast_curve(
     cube, parang, psf
         A `Dataset` in place of all three, or these with its keywords.
     separation : sequence of float
-        Any list, or (start, stop, step) without the stop. Three rising values are a list. None: all
-        that the search tests, sampled more closely where its limit bends.
+        Any list, or (start, stop, step) without the stop. Three rising values are a list. None:
+        from 0.9 FWHM to the search's outer edge, sampled more closely where the limit bends.
     angle : (float, float, float)
         (start, stop, step) of the position angles in the derotated image. None: six, from which
         the map of the noise carries the mean to the whole ring.
@@ -99,8 +99,9 @@ def compute_contrast_curve(
         (separation, position angle, contrast) of companions to subtract first, as the search or the
         photometry gives them: a coronagraph then dims them as it does the injected planets.
     pca_number : int
-        For "pca": PynPoint's PCA with so many components, of the references if there are any. None:
-        for each separation the best number and library, with or without a high-pass filter.
+        For "pca": the number of principal components to subtract. They are learnt from the
+        reference frames if there are any, else from the target's, as in PynPoint. With None, each
+        separation gets the number, frames and filter that detect the faintest planets.
 
     Returns
     -------
@@ -236,7 +237,7 @@ def _image_trials(
 def _default_radii(
     search: SearchTrials, preparation: Preparation, table: Array | None, sigma: float
 ) -> Array:
-    """Return radii in pixels, from the first to the last that the search tests."""
+    """Return radii in pixels that span the rings on which the search has a rough limit."""
     plan, step = preparation.plan, _RADIUS_STEP_IN_PIXELS
     (inner, outer), scale = plan.settings.roi, plan.data.pixscale
     start = max(inner, step, 0 if table is None else table[0, 0] / scale)
