@@ -19,9 +19,9 @@ from scipy import ndimage, special
 
 from pynpoint_hsr import Dataset, Execution, HSRWarning
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.detection.sources import measure_significance
-from pynpoint_hsr.detection.start import start_search
-from pynpoint_hsr.sequence.preparation import Preparation
+from pynpoint_hsr.frames.preparation import Preparation
+from pynpoint_hsr.search.sources import measure_significance
+from pynpoint_hsr.search.start import start_search
 
 SEEDS = range(800, 812)
 #: The short sequences take these forms in turn.

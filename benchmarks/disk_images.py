@@ -20,7 +20,7 @@ from nights import Night
 from scipy import ndimage, optimize
 
 from pynpoint_hsr import DiskImage, Execution, HSRWarning, detect_planets, image_disk
-from pynpoint_hsr.sequence.psf import prepare_psf
+from pynpoint_hsr.psf.measured import prepare_psf
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from disks import as_seen, in_frames, misfit, ring

@@ -29,8 +29,8 @@ from threadpoolctl import threadpool_limits
 
 from pynpoint_hsr import Execution, detect_planets, inject_planet, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.detection import start
-from pynpoint_hsr.detection.search import Search
+from pynpoint_hsr.search import start
+from pynpoint_hsr.search.search import Search
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tutorials"))
 import betapic

@@ -5,6 +5,8 @@ from .conditions.result import Conditions as Conditions
 from .core.notices import HSRWarning as HSRWarning
 from .core.notices import Notice as Notice
 from .core.settings import Settings as Settings
+from .dataset.dataset import Dataset as Dataset
+from .dataset.injection import inject_planet as inject_planet
 from .detection.detect import detect_planets as detect_planets
 from .detection.result import Candidate as Candidate
 from .detection.result import Detection as Detection
@@ -12,8 +14,8 @@ from .epochs.combine import combine_epochs as combine_epochs
 from .epochs.result import Combination as Combination
 from .epochs.result import CombinedCandidate as CombinedCandidate
 from .io.angle_files import read_angles as read_angles
-from .measurement.contrast import compute_contrast_curve as compute_contrast_curve
-from .measurement.contrast_result import ContrastCurve as ContrastCurve
+from .limits.contrast import compute_contrast_curve as compute_contrast_curve
+from .limits.contrast_result import ContrastCurve as ContrastCurve
 from .measurement.disk_image import image_disk as image_disk
 from .measurement.disk_result import DiskImage as DiskImage
 from .measurement.photometry import Photometry as Photometry
@@ -32,8 +34,6 @@ from .modules.report import HSRReportModule as HSRReportModule
 from .modules.stage1 import HSRStage1Module as HSRStage1Module
 from .modules.stage2 import HSRStage2Module as HSRStage2Module
 from .parallel.execution import Execution as Execution
-from .sequence.dataset import Dataset as Dataset
-from .sequence.injection import inject_planet as inject_planet
 from .simulation.naco_files import write_naco_files as write_naco_files
 from .simulation.simulate import Simulation as Simulation
 from .simulation.simulate import simulate_sequence as simulate_sequence

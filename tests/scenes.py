@@ -8,7 +8,7 @@ from scipy import optimize
 
 from pynpoint_hsr import Dataset, Execution, detect_planets, inject_planet, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.sequence.preparation import Preparation
+from pynpoint_hsr.frames.preparation import Preparation
 
 ONE_CORE = Execution(cpus=1)
 PLANET = (0.35, 60.0, 6.5)

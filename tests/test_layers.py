@@ -10,23 +10,28 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pynpoint_hsr"
 LAYERS = [
-    *("core", "parallel", "io", "sequence", "conditions", "readers", "assembly"),
-    *("simulation", "ridge", "two_stage"),
-    *("noise", "disk", "detection", "measurement", "epochs"),
+    *("core", "parallel", "io", "pixels", "psf", "sky", "dataset", "star", "frames"),
+    *("conditions", "readers", "assembly", "simulation", "ridge", "two_stage"),
+    *("noise", "disk", "search", "detection", "measurement", "limits", "epochs"),
     *("plots", "report", "modules", "cli"),
 ]
 NUMERICS = {
     "core": "geometry knots lapack masks order quantiles student types",
-    "sequence": "bad_pixels pattern psf_repair shared_noise signal spikes tracking transients",
+    "pixels": "bad_pixels spikes transients",
+    "psf": "repair template",
+    "sky": "trajectories",
+    "star": "pattern tracking",
+    "frames": "shared_noise",
     "conditions": "spline",
     "simulation": "optics",
     "ridge": " ".join(path.stem for path in (PACKAGE / "ridge").glob("[a-z]*.py")),
-    "two_stage": "fpf hypotheses matching selection similarity",
+    "two_stage": "fpf hypotheses matching selection similarity source_fit",
     "noise": "bands blend compression grid light modes patches tiles",
     "disk": "atoms descent projection",
-    "detection": "screening significance trajectories",
+    "search": "screening significance",
     "epochs": "kepler stack",
-    "measurement": "crossing pca source_fit spectral_errors",
+    "measurement": "spectral_errors",
+    "limits": "crossing pca",
 }
 BARE = ["core.compiling"] + [
     f"{folder}.{name}" for folder, names in NUMERICS.items() for name in names.split()

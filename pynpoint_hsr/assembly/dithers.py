@@ -16,7 +16,7 @@ from ..core.geometry import center, central_window
 from ..core.masks import blank_pixels, nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
-from ..sequence.tracking import Tracker
+from ..star.tracking import Tracker
 from .pixels import resampled, window
 
 # Light counts in proportion up to this many times the sky's scatter, and by its logarithm above.

@@ -10,8 +10,8 @@ from scipy import ndimage
 from ..core.masks import blank_pixels, nearest_filled
 from ..core.quantiles import thinned
 from ..core.types import Array
+from ..pixels.bad_pixels import without_hits
 from ..readers.protocol import FrameFile
-from ..sequence.bad_pixels import without_hits
 
 _SPLINE_ORDER = 5
 # A place this close to a pixel counts as on it.

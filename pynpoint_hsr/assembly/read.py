@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ..core.notices import notify, recording, withholding
+from ..dataset.dataset import Dataset
 from ..io.sequence_files import fits_files
 from ..io.stamps import collecting_stamps
 from ..readers import READERS, camera, naco
 from ..readers.folder import Folder, matching
 from ..readers.protocol import Choice, Description, Fact, Reader
-from ..sequence.dataset import Dataset
 from .bands import with_filter
 from .described import described_facts
 from .located import is_dithered

@@ -10,9 +10,9 @@ from scipy import interpolate, ndimage, signal
 from ..core.geometry import center, polar_grid
 from ..core.masks import blank_pixels, nearest_filled, smooth
 from ..core.types import Array
+from ..frames.centring import ring_symmetry, speckle_symmetry
+from ..psf.repair import Star, rough_star
 from ..readers.protocol import Fact, StarInFrames
-from ..sequence.centring import ring_symmetry, speckle_symmetry
-from ..sequence.psf_repair import Star, rough_star
 from .pixels import window
 
 # The symmetry of a star's halo is measured within this radius, in λ/D.

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..conditions.result import to_datetime
 from ..core.notices import withholding
+from ..dataset.checked import Checked
+from ..dataset.dataset import Dataset
 from ..readers.protocol import Fact
-from ..sequence.checked import Checked
-from ..sequence.dataset import Dataset
 
 
 def summary(facts: Mapping[str, Fact], data: Dataset) -> dict[str, str]:
@@ -32,7 +32,7 @@ def summary(facts: Mapping[str, Fact], data: Dataset) -> dict[str, str]:
         "distortion": None,
         "psf": " x ".join(map(str, np.shape(data.psf)[:-3:-1])) + " pixels",
         "psf_scaling": _span(checked.scalings),
-        "transmission": checked.transmission is not None and _span(checked.transmission[:, 1]),
+        "transmission": checked.mask is not None and _span(checked.mask.table[:, 1]),
         "conditions": f"{len(checked.conditions)} per frame",
         "center_error": f"{checked.errors[0]} pixels",
         "pixscale_error": f"{checked.errors[1]} arcsec",

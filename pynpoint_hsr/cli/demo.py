@@ -15,13 +15,13 @@ from astropy.io import fits
 from astropy.utils import data as astropy_data
 from astropy.utils import iers
 
+from ..dataset.dataset import Dataset
+from ..frames.preparation import Preparation
 from ..io.fits_out import write_image
-from ..measurement.baseline import Baseline
+from ..limits.baseline import Baseline
 from ..parallel.threads import one_blas_thread
 from ..plots import plot_estimates
 from ..report.folder import output_folder, require_free
-from ..sequence.dataset import Dataset
-from ..sequence.preparation import Preparation
 from ..simulation.simulate import Simulation, simulate_sequence
 from .console import PROGRAM, say, tidy_warnings
 

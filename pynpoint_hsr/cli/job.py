@@ -11,14 +11,13 @@ import numpy as np
 from ..assembly.overrides import Overrides
 from ..assembly.read import assemble
 from ..core.types import Array
+from ..dataset.checked import Checked
+from ..dataset.dataset import Dataset
+from ..frames.preparation import Preparation
+from ..frames.reading import Plan
 from ..io.spectral_files import read_spectra
 from ..io.star_spectrum import in_microns, read_star_spectrum
-from ..measurement.separations import given_separations
-from ..sequence.checked import Checked
-from ..sequence.dataset import Dataset
-from ..sequence.preparation import Preparation
-from ..sequence.reading import Plan
-from ..sequence.transmission import transmission_at
+from ..limits.separations import given_separations
 from .arguments import given_settings
 
 
@@ -128,6 +127,6 @@ def _separations(arguments: argparse.Namespace, plan: Plan) -> tuple[float, ...]
         raise ValueError("--contrast-methods need --contrast-curve. Add it.")
     if values:  # Refuse now what the limits, which come last, would refuse.
         separations = given_separations(values, plan.settings.roi, plan.data.pixscale)
-        if arguments.apply_transmission is not False:
-            transmission_at(plan.data.transmission, separations)
+        if plan.data.mask is not None and arguments.apply_transmission is not False:
+            plan.data.mask.require_table_at(separations)
     return None if values is None else tuple(values)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..conditions.result import to_datetime
-from ..sequence.dataset import Dataset
+from ..dataset.dataset import Dataset
 
 
 def labels(data: Dataset) -> dict[str, Any]:

@@ -12,18 +12,18 @@ from ..core.notices import notify
 from ..core.types import Array
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
-from ..measurement.baseline import Baseline
-from ..measurement.contrast import compute_contrast_curve
-from ..measurement.contrast_result import ContrastCurve
+from ..frames.observation import MIN_FRAMES
+from ..frames.preparation import Preparation
+from ..limits.baseline import Baseline
+from ..limits.contrast import compute_contrast_curve
+from ..limits.contrast_result import ContrastCurve
 from ..measurement.disk_image import image_disk
 from ..measurement.disk_result import DiskImage
 from ..measurement.photometry import Photometry, measure_photometry, spectrum_table
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..report.findings import TableRow, with_photometry
-from ..sequence.observation import MIN_FRAMES
-from ..sequence.preparation import Preparation
-from ..sequence.transmission import transmission_of_sources
+from ..sky.mask import transmission_of_sources
 from ..two_stage.stage1 import run_stage1
 from ..two_stage.stage2 import Stage2Result, run_stage2
 from .arguments import METHODS
@@ -180,8 +180,9 @@ class _Steps:
 
 def _as_in_frames(job: Job, known: _Companions) -> _Companions:
     """Return (separation, angle, contrast) behind the coronagraph."""
-    table = job.checked.transmission if job.apply_transmission else None
-    losses = -2.5 * np.log10(transmission_of_sources(table, np.array([r for r, *_ in known])))
+    mask = job.checked.mask if job.apply_transmission else None
+    places = np.array([(r / job.checked.pixscale, angle) for r, angle, _ in known])
+    losses = -2.5 * np.log10(transmission_of_sources(mask, places))
     return [(r, angle, mag + loss) for (r, angle, mag), loss in zip(known, losses, strict=True)]
 
 

@@ -1,1 +1,1 @@
-"""The blind search: samples, paths, significance and sources."""
+"""`detect_planets`: candidates, their verdicts, and the checks of a search."""

@@ -8,15 +8,15 @@ import numpy as np
 from ..core.geometry import to_xy
 from ..core.masks import annulus
 from ..core.types import Array
-from ..sequence.observation import Observation
-from ..sequence.signal import Source
+from ..frames.observation import Observation
+from ..psf.template import Source
+from ..search.fitting import fit_sources, place_of
+from ..search.groups import on_separate_rings
+from ..search.search import Search
+from ..search.significance import false_alarm_chance, peaks
+from ..search.sources import SignificanceMaps, source_at
 from .evidence import Evidence, examine, gather_evidence, in_references, ring_places
-from .fitting import fit_sources, place_of
-from .groups import on_separate_rings
 from .result import Candidate
-from .search import Search
-from .significance import false_alarm_chance, peaks
-from .sources import SignificanceMaps, source_at
 from .verdicts import Ruling, against_local_noise, figures, judge, warn_if_shared
 
 # The references are examined at so many peaks that are no candidates: from so many σ, and so many

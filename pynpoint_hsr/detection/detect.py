@@ -12,26 +12,26 @@ from ..core.masks import annulus
 from ..core.notices import records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
+from ..dataset.dataset import Dataset, takes_dataset
+from ..dataset.spectral import check_spectra
+from ..frames.companion import plain_separation, warn_if_missed
+from ..frames.observation import Observation
+from ..frames.preparation import Preparation
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from ..sequence.companion import plain_separation, warn_if_missed
-from ..sequence.dataset import Dataset, takes_dataset
-from ..sequence.observation import Observation
-from ..sequence.preparation import Preparation
-from ..sequence.spectral import check_spectra
-from ..sequence.transmission import table_to_apply, transmission_map, transmission_of_sources
+from ..search.flux import flux_maps
+from ..search.search import Search
+from ..search.significance import GUARD, SIGNIFICANT, best_of
+from ..search.sources import SignificanceMaps, measure_significance, require_tests
+from ..search.start import search_of
+from ..sky.mask import Mask, transmission_map, transmission_of_sources
 from .candidates import Vetted, list_candidates, warn_of_hidden_sources
 from .disk_free import frames_to_search
 from .few_frames import warn_of_speckles
-from .flux import flux_maps
 from .null import null_paths, warn_of_dips, warn_of_null
 from .result import Detection
 from .ridges import warn_of_extended_light
-from .search import Search
 from .sign import warn_of_sign
-from .significance import GUARD, SIGNIFICANT, best_of
-from .sources import SignificanceMaps, measure_significance, require_tests
-from .start import search_of
 from .verdicts import POINT_SOURCE, warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
@@ -104,7 +104,7 @@ def detect_planets(
     limit = checks.positive(threshold, "threshold")
     unit_slips.check_threshold(limit)
     preparation = Preparation.of(data, settings, execution.block)
-    table = table_to_apply(preparation.plan.data, apply_transmission)
+    mask = preparation.plan.data.mask_to_apply(apply_transmission)
     prepared = frames_to_search(preparation, disk, execution)
     rotation = preparation.plan.data.extra_rot
     spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
@@ -141,8 +141,9 @@ def detect_planets(
     _warn_of_verdicts(vetted, channels)
     warn_if_missed(plain, [c.separation for c in candidates], observation)
     transmission = None
-    if table is not None:
-        transmission = transmission_of_sources(table, np.array([c.separation for c in candidates]))
+    if mask is not None:
+        places = [(c.separation / observation.pixscale, c.angle) for c in candidates]
+        transmission = transmission_of_sources(mask, np.array(places))
         pairs = zip(candidates, 2.5 * np.log10(transmission), strict=True)
         candidates = [replace(c, contrast=c.contrast + float(gain)) for c, gain in pairs]
     null_peak = None
@@ -157,7 +158,7 @@ def detect_planets(
         warn_of_dips(_shown(lowest, observation), observation.pixscale, candidates, reach)
     peak = np.mean([template.peak * scaling for template, scaling in psfs])
     flux, flux_error = (
-        _before_the_mask(fluxes, table, vetted, observation) if flux_map else (None, None)
+        _before_the_mask(fluxes, mask, vetted, observation) if flux_map else (None, None)
     )
     record = observation.settings.record(observation.pixscale)
     return Detection(
@@ -192,10 +193,10 @@ def _warn_of_verdicts(vetted: Sequence[Vetted], channels: Array) -> None:
 
 
 def _before_the_mask(
-    fluxes: Array, table: Array | None, vetted: Sequence[Vetted], observation: Observation
+    fluxes: Array, mask: Mask | None, vetted: Sequence[Vetted], observation: Observation
 ) -> list[Array]:
     """Return maps of flux as they are shown: over the transmission, and without the artefacts."""
-    shares = transmission_map(table, observation.shape, observation.pixscale)
+    shares = transmission_map(mask, observation.shape)
     for one in vetted:
         if one.ruling.artefact:
             shares[_round(one, shares, GUARD * observation.fwhm)] = 0

@@ -13,18 +13,18 @@ from scipy import ndimage
 from ..core.notices import withholding
 from ..core.profiles import by_ring
 from ..core.types import Array, Shape
+from ..dataset.memory import Memory
 from ..disk import prior
 from ..disk.bright import reconstruct_any_brightness
 from ..disk.maps import significant_sky
 from ..disk.projection import Projection, SkyGrid
+from ..frames.aligned import Prepared
+from ..frames.observation import Observation
+from ..frames.preparation import Preparation
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from ..sequence.aligned import Prepared
-from ..sequence.memory import Memory
-from ..sequence.observation import Observation
-from ..sequence.preparation import Preparation
+from ..search.samples import scene_of, take_samples
 from .disk_sign import warn_of_disk_sign
-from .samples import scene_of, take_samples
 
 # In FWHM: a disk has fainter light beside what was fitted, so it counts at these blurs too. Set on
 # injected rings.

@@ -8,8 +8,8 @@ from ..disk.prior import BESIDE_PLANETS
 from ..disk.reconstruction import Reconstruction, reconstruct
 from ..disk.scene import Scene
 from ..noise.interface import Samples
-from .paths import Paths
-from .samples import scene_of
+from ..search.paths import Paths
+from ..search.samples import scene_of
 from .sign import notify_wrong_sign
 
 _ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=16)

@@ -18,12 +18,12 @@ from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 from ..noise.interface import Focus
-from ..sequence.signal import Source
-from .fitting import place_of
-from .groups import on_separate_rings
-from .search import Matched, Search
-from .significance import gaussian_sigma
-from .trajectories import match_psf
+from ..psf.template import Source
+from ..search.fitting import place_of
+from ..search.groups import on_separate_rings
+from ..search.search import Matched, Search
+from ..search.significance import gaussian_sigma
+from ..sky.trajectories import match_psf
 
 # The values below are from the geometry, or by judgement. Only the levels in verdicts.py are tuned.
 

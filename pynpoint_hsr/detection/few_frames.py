@@ -11,9 +11,9 @@ import numpy as np
 
 from ..core.geometry import motion
 from ..core.notices import notify
-from ..sequence.observation import ENOUGH_FRAMES
+from ..frames.observation import ENOUGH_FRAMES
+from ..search.search import Search
 from .result import Candidate
-from .search import Search
 from .verdicts import POINT_SOURCE
 
 # The σ of a lone speckle that the references lack: in one frame, and in a few, where a planet

@@ -7,9 +7,9 @@ import numpy as np
 from ..core.geometry import to_polar
 from ..core.notices import notify
 from ..core.types import Array
-from .paths import Paths
+from ..search.paths import Paths
+from ..search.significance import SIGNIFICANT
 from .result import Candidate
-from .significance import SIGNIFICANT
 from .verdicts import POINT_SOURCE, UNLIKE
 
 

@@ -13,11 +13,11 @@ from ..core.geometry import motion, polar_grid
 from ..core.masks import annulus
 from ..core.notices import notify
 from ..core.types import Array
-from ..sequence.observation import Observation
+from ..frames.observation import Observation
+from ..search.search import Search
+from ..search.significance import SIGNIFICANT, false_alarm_chance, peaks, robust_noise
+from ..search.sources import SignificanceMaps, measure_significance
 from .candidates import Vetted, list_candidates
-from .search import Search
-from .significance import SIGNIFICANT, false_alarm_chance, peaks, robust_noise
-from .sources import SignificanceMaps, measure_significance
 from .verdicts import ON_THE_SKY
 
 # The search is repeated with negated angles if these give a peak of this S/N. That must beat the

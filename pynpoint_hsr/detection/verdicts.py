@@ -13,9 +13,9 @@ import numpy as np
 from ..core.geometry import to_xy
 from ..core.notices import notify
 from ..core.types import Array
-from ..sequence.signal import Source
+from ..psf.template import Source
+from ..search.significance import SIGNIFICANT
 from .evidence import Evidence, Part
-from .significance import SIGNIFICANT
 
 POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY = "point source", "extended", "lobe", "cosmic ray"
 SPECKLE, ONE_CHANNEL, HOLE = "speckle", "one channel", "hole in the references"

@@ -1,1 +1,1 @@
-"""Photometry, contrast curves and the PCA that they are compared with."""
+"""Photometry, spectra and a disk's image."""

@@ -10,18 +10,18 @@ from ..core.masks import annulus
 from ..core.notices import records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
+from ..dataset.dataset import Dataset, takes_dataset
 from ..detection.disk_sign import warn_of_disk_sign
 from ..detection.null import null_paths
-from ..detection.samples import scene_of, take_samples
 from ..disk.bright import reconstruct_any_brightness
 from ..disk.maps import error_map, ring_errors, sky_images
 from ..disk.prior import for_an_image
 from ..disk.reconstruction import reconstruct
+from ..frames.preparation import Preparation
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from ..sequence.dataset import Dataset, takes_dataset
-from ..sequence.preparation import Preparation
-from ..sequence.transmission import table_to_apply, transmission_map
+from ..search.samples import scene_of, take_samples
+from ..sky.mask import transmission_map
 from .disk_result import DiskImage, ModelLikelihood
 
 # Where a coronagraph passes less than this, dividing by it would only show noise.
@@ -75,8 +75,8 @@ def image_disk(
     preparation = Preparation.of(data, settings, execution.block).keeping_channels("image")
     prepared, given = preparation.for_disk(), preparation.plan.data
     observation, prior = prepared.observation, for_an_image(not prepared.stars.any())
-    table = table_to_apply(given, apply_transmission)
-    transmission = transmission_map(table, observation.shape, given.pixscale)
+    mask = given.mask_to_apply(apply_transmission)
+    transmission = transmission_map(mask, observation.shape)
     with one_blas_thread():
         samples, paths = take_samples(prepared, execution)
         covered = paths.covered() & annulus(observation.shape, *observation.settings.roi)

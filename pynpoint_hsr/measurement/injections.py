@@ -8,7 +8,7 @@ import numpy as np
 from ..core.geometry import to_xy, wrapped
 from ..core.types import Array
 from ..parallel.execution import Execution, Result, run_jobs
-from ..sequence.signal import Source
+from ..psf.template import Source
 
 MIN_INJECTIONS = 3
 _CLEARANCE = 1.0  # FWHM between an injected planet and a companion

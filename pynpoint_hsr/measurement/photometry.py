@@ -12,16 +12,16 @@ from ..core.geometry import to_xy
 from ..core.notices import Notice, notify, records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
+from ..dataset.dataset import Dataset, takes_dataset
+from ..dataset.injection import inside_region
 from ..detection.disk_free import frames_to_search
+from ..frames.observation import MIN_FRAMES, Observation
+from ..frames.preparation import Preparation
 from ..parallel.execution import SERIAL, Execution, Result
 from ..parallel.threads import one_blas_thread
-from ..sequence.dataset import Dataset, takes_dataset
-from ..sequence.injection import inside_region
-from ..sequence.observation import MIN_FRAMES, Observation
-from ..sequence.preparation import Preparation
-from ..sequence.signal import Source
-from ..sequence.transmission import table_to_apply, transmission_of_sources
-from .companions import Photometer, known_estimate
+from ..psf.template import Source
+from ..sky.mask import Mask, transmission_of_sources
+from ..two_stage.photometer import Photometer, known_estimate
 from .injections import MIN_INJECTIONS, calibrate, miss
 from .search_photometry import Fitted, fit_companions
 
@@ -132,7 +132,7 @@ def measure_photometry(
     places = checks.positions(positions, checks.pixel_scale(data.pixscale), least=0)
     preparation = Preparation.of(data, settings, execution.block)
     checked, resolved = preparation.plan.data, preparation.plan.settings
-    table = table_to_apply(checked, apply_transmission)
+    mask = checked.mask_to_apply(apply_transmission)
     only_adi = data.reference is None and data.wavelengths is None
     by_search = disk or not only_adi or len(checked.parang) < MIN_FRAMES
     if by_search and with_estimate:
@@ -194,15 +194,17 @@ def measure_photometry(
         notices=(),
         **spectral,
     )
-    return result if table is None else _behind_coronagraph(result, table)
+    return result if mask is None else _behind_coronagraph(result, mask)
 
 
-def _behind_coronagraph(result: Photometry, table: Array) -> Photometry:
+def _behind_coronagraph(result: Photometry, mask: Mask) -> Photometry:
     """Return the fluxes that the companions have without the mask."""
-    share = transmission_of_sources(table, result.separation)
+    places = np.column_stack([result.separation / mask.pixscale, result.angle])
+    share = transmission_of_sources(mask, places)
     # Where the transmission is steep, the separation's error is one of the flux too.
     near, far = (
-        np.interp(result.separation + side * result.separation_error, *table.T) for side in (-1, 1)
+        np.interp(result.separation + side * result.separation_error, *mask.table.T)
+        for side in (-1, 1)
     )
     error = np.hypot(result.contrast_error, 2.5 / np.log(10) * (far - near) / 2 / share)
     contrast = result.contrast + 2.5 * np.log10(share)

@@ -7,15 +7,15 @@ from scipy import ndimage
 
 from ..core.types import Array
 from ..detection.evidence import Part, examine
-from ..detection.fitting import fit_sources
-from ..detection.response import confusion, disk_at
-from ..detection.search import Search
-from ..detection.start import search_of
 from ..detection.verdicts import judge, warn_of_doubts
+from ..frames.aligned import Prepared
+from ..frames.preparation import Preparation
 from ..parallel.execution import SERIAL, Execution, Result, locally
-from ..sequence.aligned import Prepared
-from ..sequence.preparation import Preparation
-from ..sequence.signal import Source
+from ..psf.template import Source
+from ..search.fitting import fit_sources
+from ..search.response import confusion, disk_at
+from ..search.search import Search
+from ..search.start import search_of
 from .injections import calibrate, miss
 from .spectrum import measure_spectrum
 

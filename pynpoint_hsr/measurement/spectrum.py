@@ -6,10 +6,10 @@ import numpy as np
 
 from ..core.geometry import polar_grid
 from ..core.types import Array
-from ..detection.search import Matched, Search
-from ..detection.spectrum_fit import SpectrumEquations, left_sides, with_own_spectra
 from ..noise.interface import Focus
-from ..sequence.signal import Source
+from ..psf.template import Source
+from ..search.search import Matched, Search
+from ..search.spectrum_fit import SpectrumEquations, left_sides, with_own_spectra
 from .injections import free_angles
 from .spectral_errors import spectral_covariance
 

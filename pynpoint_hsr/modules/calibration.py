@@ -11,10 +11,10 @@ from ..core import checks
 from ..core.geometry import wrapped
 from ..core.notices import Refusal
 from ..core.types import Array
+from ..dataset.dataset import Dataset
 from ..io.database import StoredTag
 from ..readers.tags import TRANSMISSION_TABLE, tag_transmission
-from ..sequence.dataset import Dataset
-from ..sequence.transmission import check_transmission
+from ..sky.mask import check_transmission
 from .ports import attribute, stored
 
 # Values agree to this share if one is the other, typed anew or stored as float32.

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from ..core import checks
 from ..core.checks import Count, Positions, Scalar
 from ..core.settings import Settings, check_settings, choice, takes_settings
-from ..measurement.contrast import Method, compute_contrast_curve
-from ..measurement.contrast_options import magnitude_grid, steps
-from ..measurement.separations import listed_separations
-from ..sequence.injection import check_companions
+from ..dataset.injection import check_companions
+from ..limits.contrast import Method, compute_contrast_curve
+from ..limits.contrast_options import magnitude_grid, steps
+from ..limits.separations import listed_separations
 from .base import HSRModule
 from .calibration import calibration_attributes, inherited_apply_transmission
 from .sources import read_companions

@@ -7,9 +7,9 @@ import numpy as np
 from pynpoint.core.dataio import InputPort
 
 from ..core.types import Array
+from ..dataset.dataset import Dataset, SingleUseDataset
 from ..io.stored_notices import read_notices
 from ..readers.tags import tag_labels
-from ..sequence.dataset import Dataset, SingleUseDataset
 from .calibration import Calibration
 from .ports import ObservedFrames, attribute, read_pixscale, read_psf, stored
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..core import checks
 from ..core.checks import Positions
 from ..core.notices import notify
-from ..sequence.spectral import channel_psfs, for_each_channel
+from ..dataset.spectral import channel_psfs, for_each_channel
 from ..two_stage.score import COLUMNS, score_fpf
 from .base import HSRModule
 from .ports import PortFrames, attribute, read_by_channel, read_pixscale, read_psf

@@ -13,14 +13,14 @@ from ..assembly.read import assemble
 from ..core.geometry import pad_to
 from ..core.notices import concerning, give, give_for_channels, recording, withholding
 from ..core.types import Array
+from ..dataset.checked import Checked
+from ..dataset.dataset import Dataset
+from ..dataset.spectral import for_each_channel
 from ..io.stored_notices import notice_attributes
+from ..pixels.loading import read_frames
+from ..psf.measured import prepare_psf
+from ..psf.template import stamp_planet
 from ..readers.tags import ERROR_ATTRIBUTES, TRANSMISSION_TABLE, TRANSMISSION_TEXT
-from ..sequence.checked import Checked
-from ..sequence.dataset import Dataset
-from ..sequence.frames import read_frames
-from ..sequence.psf import prepare_psf
-from ..sequence.signal import stamp_planet
-from ..sequence.spectral import for_each_channel
 from .writing import Draft, ResultPort, maker_attributes, replacing
 
 _BLOCK = 100
@@ -93,7 +93,7 @@ class HSRReadingModule(ReadingModule):
                     own = maker_attributes("HSRReadingModule", f"{sum(counts)} frames")
                     own |= {"NFRAMES": counts, "INDEX": np.arange(sum(counts))}
                     draft.add_attributes(tag, shared | own)
-                table = checked.transmission
+                table = None if checked.mask is None else checked.mask.table
                 of_target = {
                     "PARANG": checked.parang - checked.extra_rot,
                     TRANSMISSION_TABLE: table,

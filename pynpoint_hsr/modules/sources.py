@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from pynpoint.core.dataio import InputPort
 
+from ..core.notices import withholding
 from ..core.types import Array
-from ..sequence.dataset import Dataset
-from ..sequence.transmission import check_transmission, transmission_of_sources
+from ..dataset.checked import Checked
+from ..dataset.dataset import Dataset
+from ..sky.mask import transmission_of_sources
 from .calibration import has_same_psf
 from .ports import attribute
 
@@ -44,8 +46,11 @@ def read_companions(port: InputPort, data: Dataset, apply_transmission: bool | N
         fluxes /= np.mean(np.asarray(data.psf_scaling))  # They were against the PSF as it is.
     if (shares := attribute(port, "HSR_TRANSMISSION_VALUES")) is not None:
         fluxes *= shares
-    mask = None if apply_transmission is False else check_transmission(data.transmission)
-    fluxes = fluxes[_has_position(table)] / transmission_of_sources(mask, positions[:, 0])
+    with withholding():  # The module's method gives any notice about the `Dataset`.
+        checked = Checked(data)
+    mask = None if apply_transmission is False else checked.mask
+    places = positions / (checked.pixscale, 1)
+    fluxes = fluxes[_has_position(table)] / transmission_of_sources(mask, places)
     return np.column_stack([positions, -2.5 * np.log10(fluxes)])[np.isfinite(fluxes)]
 
 

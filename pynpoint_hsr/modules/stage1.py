@@ -6,9 +6,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..core.settings import Settings, check_settings, takes_settings
+from ..dataset.checked import Checked
+from ..dataset.spectral import for_each_channel
 from ..parallel.execution import with_own_checkpoint
-from ..sequence.checked import Checked
-from ..sequence.spectral import for_each_channel
 from ..two_stage.stage1 import Stage1Result, run_stage1
 from .base import HSRModule
 from .ports import attribute

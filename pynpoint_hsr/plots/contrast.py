@@ -12,7 +12,7 @@ from matplotlib.patheffects import withStroke
 from ..core import checks
 from ..core.fluxes import microjansky
 from ..core.types import Array
-from ..measurement.contrast_result import ContrastCurve
+from ..limits.contrast_result import ContrastCurve
 from .style import NO_DATA, new_figure
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")

@@ -12,11 +12,11 @@ from ..core.checks import Count, Scalar
 from ..core.geometry import pad_to, polar_grid
 from ..core.settings import resolve
 from ..core.types import Array, Shape
+from ..frames.observation import MIN_FRAMES
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
-from ..sequence.frames import bin_frames, check_cube, read_frames
-from ..sequence.observation import MIN_FRAMES
-from ..sequence.psf import prepare_psf
+from ..pixels.loading import bin_frames, check_cube, read_frames
+from ..psf.measured import prepare_psf
 from . import similarity
 
 Pair = Sequence[Scalar] | Array

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..core import masks
 from ..core.types import Array
+from ..frames.observation import Observation
 from ..parallel.execution import Execution, Result, run_jobs, stop_if_cancelled
 from ..ridge.exact import exact_residuals
 from ..ridge.fast import fast_residuals
 from ..ridge.long import TileColumns, fit_long
 from ..ridge.model import Model, banned_conditions, standardize
 from ..ridge.summary import AngleBins, Summary, summarise
-from ..sequence.observation import Observation
 from .hypotheses import Hypotheses
 from .planning import plan_jobs
 

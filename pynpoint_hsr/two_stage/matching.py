@@ -7,8 +7,8 @@ import numpy as np
 from ..core.compiling import compiled
 from ..core.geometry import center
 from ..core.types import Array
+from ..psf.template import Template, phase_of
 from ..ridge.summary import AngleBins
-from ..sequence.signal import Template, phase_of
 
 _ON_PATH = 0.5
 

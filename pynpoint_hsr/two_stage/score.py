@@ -11,7 +11,7 @@ from ..core.geometry import to_xy
 from ..core.notices import notify
 from ..core.sharing import shares_nothing
 from ..core.types import Array, Shape
-from ..sequence.psf import prepare_psf
+from ..psf.measured import prepare_psf
 from .fpf import MIN_SEPARATION, score_position
 
 COLUMNS = ("x", "y", "separation", "angle", "snr", "fpf", "score", "least", "greatest")

@@ -8,7 +8,7 @@ from skimage.feature import blob_log
 
 from ..core.geometry import polar_grid, to_xy, wrapped
 from ..core.types import Array
-from ..sequence.signal import Source, Template
+from ..psf.template import Source, Template
 from .hypotheses import path_pixels
 
 #: Samples of the polar maps: pixels of separation per row, and degrees per column.

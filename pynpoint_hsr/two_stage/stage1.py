@@ -11,14 +11,14 @@ from ..core.knots import choose_knots
 from ..core.notices import Notice, records_notices
 from ..core.settings import Resolved, Settings, takes_settings
 from ..core.types import Array
+from ..dataset.dataset import Dataset, takes_dataset
+from ..frames.observation import Observation
+from ..frames.preparation import Preparation
+from ..frames.reading import Plan
 from ..parallel.execution import Execution
 from ..parallel.resources import SMALLER_JOB, require_disk, require_memory
 from ..parallel.threads import one_blas_thread
-from ..sequence.dataset import Dataset, takes_dataset
-from ..sequence.frames import stored_itemsize
-from ..sequence.observation import Observation
-from ..sequence.preparation import Preparation
-from ..sequence.reading import Plan
+from ..pixels.loading import stored_itemsize
 from . import planning
 from .fitting import fit_region
 from .hypotheses import BlindSearch, signal_times

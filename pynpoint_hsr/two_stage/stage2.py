@@ -11,11 +11,11 @@ from ..core.derotation import derotated_mean
 from ..core.notices import Notice, notify, records_notices
 from ..core.sharing import shares_nothing
 from ..core.types import Array
+from ..dataset.injection import inside_region
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.threads import one_blas_thread
+from ..psf.template import Source, Template, source_series
 from ..ridge.summary import AngleBins
-from ..sequence.injection import inside_region
-from ..sequence.signal import Source, Template, source_series
 from .hypotheses import path_pixels
 from .matching import PixelSummaries, match_fractions
 from .selection import select_arcs

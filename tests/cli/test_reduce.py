@@ -20,12 +20,12 @@ from pynpoint_hsr.cli import main, reduce, steps
 from pynpoint_hsr.core.codes import LEVELS
 from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.core.settings import DEFAULTS
+from pynpoint_hsr.frames import reading
 from pynpoint_hsr.io.fits_in import FitsImage
-from pynpoint_hsr.measurement.baseline import Baseline
+from pynpoint_hsr.limits.baseline import Baseline
 from pynpoint_hsr.measurement.disk_image import image_disk
 from pynpoint_hsr.parallel.checkpoints import Checkpoints
 from pynpoint_hsr.report.folder import output_folder
-from pynpoint_hsr.sequence import reading
 
 from pipelines import make_pipeline, run, store
 from scenes import PLANET, pixel_of, preparation, scene, slow_except

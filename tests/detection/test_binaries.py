@@ -9,11 +9,11 @@ from kinds import KINDS, empty_night, night_of, trusted, with_source
 from scipy import ndimage
 
 from pynpoint_hsr import Execution, measure_photometry
-from pynpoint_hsr.detection.start import start_search
+from pynpoint_hsr.dataset.dataset import Dataset
+from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.interface import Focus
-from pynpoint_hsr.sequence.dataset import Dataset
-from pynpoint_hsr.sequence.preparation import Preparation
-from pynpoint_hsr.sequence.tracking import Tracker
+from pynpoint_hsr.search.start import start_search
+from pynpoint_hsr.star.tracking import Tracker
 
 from scenes import ONE_CORE, assert_found, gaussian, pixel_of, search_night
 from told import told

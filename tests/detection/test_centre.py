@@ -9,12 +9,12 @@ import pytest
 
 from pynpoint_hsr import compute_contrast_curve
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.detection.search import Search
-from pynpoint_hsr.detection.significance import robust_noise
-from pynpoint_hsr.detection.sources import measure_significance
-from pynpoint_hsr.detection.start import start_search
-from pynpoint_hsr.detection.subtraction import Subtraction
-from pynpoint_hsr.sequence.signal import Source
+from pynpoint_hsr.psf.template import Source
+from pynpoint_hsr.search.search import Search
+from pynpoint_hsr.search.significance import robust_noise
+from pynpoint_hsr.search.sources import measure_significance
+from pynpoint_hsr.search.start import start_search
+from pynpoint_hsr.search.subtraction import Subtraction
 
 from scenes import ONE_CORE, assert_found, preparation, scene, search, slow_except
 
@@ -32,7 +32,7 @@ def wide(planets=NEAR, kind="ADI"):
 
 # A peak of noise right at the usual level would be subtracted in one way and not in the other.
 @cache
-@mock.patch("pynpoint_hsr.detection.sources._SUBTRACT_FROM", (6.0, 6.0))
+@mock.patch("pynpoint_hsr.search.sources._SUBTRACT_FROM", (6.0, 6.0))
 def both_ways(kind):
     quick = search(wide(kind=kind), null_check=True)
     with mock.patch.object(Search, "within", lambda self, *_: self):

@@ -9,9 +9,9 @@ from scipy import ndimage, special
 from pynpoint_hsr import Execution, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.detect import detect_planets
-from pynpoint_hsr.detection.start import start_search
-from pynpoint_hsr.measurement.search_trials import SearchTrials
-from pynpoint_hsr.sequence.signal import Source
+from pynpoint_hsr.limits.search_trials import SearchTrials
+from pynpoint_hsr.psf.template import Source
+from pynpoint_hsr.search.start import start_search
 
 from scenes import ONE_CORE, assert_found, pixel_of, preparation, scene
 from told import codes, gives, told

@@ -8,7 +8,7 @@ from kinds import empty_night, night_of, with_source
 
 from pynpoint_hsr import simulate_sequence
 from pynpoint_hsr.detection.few_frames import warn_of_speckles
-from pynpoint_hsr.detection.start import start_search
+from pynpoint_hsr.search.start import start_search
 
 from scenes import ONE_CORE, preparation, search, search_night
 from told import gives, told

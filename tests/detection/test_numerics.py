@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, special, stats
 
 from pynpoint_hsr.core.geometry import polar_grid, to_xy
-from pynpoint_hsr.detection import screening, significance, trajectories
-from pynpoint_hsr.sequence import spikes
-from pynpoint_hsr.sequence.signal import Template, stamp_planet
+from pynpoint_hsr.pixels import spikes
+from pynpoint_hsr.psf.template import Template, stamp_planet
+from pynpoint_hsr.search import screening, significance
+from pynpoint_hsr.sky import trajectories
 
 from scenes import gaussian
 

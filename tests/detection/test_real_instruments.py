@@ -8,7 +8,7 @@ from kinds import airy_like
 
 from pynpoint_hsr import inject_planet
 from pynpoint_hsr.core.notices import recording
-from pynpoint_hsr.sequence.psf import prepare_psf
+from pynpoint_hsr.psf.measured import prepare_psf
 
 from scenes import assert_found, search_night
 from told import codes, doubts

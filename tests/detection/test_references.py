@@ -16,8 +16,8 @@ from pynpoint_hsr import (
     run_stage1,
     simulate_sequence,
 )
-from pynpoint_hsr.detection.start import start_search
-from pynpoint_hsr.measurement.baseline import Baseline
+from pynpoint_hsr.limits.baseline import Baseline
+from pynpoint_hsr.search.start import start_search
 
 from scenes import (
     ONE_CORE,

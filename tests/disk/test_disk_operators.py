@@ -10,14 +10,14 @@ from scipy import ndimage, optimize
 
 from pynpoint_hsr import Dataset
 from pynpoint_hsr.core.masks import Radii
-from pynpoint_hsr.detection.samples import scene_of, take_samples
 from pynpoint_hsr.disk.descent import Descent, descend
 from pynpoint_hsr.disk.known_points import KnownPoints
 from pynpoint_hsr.disk.projection import SAMPLING, Projection, SkyGrid
+from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Hints, Samples
 from pynpoint_hsr.noise.rings import RingCovariance
-from pynpoint_hsr.sequence.preparation import Preparation
+from pynpoint_hsr.search.samples import scene_of, take_samples
 
 from scenes import ONE_CORE, gaussian
 

@@ -22,7 +22,7 @@ from pynpoint_hsr import (
 )
 from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.detection.ridges import ridge_heights
-from pynpoint_hsr.sequence.preparation import Preparation
+from pynpoint_hsr.frames.preparation import Preparation
 
 from pipelines import run, store
 from scenes import ONE_CORE, gaussian, slow_except

@@ -4,7 +4,7 @@ from scipy import stats
 
 from pynpoint_hsr import HSRContrastCurveModule, compute_contrast_curve, inject_planet
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.measurement.limit_map import spread_limits
+from pynpoint_hsr.limits.limit_map import spread_limits
 
 from pipelines import run, store
 from scenes import ONE_CORE, scene, search

@@ -9,7 +9,7 @@ from pynpoint.util.analysis import fake_planet
 from scipy import ndimage
 
 from pynpoint_hsr import Dataset, compute_contrast_curve
-from pynpoint_hsr.measurement.stacked_pca import StackedFrames
+from pynpoint_hsr.limits.stacked_pca import StackedFrames
 
 from pipelines import run, store
 from scenes import ONE_CORE, pixel_of, scene

@@ -9,7 +9,7 @@ from kinds import empty_night, with_source
 
 from pynpoint_hsr import Dataset, compute_contrast_curve, detect_planets
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.measurement.separations import choose_radii, given_separations
+from pynpoint_hsr.limits.separations import choose_radii, given_separations
 
 from scenes import ONE_CORE, search_night
 

@@ -3,8 +3,8 @@
 import pytest
 
 from pynpoint_hsr import detect_planets, simulate_sequence
-from pynpoint_hsr.detection import search, start
 from pynpoint_hsr.noise.interface import Filtered
+from pynpoint_hsr.search import search, start
 
 
 class WhiteNoise:

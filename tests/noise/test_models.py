@@ -6,13 +6,13 @@ from scipy import stats
 
 from pynpoint_hsr import simulate_sequence
 from pynpoint_hsr.core.geometry import to_xy
-from pynpoint_hsr.detection.start import start_search
 from pynpoint_hsr.noise.compression import compress
 from pynpoint_hsr.noise.covariance import temporal_modes
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Focus
 from pynpoint_hsr.noise.patches import lay_patches
-from pynpoint_hsr.sequence.signal import Source
+from pynpoint_hsr.psf.template import Source
+from pynpoint_hsr.search.start import start_search
 
 from scenes import ONE_CORE, gaussian, preparation
 

@@ -12,8 +12,8 @@ from pynpoint_hsr import Execution, run_stage1, run_stage2
 from pynpoint_hsr.core.checks import pixels
 from pynpoint_hsr.core.settings import resolve
 from pynpoint_hsr.parallel import resources
-from pynpoint_hsr.sequence.psf import prepare_psf
-from pynpoint_hsr.sequence.signal import light_curves
+from pynpoint_hsr.psf.measured import prepare_psf
+from pynpoint_hsr.psf.template import light_curves
 from pynpoint_hsr.two_stage import fitting
 from pynpoint_hsr.two_stage.planning import choose_solver
 

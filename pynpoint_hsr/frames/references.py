@@ -1,0 +1,138 @@
+"""A step of the preparation, for RDI: bring the reference stars to the target's grid and flux."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.notices import concerning, notify
+from ..core.quantiles import median, thinned
+from ..core.types import Array
+from ..dataset.spectral import for_each_channel
+from ..star.pattern import Alignment, find_alignment, fit_flux, resample_masked, shared_light
+from .observation import Channel, Observation, ReferenceStar
+from .reading import Plan
+from .reference_sources import remove_sources
+
+# A frame that correlates less than this with the target's pattern shows no star of this instrument.
+_LEAST_CORRELATION = 0.5
+# A shift (pixels) or zoom is corrected from this size on, if that leaves at most this share of the
+# misfit.
+_LEAST_SHIFT, _LEAST_ZOOM, _MOST_LEFT = 0.08, 0.015, 0.6
+# Medians are taken over at most this many frames of the target, and of a reference.
+_TARGET_FRAMES, _REFERENCE_FRAMES = 200, 50
+
+
+def match_references(channels: dict[int, Channel], plan: Plan) -> dict[int, Channel]:
+    """Match each reference star to the target, and remove its companions."""
+    if not plan.data.references[0]:
+        return channels
+    shapes = [tuple(cube.shape[1:]) for cube in plan.data.references[0]]
+    for number, (height, width) in enumerate(shapes, 1):
+        if (height, width) != plan.data.shape:
+            with concerning(f"Reference {number}"):
+                notify(
+                    "reference_resized",
+                    f"Its frames have {width} x {height} pixels, unlike the target's, and were "
+                    "cropped or padded round their centre.",
+                )
+    for step in (_match_stars, _clean_stars):
+        channels = _in_all_channels(step, channels, len(plan.data.cubes))
+    if any(len(star.frames) for star in next(iter(channels.values())).references):
+        return channels
+    return {  # None is left, so this is an ADI sequence.
+        k: replace(own, target=own.target.cropped_for(plan.search_settings(own.target.fwhm, False)))
+        for k, own in channels.items()
+    }
+
+
+def _in_all_channels(
+    step: Callable[[Channel], Channel], channels: dict[int, Channel], count: int
+) -> dict[int, Channel]:
+    """Apply a step. A reference frame that it drops in one channel is dropped in all."""
+    channels = for_each_channel(step, channels, count)
+    by_star = zip(*(channel.references for channel in channels.values()), strict=True)
+    kept = [np.all([star.kept for star in own], axis=0) for own in by_star]
+    return {
+        k: replace(channel, references=list(map(ReferenceStar.keeping, channel.references, kept)))
+        for k, channel in channels.items()
+    }
+
+
+def _match_stars(channel: Channel) -> Channel:
+    target = channel.target
+    pattern = np.where(target.usable, median(thinned(target.frames, _TARGET_FRAMES)), np.nan)
+    stars = []
+    for number, star in enumerate(channel.references, 1):
+        with concerning(f"Reference {number}"):
+            stars.append(_match_star(star, pattern, target))
+    return replace(channel, references=stars)
+
+
+def _clean_stars(channel: Channel) -> Channel:
+    target, frames = channel.target, [star.frames for star in channel.references]
+    remove_sources(frames, thinned(target.frames, _TARGET_FRAMES), target)
+    return channel
+
+
+def _match_star(star: ReferenceStar, pattern: Array, target: Observation) -> ReferenceStar:
+    """Return the frames that correlate with the pattern, on its grid and at its flux.
+
+    Where the star has no data, they hold the pattern.
+    """
+    frames, valid, fwhm = star.frames, star.usable, target.fwhm
+    if not len(frames):
+        return star
+    image = np.where(valid, median(thinned(frames, _REFERENCE_FRAMES)), np.nan)
+    alignment = _alignment(image, pattern, fwhm)
+    if alignment != Alignment() or frames.shape[1:] != pattern.shape:
+        frames, valid = resample_masked(frames, valid, pattern.shape, alignment)
+    valid = ndimage.binary_erosion(valid, border_value=1) if alignment != Alignment() else valid
+    valid, pattern = valid & target.usable, np.nan_to_num(pattern)
+    if valid.sum() < 4 * fwhm**2:
+        raise ValueError("It has no data where the target has. Check its size and its mask.")
+
+    shared = shared_light(frames, pattern, valid, fwhm)
+    ratio, offset, correlation = fit_flux(frames, pattern, shared)
+    good = correlation >= _LEAST_CORRELATION
+    if not good.all():
+        notify(
+            "reference_unlike",
+            f"{np.sum(~good)} of its {len(good)} frames do not show the target's pattern well "
+            "enough, and were left out. Check their filter, coronagraph and reduction, and the "
+            "target for a bright companion.",
+            count=int(np.sum(~good)),
+        )
+    matched = np.empty((good.sum(), *pattern.shape), dtype=np.float32)
+    for frame, k in zip(matched, np.flatnonzero(good), strict=True):
+        frame[:] = np.where(valid, (frames[k] - offset[k]) / ratio[k], pattern)
+    kept, mismatch = star.kept.copy(), star.mismatch.copy()
+    kept[star.kept] = good
+    mismatch[star.kept] = np.sqrt(np.maximum(1 - np.maximum(correlation, 0) ** 2, 0))
+    return ReferenceStar(matched, valid, kept, mismatch)
+
+
+def _alignment(image: Array, pattern: Array, fwhm: float) -> Alignment:
+    """Return the offset and zoom that are to be undone, if the match clearly gains by that."""
+    found, left = find_alignment(image, pattern, fwhm)
+    shifted, zoomed = np.hypot(*found[:2]) > _LEAST_SHIFT, abs(found.zoom - 1) > _LEAST_ZOOM
+    if left > _MOST_LEFT or not (shifted or zoomed):
+        return Alignment()
+    if shifted:
+        form = "+.1f" if np.hypot(*found[:2]) > 0.3 else "+.2f"
+        notify(
+            "reference_moved",
+            f"Its star lies {found.dx:{form}} pixels in x and {found.dy:{form}} in y from the "
+            "target's, and was moved there.",
+            dx=float(found.dx),
+            dy=float(found.dy),
+        )
+    if zoomed:
+        notify(
+            "reference_resampled",
+            f"Its pattern is {found.zoom:.2f} times as large as the target's, and was resampled. "
+            "Check its pixel scale and its filter.",
+            zoom=float(found.zoom),
+        )
+    return found if zoomed else found._replace(zoom=1.0)

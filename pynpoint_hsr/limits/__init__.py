@@ -1,0 +1,1 @@
+"""Contrast curves, and the PCA that they are compared with."""

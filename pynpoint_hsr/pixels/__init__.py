@@ -1,0 +1,1 @@
+"""Read frames, and find and fill their bad pixels."""

@@ -1,0 +1,1 @@
+"""The statistic, its significance, and the fit of the sources that stand out."""

@@ -1,0 +1,107 @@
+"""Put a search together from prepared frames."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import polar_grid
+from ..core.profiles import by_ring
+from ..core.types import Array
+from ..frames.aligned import Prepared
+from ..frames.preparation import Preparation
+from ..noise.library import TargetAlone, with_share
+from ..noise.speckles import SAMPLES_FOR_TILES, learn_noise
+from ..parallel.execution import SERIAL, Execution, locally
+from .centre import Pass
+from .dominant import dominant_sources
+from .response import response_to_flux
+from .samples import SPECKLE_RADIUS, take_samples, without_sources
+from .search import Search
+from .significance import robust_noise
+
+# In FWHM: where a library is put to the test, since speckles rule there, and the margin beyond.
+_TESTED, _MARGIN = (1.5, SPECKLE_RADIUS), 2.5
+# In magnitudes: the gains at which a library has its least share, and all. In between, a sum of the
+# two models was deeper than either on the simulated nights of benchmarks/library.py.
+_GAINS = (-0.1, 0.35)
+# The null check follows the references, so they keep a share. It is small enough for a foreign star
+# to cost under 0.05 mag on the nights of benchmarks/library.py.
+_LEAST_SHARE = 0.05
+# In that test the statistic is clipped at this many times its noise, against planets. By judgement.
+_CLIP = 3.0
+# A peak of this S/N is a source, and shows the gain too. Noise reaches about 4.
+_SOURCE_FROM = 7.0
+
+
+def search_of(preparation: Preparation, prepared: Prepared, execution: Execution) -> Search:
+    """Return `start_search` for the frames of a `Dataset`, which keeps it for the next call.
+
+    So the search, the photometry and the contrast curve share one noise model.
+    """
+    if prepared.disk is not None:  # The disk that was subtracted depends on the sources given.
+        return start_search(prepared, execution)
+    plan, memory = preparation.plan, preparation.memory
+    search = memory.once(
+        ("search", plan.key, plan.settings.max_correlation),
+        lambda: replace(start_search(prepared, execution), execution=SERIAL),
+    )
+    return replace(search, execution=execution)
+
+
+def start_search(prepared: Prepared, execution: Execution) -> Search:
+    """Take the samples, and set up the model of their noise.
+
+    Dominant sources would distort that, so they are left out of the samples. They are in the
+    search's ``images``, where it finds them like any other.
+    """
+    samples, paths = take_samples(prepared, execution)
+    light: Array | None = None
+    if dominant := dominant_sources(paths, samples.images):
+        samples, paths = take_samples(without_sources(prepared, paths, dominant), execution)
+        light = paths.signal(dominant)
+    model = learn_noise(samples, execution)
+    search = Search(samples, samples.images, model, paths, execution, prepared.disk)
+    share = _library_share(search)
+    return replace(
+        search,
+        images=samples.images if light is None else samples.images + light,
+        noise_model=with_share(model, share, samples, execution),
+        library_share=share,
+    )
+
+
+def _library_share(search: Search) -> float:
+    """Return how far to rely on the references, from the depth that they add near the star."""
+    stars = search.samples.stars
+    if not stars.any() or np.sum(stars == 0) < SAMPLES_FOR_TILES[1]:
+        return 1.0
+    if not search.samples.planets_move:
+        return 1.0  # The target alone shows little.
+    near = replace(search, execution=locally(search.execution))
+    near = near.within(_TESTED[1] * search.fwhm, _MARGIN)
+    radius = polar_grid(near.shape)[0] / near.fwhm
+    where = near.paths.covered() & (radius > _TESTED[0]) & (radius < _TESTED[1])
+    if not where.any():
+        return 1.0
+    alone = replace(near, noise_model=TargetAlone(near.samples, near.execution))
+    (limits_alone, peak_alone), (limits, peak) = _tested(alone, where), _tested(near, where)
+    gains = 2.5 * np.log10(limits_alone / limits)
+    if not (known := np.isfinite(gains)).any():
+        return 1.0
+    gain = np.average(gains[known], weights=1 / radius[where][known])
+    if peak > _SOURCE_FROM:  # What ADI subtracts of a bright galaxy would count in its favour.
+        gain = max(gain, 2.5 * np.log10(peak / max(peak_alone, 1.0)))
+    return float(np.interp(gain, _GAINS, (_LEAST_SHARE, 1)))
+
+
+def _tested(search: Search, where: Array) -> tuple[Array, float]:
+    """Return the flux that equals the noise at each position of a mask, and the highest S/N."""
+    matched = search.match(search.images)
+    both = search, replace(search, paths=search.paths.with_other_sign(0.0))
+    maps = np.array([own.statistic(matched.images, matched.variance, where) for own in both])
+    rough = robust_noise(maps[0], where, search.fwhm)
+    squares = np.mean(np.minimum(np.abs(maps), _CLIP * rough) ** 2, axis=0)
+    noise = np.sqrt(by_ring(ndimage.mean, squares, where, width=search.fwhm / 2))
+    limits = noise / response_to_flux(Pass(search, matched), where)
+    return limits[where], float(np.fmax.reduce(maps[0] / rough, axis=None))

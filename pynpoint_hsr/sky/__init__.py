@@ -1,0 +1,1 @@
+"""Sources on the sky, and the one model of how they appear in frames."""

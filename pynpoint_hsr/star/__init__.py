@@ -1,0 +1,1 @@
+"""The star's pattern, and its shift and flux in each frame."""
