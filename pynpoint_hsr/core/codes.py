@@ -71,6 +71,7 @@ _REPAIRS = (
     "missing_values",
     "dead_pixels",
     "masked_pixels",
+    "saturated_pixels",
     "cosmic_ray",
     "frames_aligned",
     "frames_scaled",
@@ -132,6 +133,7 @@ CAUSES: dict[str, tuple[str, ...]] = {
     # The target and its references share a detector and a mask.
     "dead_pixels": ("dead_pixels",),
     "masked_pixels": ("masked_pixels",),
+    "saturated_pixels": ("saturated_pixels",),
     "angle_sign": (*_GEOMETRY,),
     "psf_cut": ("psf_cut",),
     "psf_channel_widths": _PSF,

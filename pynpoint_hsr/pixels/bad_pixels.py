@@ -1,13 +1,18 @@
 """Bad-pixel correction: find and fill in missing values and dead pixels, and find blank frames."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ..core.masks import NEIGHBOURS, blank_pixels, nearest_filled
-from ..core.types import Array, Shape
+from ..core.quantiles import thinned
+from ..core.types import Array
+from .saturation import RIM_SHARE, full_level, resting_level
 
 # PynPoint's reader turns inf into the largest float, and NaN into 0.
 _HUGE = 1e37
@@ -23,6 +28,13 @@ _CLUSTERS = {2: 8.0, 3: 25.0}
 # A star between four pixels exceeds the rest by 2^(8 / FWHM²): 16 at √2 pixels, but only 4 at 2.
 _SAMPLED_FROM, _CLUSTERS_IF_SAMPLED = 2.0, {2: 8.0, 3: 8.0}
 _CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
+# The level that fills large holes is taken from at most this many frames.
+_RESTING_FRAMES = 64
+# At most this many lost values are listed. Beyond that, the pixels that lose most are masked.
+_MOST_LOST_VALUES = 1 << 23
+
+#: Yields the frames with these increasing numbers, some at a time, as (frames, y, x).
+Reader = Callable[[Array], Iterator[Array]]
 
 
 @dataclass(frozen=True)
@@ -34,80 +46,148 @@ class Damage:
     blank
         Frames that hold one value or none.
     dead
-        Pixels that never change, are hot, or are missing in most frames.
-    isolated
-        Dead pixels with at least three live neighbours, from which they can be interpolated.
+        Pixels that never change, are hot, or are missing or saturated in most frames.
     zero_is_missing
         Pixels for which an exact zero is a gross outlier, and so stands for a NaN.
-    mean
-        Each pixel's mean over its valid values.
-    n_missing
-        The number of missing values outside blank frames and dead pixels.
+    full
+        The level from which a value is saturated, or infinity.
+    mean, resting
+        Each pixel's mean over its valid values, and its level while no source passes it.
+    n_missing, n_saturated
+        The number of values that are missing in live pixels, and that are saturated in any.
+    lost
+        The (frame, y, x) of each value of a live pixel that is saturated, or lies in a hole too
+        large to interpolate. It is filled with the resting level, and so holds no source's light.
     """
 
     blank: Array
     dead: Array
-    isolated: Array
     zero_is_missing: Array
+    full: float
     mean: Array
+    resting: Array
     n_missing: int
+    n_saturated: int
+    lost: Array = field(default_factory=lambda: np.empty((0, 3), dtype=np.int32))
+
+    @cached_property
+    def isolated(self) -> Array:
+        """Dead pixels with at least three live neighbours, from which they are interpolated."""
+        return _is_isolated(self.dead)
 
     @property
     def usable(self) -> Array:
         """Pixels that hold data after `correct_pixels`."""
         return ~self.dead | self.isolated
 
+    def missing(self, frames: Array) -> Array:
+        """Return the mask of the values of (..., y, x) that are no measurement."""
+        is_zero = (frames == 0) & self.zero_is_missing
+        return ~(np.abs(frames) < _HUGE) | (frames >= self.full) | is_zero | self.dead
 
-class PixelStatistics:
-    """Running statistics of each pixel, from which the `Damage` follows."""
+    def lost_in(self, frame: Array) -> Array:
+        """Return the mask of a frame's lost values."""
+        missing = self.missing(frame)
+        stray, clipped = missing & ~self.dead, (frame >= self.full) & (frame < _HUGE)
+        return ndimage.binary_propagation(stray & (clipped | ~_is_isolated(missing)), mask=stray)
 
-    def __init__(self, shape: Shape) -> None:
-        self._blank: list[Array] = []
-        self._count, self._zeros, self._sum, self._squares = np.zeros((4, *shape))
-        self._low, self._high = np.full(shape, np.inf), np.full(shape, -np.inf)
 
-    def add(self, block: Array) -> None:
-        """Take in the next (frames, y, x) block of float64."""
-        values = np.where(np.abs(block) < _HUGE, block, np.nan)
-        flat = values.reshape(len(values), -1)
-        nonzero = np.where(flat == 0, np.nan, flat)
-        blank = ~(np.fmax.reduce(nonzero, axis=1) > np.fmin.reduce(nonzero, axis=1))
-        self._blank.append(blank)
-        values = values[~blank]
-        if len(values):
-            self._low = np.fmin(self._low, np.fmin.reduce(values))
-            self._high = np.fmax(self._high, np.fmax.reduce(values))
-            self._zeros += (values == 0).sum(axis=0)
-            missing = np.isnan(values)
-            values[missing] = 0
-            self._count += len(values) - missing.sum(axis=0)
-            self._sum += values.sum(axis=0)
-            self._squares += np.einsum("tyx,tyx->yx", values, values)
+class _Statistics:
+    """Each pixel's sums and extremes over the frames, without the values from ``full`` on."""
 
-    def result(self, fwhm: float | None = None) -> Damage:
-        """Classify the pixels, from the frames seen so far. A known FWHM finds fainter clusters."""
-        blank = np.concatenate(self._blank)
-        nonzero = np.maximum(self._count - self._zeros, 1)
-        level = self._sum / nonzero
-        variance = np.maximum(self._squares / nonzero - level**2, 0)
-        zero_is_missing = level**2 > _ZERO_OUTLIER_SIGMA**2 * variance
-        count = self._count - self._zeros * zero_is_missing
-        constant = ~(self._high > self._low)
-        if (~blank).sum() < _FRAMES_TO_SEE_CHANGE:
-            image = np.where(np.isfinite(self._high), self._high, np.nan)
-            # One frame shows no change at all, and a star's core can stand out that far.
-            constant &= blank_pixels(image) | (_stands_out(image, 0.5) & ((~blank).sum() > 1))
-        # A hot pixel stays put while the star moves, and would outweigh all its speckles.
-        hot = _stands_out(self._low, _HOT) & _stands_out(self._high, _HOT)
-        dead = (count < 0.5 * (~blank).sum()) | constant
-        factors = _CLUSTERS_IF_SAMPLED if fwhm and fwhm >= _SAMPLED_FROM else _CLUSTERS
-        if not dead.all() and (clustered := _in_hot_cluster(self._low, ~dead, factors)).any():
-            hot |= clustered & _in_hot_cluster(self._high, ~dead, factors)
-        dead |= hot
-        live_neighbours = ndimage.correlate((~dead).astype(float), _CROSS, mode="constant")
-        isolated = dead & (live_neighbours >= 3)
-        mean, n_missing = self._sum / np.maximum(count, 1), np.sum(((~blank).sum() - count)[~dead])
-        return Damage(blank, dead, isolated, zero_is_missing, mean, int(n_missing))
+    def __init__(self, blocks: Iterator[Array], full: float = np.inf) -> None:
+        first, blanks = next(blocks), []
+        self.count, self.zeros, self.sum, self.squares = np.zeros((4, *first.shape[1:]))
+        self.low, self.high = np.full((2, *first.shape[1:]), np.nan)
+        self.n_saturated = 0
+        for block in chain([first], blocks):
+            values = block.astype(float)
+            values[np.abs(block) >= _HUGE] = np.nan
+            nonzero = np.where(values == 0, np.nan, values).reshape(len(values), -1)
+            blanks.append(~(np.fmax.reduce(nonzero, axis=1) > np.fmin.reduce(nonzero, axis=1)))
+            if not blanks[-1].all():
+                self._add(values[~blanks[-1]] if blanks[-1].any() else values, full)
+        self.blank = np.concatenate(blanks)
+
+    def _add(self, values: Array, full: float) -> None:
+        self.low = np.fmin(self.low, np.fmin.reduce(values))
+        self.high = np.fmax(self.high, np.fmax.reduce(values))
+        self.zeros += (values == 0).sum(axis=0)
+        missing = ~(values < full)
+        self.n_saturated += np.count_nonzero(values >= full)
+        values[missing] = 0
+        self.count += len(values) - missing.sum(axis=0)
+        self.sum += values.sum(axis=0)
+        self.squares += np.einsum("tyx,tyx->yx", values, values)
+
+
+def find_damage(read: Reader, numbers: Array, fwhm: float | None = None) -> Damage:
+    """Examine the frames with these numbers. Sound ones are read only once.
+
+    A known FWHM finds fainter clusters of hot pixels.
+    """
+    seen = _Statistics(read(numbers))
+    if np.isfinite(full := full_level(seen.high)):
+        seen = _Statistics(read(numbers), full)
+    shown = numbers[~seen.blank]
+    nonzero = np.maximum(seen.count - seen.zeros, 1)
+    level = seen.sum / nonzero
+    variance = np.maximum(seen.squares / nonzero - level**2, 0)
+    zero_is_missing = level**2 > _ZERO_OUTLIER_SIGMA**2 * variance
+    count = seen.count - seen.zeros * zero_is_missing
+    dead = _dead_pixels(seen.low, seen.high, count < len(shown) / 2, len(shown), fwhm)
+    mean, n_missing = seen.sum / np.maximum(count, 1), int(np.sum((len(shown) - count)[~dead]))
+    damage = Damage(seen.blank, dead, zero_is_missing, full, mean, mean, 0, seen.n_saturated)
+    return _with_holes(damage, read, shown, seen.high) if n_missing else damage
+
+
+def _with_holes(damage: Damage, read: Reader, shown: Array, highest: Array) -> Damage:
+    """Return the damage with what is missing in single frames.
+
+    A hole beside the cube's brightest light, where that only passes, was flagged as saturated.
+    """
+    some = np.concatenate(list(read(thinned(shown, _RESTING_FRAMES))), dtype=float)
+    resting = resting_level(np.where(damage.missing(some), np.nan, some))
+    resting = np.where(np.isnan(resting), damage.mean, resting)
+    lit_rim = resting + RIM_SHARE * (highest[~damage.dead].max() - np.median(resting))
+    lost, losses, n_missing, n_flagged = [damage.lost], np.zeros(resting.shape, dtype=int), 0, 0
+    for number, frame in zip(shown, chain.from_iterable(read(shown)), strict=True):
+        missing = damage.missing(frame)
+        if not np.any(missing & ~damage.dead):
+            continue
+        holes, clipped = damage.lost_in(frame), (frame >= damage.full) & (frame < _HUGE)
+        beside_light = ndimage.binary_dilation((frame > lit_rim) & ~missing)
+        flagged = ndimage.binary_propagation(beside_light & holes, mask=holes) & ~clipped
+        n_flagged += int(flagged.sum())
+        n_missing += int(np.sum(missing & ~(damage.dead | clipped | flagged)))
+        losses += holes
+        if losses.sum() <= _MOST_LOST_VALUES:
+            lost.append(np.insert(np.argwhere(holes), 0, number, axis=1).astype(np.int32))
+    if losses.sum() > _MOST_LOST_VALUES:
+        ordered = np.sort(losses, axis=None)
+        worst = losses >= ordered[np.cumsum(ordered) > _MOST_LOST_VALUES][0]
+        return _with_holes(replace(damage, dead=damage.dead | worst), read, shown, highest)
+    counts = {"n_missing": n_missing, "n_saturated": damage.n_saturated + n_flagged}
+    return replace(damage, resting=resting, lost=np.concatenate(lost), **counts)
+
+
+def _is_isolated(missing: Array) -> Array:
+    return missing & (ndimage.correlate((~missing).astype(float), _CROSS, mode="constant") >= 3)
+
+
+def _dead_pixels(low: Array, high: Array, rare: Array, n_frames: int, fwhm: float | None) -> Array:
+    """Return the pixels that are ``rare``, constant or hot, from the extremes of each."""
+    constant = ~(high > low)
+    if n_frames < _FRAMES_TO_SEE_CHANGE:
+        # One frame shows no change at all, and a star's core can stand out that far.
+        constant &= blank_pixels(high) | (_stands_out(high, 0.5) & (n_frames > 1))
+    # A hot pixel stays put while the star moves, and would outweigh all its speckles.
+    hot = _stands_out(low, _HOT) & _stands_out(high, _HOT)
+    dead = rare | constant
+    factors = _CLUSTERS_IF_SAMPLED if fwhm and fwhm >= _SAMPLED_FROM else _CLUSTERS
+    if not dead.all() and (clustered := _in_hot_cluster(low, ~dead, factors)).any():
+        hot |= clustered & _in_hot_cluster(high, ~dead, factors)
+    return dead | hot
 
 
 def _stands_out(image: Array, factor: float) -> Array:
@@ -159,16 +239,18 @@ def _has_steep_peak(frame: Array) -> bool:
 def correct_pixels(block: Array, damage: Damage) -> Array:
     """Return a block with every value finite.
 
-    A missing value becomes its pixel's mean plus the neighbours' departure from theirs. An isolated
-    dead pixel becomes the mean of its neighbours, and any other dead pixel zero.
+    A lost value becomes its pixel's resting level, and any other missing one its pixel's mean plus
+    the neighbours' departure from theirs. An isolated dead pixel becomes the mean of its
+    neighbours, and any other dead pixel zero.
     """
-    missing = ~(np.abs(block) < _HUGE) | ((block == 0) & damage.zero_is_missing) | damage.dead
+    missing = damage.missing(block)
     stray = missing & ~damage.dead
     result = np.where(missing, 0.0, block)
     for t in np.flatnonzero(stray.any(axis=(1, 2))):
         departure = result[t] - damage.mean
         interpolate(departure, stray[t], ~missing[t])
-        result[t][stray[t]] = (damage.mean + departure)[stray[t]]
+        filled = np.where(damage.lost_in(block[t]), damage.resting, damage.mean + departure)
+        result[t][stray[t]] = filled[stray[t]]
     interpolate(result, damage.isolated, ~damage.dead)
     return result
 

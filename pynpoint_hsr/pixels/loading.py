@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from ..core.geometry import central_window
 from ..core.notices import Refusal, listing, notify
 from ..core.order import bin_by_angle, in_batches
 from ..core.quantiles import thinned
-from ..core.types import Array
+from ..core.types import Array, Shape
 from ..io.limits import MAX_FRAMES, MAX_SIDE
 from ..io.packing import too_large_a_cube
 from ..parallel.resources import require_memory
-from .bad_pixels import Damage, PixelStatistics, correct_pixels
+from .bad_pixels import Damage, correct_pixels, find_damage
 from .transients import remove_transients
 
 # Frames are processed in blocks of this many values however they are read, so that the result
@@ -40,15 +41,8 @@ class RawFrames:
 
     def blocks(self, numbers: Array) -> Iterator[Array]:
         """Yield the frames with these increasing numbers, some at a time."""
-        for own in in_batches(numbers, _frames_per_block(self.cube)):
-            if self.window is None:
-                yield self.cube[own]
-                continue
-            runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
-            values = [
-                _read(self.cube, range(r[0], r[-1] + 1), self.window, self.block) for r in runs
-            ]
-            yield correct_pixels(np.concatenate(values), self.damage)
+        for frames in _blocks(self.cube, self.window, self.block, numbers):
+            yield frames if self.window is None else correct_pixels(frames, self.damage)
 
     def some(self, most: int) -> Array:
         """Return at most so many evenly spaced frames that are not blank, as float64."""
@@ -111,25 +105,16 @@ def read_frames(
     # The last resort of those who read frames without a `Plan`, such as the diagnostic maps.
     require_memory(n_values / binning * stored_itemsize(cube, binning), "Holding the frames")
     hold = binning == 1 or n_values <= HELD_VALUES
-    held: Array = np.zeros((n_frames if hold else 0, *shape), dtype=np.float32)
-    statistics = PixelStatistics(shape)
-    parts = in_batches(range(n_frames), _frames_per_block(cube))
-    for part in parts:
-        statistics.add(values := _read(cube, part, window, block))
-        if hold:
-            # The values decide the precision, not their type: equal numbers give equal results.
-            held = held if _fits_single(values) else held.astype(float, copy=False)
-            with np.errstate(over="ignore"):
-                held[part.start : part.stop] = values
-    damage = statistics.result(fwhm)
+    source = (_held(cube, window, shape, block), None) if hold else (cube, window)
+    held = source[0]
+    damage = find_damage(partial(_blocks, *source, block), np.arange(n_frames), fwhm)
     if damage.dead.all():
         raise ValueError(
             "No pixel changes from frame to frame: the frames are blank, missing or all the same. "
             "Check that this is the science sequence."
         )
-    for part in parts if hold and (damage.n_missing or damage.dead.any()) else ():
-        own = np.array(part)[~damage.blank[part]]
-        held[own] = correct_pixels(held[own].astype(float), damage)
+    if hold:
+        _correct_in_place(held, np.flatnonzero(~damage.blank), damage)
     if hold and cube.shape[0] in cube.shape[1:]:
         _check_axes(held[~damage.blank])
     _report(damage)
@@ -139,7 +124,7 @@ def read_frames(
             f"{len(hit)} frame(s) had a large cosmic ray or another bright spot that no other "
             f"frame has, which was replaced ({listing(np.array(hit))}).",
         )
-    return RawFrames(held, None, block, damage) if hold else RawFrames(cube, window, block, damage)
+    return RawFrames(*source, block, damage)
 
 
 def examined_again(raw: RawFrames, wanted: Array, fwhm: float) -> RawFrames:
@@ -150,12 +135,10 @@ def examined_again(raw: RawFrames, wanted: Array, fwhm: float) -> RawFrames:
     numbers = np.flatnonzero(wanted & ~raw.damage.blank)
     if wanted.all() or len(numbers) < 2:
         return raw
-    statistics = PixelStatistics(raw.cube.shape[1:])
-    for block in raw.blocks(numbers):
-        statistics.add(block.astype(float))
-    damage = statistics.result(fwhm)
-    raw.cube[numbers] = correct_pixels(raw.cube[numbers].astype(float), damage)
-    return replace(raw, damage=replace(damage, blank=raw.damage.blank))
+    damage = find_damage(raw.blocks, numbers, fwhm)
+    _correct_in_place(raw.cube, numbers, damage)
+    dead, lost = raw.damage.dead | damage.dead, raw.damage.lost
+    return replace(raw, damage=replace(raw.damage, dead=dead, lost=lost[~dead[*lost.T[1:]]]))
 
 
 def bin_frames(
@@ -199,20 +182,42 @@ def _check_axes(frames: Array) -> None:
         )
 
 
-def _fits_single(values: Array) -> bool:
-    with np.errstate(over="ignore"):
-        rounded = values.astype(np.float32)
-    return bool(np.all((rounded == values) | ~np.isfinite(rounded)))
+def _held(cube: Any, window: tuple[slice, slice], shape: Shape, block: int) -> Array:
+    """Load the frames. Their values decide the precision, so equal numbers give equal results."""
+    held: Array = np.zeros((cube.shape[0], *shape), dtype=np.float32)
+    start = 0
+    for values in _blocks(cube, window, block, np.arange(len(held))):
+        with np.errstate(over="ignore"):
+            single = values.astype(np.float32)
+        if np.any((single != values) & np.isfinite(single)):
+            held = held.astype(float, copy=False)
+        held[start : start + len(values)] = single if held.dtype == single.dtype else values
+        start += len(values)
+    return held
+
+
+def _correct_in_place(held: Array, numbers: Array, damage: Damage) -> None:
+    if damage.n_missing or damage.n_saturated or damage.dead.any():
+        for own in in_batches(numbers, _frames_per_block(held)):
+            held[own] = correct_pixels(held[own].astype(float), damage)
 
 
 def _frames_per_block(cube: Any) -> int:
     return max(1, _BLOCK_VALUES // (cube.shape[1] * cube.shape[2]))
 
 
-def _read(cube: Any, frames: range, window: tuple[slice, slice], block: int) -> Array:
-    parts = (cube[part.start : part.stop][:, *window] for part in in_batches(frames, block))
-    reads = [checks.real_array(part, "The frames") for part in parts]
-    return reads[0] if len(reads) == 1 else np.concatenate(reads)
+def _blocks(
+    cube: Any, window: tuple[slice, slice] | None, block: int, numbers: Array
+) -> Iterator[Array]:
+    """Yield some frames as they are: from memory, or cropped and read ``block`` at a time."""
+    for own in in_batches(numbers, _frames_per_block(cube)):
+        if window is None:
+            yield cube[own]
+            continue
+        runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
+        parts = [part for run in runs for part in in_batches(range(run[0], run[-1] + 1), block)]
+        reads = (cube[part.start : part.stop][:, *window] for part in parts)
+        yield np.concatenate([checks.real_array(values, "The frames") for values in reads])
 
 
 def _report(damage: Damage) -> None:
@@ -224,6 +229,11 @@ def _report(damage: Damage) -> None:
             "missing_values",
             damage.n_missing,
             "missing or non-finite value(s) were filled in from their neighbours.",
+        ),
+        (
+            "saturated_pixels",
+            damage.n_saturated,
+            "saturated value(s) were treated as missing, and have no weight.",
         ),
         (
             "dead_pixels",

@@ -6,13 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from pynpoint_hsr.pixels.bad_pixels import PixelStatistics
+from pynpoint_hsr.pixels.bad_pixels import find_damage
 
 
 def dead_pixels(image, fwhm=None):
-    statistics = PixelStatistics(image.shape)
-    statistics.add(image + np.random.default_rng(0).normal(100, 3, (12, *image.shape)))
-    return statistics.result(fwhm).dead
+    frames = image + np.random.default_rng(0).normal(100, 3, (12, *image.shape))
+    return find_damage(lambda numbers: iter([frames[numbers]]), np.arange(12), fwhm).dead
 
 
 @pytest.mark.parametrize(
