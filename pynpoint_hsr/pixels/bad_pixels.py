@@ -114,7 +114,7 @@ class _Statistics:
         self.high = np.fmax(self.high, np.fmax.reduce(values))
         self.zeros += (values == 0).sum(axis=0)
         missing = ~(values < full)
-        self.n_saturated += np.count_nonzero(values >= full)
+        self.n_saturated += int(np.count_nonzero(values >= full))
         values[missing] = 0
         self.count += len(values) - missing.sum(axis=0)
         self.sum += values.sum(axis=0)
@@ -167,8 +167,8 @@ def _with_holes(damage: Damage, read: Reader, shown: Array, highest: Array) -> D
         ordered = np.sort(losses, axis=None)
         worst = losses >= ordered[np.cumsum(ordered) > _MOST_LOST_VALUES][0]
         return _with_holes(replace(damage, dead=damage.dead | worst), read, shown, highest)
-    counts = {"n_missing": n_missing, "n_saturated": damage.n_saturated + n_flagged}
-    return replace(damage, resting=resting, lost=np.concatenate(lost), **counts)
+    damage = replace(damage, n_missing=n_missing, n_saturated=damage.n_saturated + n_flagged)
+    return replace(damage, resting=resting, lost=np.concatenate(lost))
 
 
 def _is_isolated(missing: Array) -> Array:

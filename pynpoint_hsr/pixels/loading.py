@@ -105,9 +105,8 @@ def read_frames(
     # The last resort of those who read frames without a `Plan`, such as the diagnostic maps.
     require_memory(n_values / binning * stored_itemsize(cube, binning), "Holding the frames")
     hold = binning == 1 or n_values <= HELD_VALUES
-    source = (_held(cube, window, shape, block), None) if hold else (cube, window)
-    held = source[0]
-    damage = find_damage(partial(_blocks, *source, block), np.arange(n_frames), fwhm)
+    held, crop = (_held(cube, window, shape, block), None) if hold else (cube, window)
+    damage = find_damage(partial(_blocks, held, crop, block), np.arange(n_frames), fwhm)
     if damage.dead.all():
         raise ValueError(
             "No pixel changes from frame to frame: the frames are blank, missing or all the same. "
@@ -124,7 +123,7 @@ def read_frames(
             f"{len(hit)} frame(s) had a large cosmic ray or another bright spot that no other "
             f"frame has, which was replaced ({listing(np.array(hit))}).",
         )
-    return RawFrames(*source, block, damage)
+    return RawFrames(held, crop, block, damage)
 
 
 def examined_again(raw: RawFrames, wanted: Array, fwhm: float) -> RawFrames:
