@@ -23,12 +23,11 @@ from scipy import special
 
 from pynpoint_hsr import Dataset, Execution, HSRWarning
 from pynpoint_hsr.core.geometry import GOLDEN_ANGLE, polar_grid, to_xy, wrapped
-from pynpoint_hsr.frames.aligned import Prepared
 from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.stabiliser import Stabiliser
-from pynpoint_hsr.psf.template import Source
 from pynpoint_hsr.search.sources import measure_significance
 from pynpoint_hsr.search.start import start_search
+from pynpoint_hsr.sky.source import Source
 
 ONE_CORE = Execution(cpus=1, progress=False)
 SEEDS = (711, 712)

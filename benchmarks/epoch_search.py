@@ -23,7 +23,7 @@ from scipy import ndimage, optimize, special
 from pynpoint_hsr import Combination, Detection, Execution, HSRWarning, combine_epochs
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.epochs.epoch import Epoch
-from pynpoint_hsr.search.significance import gaussian_sigma, ring_noise
+from pynpoint_hsr.matching.significance import gaussian_sigma, ring_noise
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from orbits import START, behind_the_star, gaussian_epoch, on_orbit, places_of

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from pynpoint_hsr.core.geometry import center, polar_grid
 from pynpoint_hsr.limits.pca import principal_components
-from pynpoint_hsr.sky.trajectories import path_sums
+from pynpoint_hsr.matching.trajectories import path_sums
 
 _NUMBERS = (0, 1, 2, 3, 5, 7, 10, 14, 20, 28, 40, 60, 90, 130, 200)
 # After the fit, a long sequence is derotated as so many means of neighbouring frames.

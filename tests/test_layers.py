@@ -10,25 +10,26 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pynpoint_hsr"
 LAYERS = [
-    *("core", "parallel", "io", "pixels", "psf", "sky", "dataset", "star", "frames"),
+    *("core", "parallel", "io", "pixels", "psf", "sky", "matching", "dataset", "star", "frames"),
     *("conditions", "readers", "assembly", "simulation", "ridge", "two_stage"),
     *("noise", "disk", "search", "detection", "measurement", "limits", "epochs"),
     *("plots", "report", "modules", "cli"),
 ]
 NUMERICS = {
-    "core": "geometry knots lapack masks order quantiles student types",
+    "core": "geometry knots lapack masks order profiles quantiles student types",
     "pixels": "bad_pixels saturation spikes transients",
     "psf": "repair template",
-    "sky": "trajectories",
+    "sky": "source",
+    "matching": "significance trajectories",
     "star": "pattern tracking",
     "frames": "shared_noise",
     "conditions": "spline",
     "simulation": "optics",
     "ridge": " ".join(path.stem for path in (PACKAGE / "ridge").glob("[a-z]*.py")),
-    "two_stage": "fpf hypotheses matching selection similarity source_fit",
+    "two_stage": "fpf hypotheses light_curves matching selection similarity source_fit",
     "noise": "bands blend compression grid light modes patches tiles",
     "disk": "atoms descent projection",
-    "search": "screening significance",
+    "search": "screening",
     "epochs": "kepler stack",
     "measurement": "spectral_errors",
     "limits": "crossing pca",

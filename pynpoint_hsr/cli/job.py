@@ -13,8 +13,8 @@ from ..assembly.read import assemble
 from ..core.types import Array
 from ..dataset.checked import Checked
 from ..dataset.dataset import Dataset
+from ..dataset.plan import Plan
 from ..frames.preparation import Preparation
-from ..frames.reading import Plan
 from ..io.spectral_files import read_spectra
 from ..io.star_spectrum import in_microns, read_star_spectrum
 from ..limits.separations import given_separations

@@ -12,7 +12,7 @@ from ..core.notices import notify
 from ..core.types import Array
 from ..detection.detect import detect_planets
 from ..detection.result import Detection
-from ..frames.observation import MIN_FRAMES
+from ..frames.frames import MIN_FRAMES
 from ..frames.preparation import Preparation
 from ..limits.baseline import Baseline
 from ..limits.contrast import compute_contrast_curve

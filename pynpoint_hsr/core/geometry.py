@@ -70,7 +70,8 @@ def crop_to(images: Array, shape: tuple[int, ...]) -> Array:
 
 
 def pad_to(images: Array, shape: Shape, fill: float = 0.0) -> Array:
-    """Undo a central crop of the last two axes."""
+    """Return the last two axes at a shape: padded round their centre, or cropped if larger."""
+    images = crop_to(images, tuple(map(min, images.shape[-2:], shape)))
     top, left = (shape[0] - images.shape[-2]) // 2, (shape[1] - images.shape[-1]) // 2
     padded = np.full((*images.shape[:-2], *shape), fill, dtype=images.dtype)
     padded[..., top : shape[0] - top, left : shape[1] - left] = images

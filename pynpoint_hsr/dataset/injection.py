@@ -1,5 +1,6 @@
 """Fake planets, and the (separation, angle, magnitude) lists that describe real ones."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from ..core.checks import Positions, Scalar
 from ..core.notices import notify, warning_once
 from ..core.types import Array, Shape
 from ..psf.measured import prepare_psf
-from ..psf.template import stamp_planet
+from ..sky.imaging import Imaging
 from ..sky.mask import transmission_of_sources
+from ..sky.source import Source
 from .checked import Checked
 from .dataset import Dataset, takes_dataset
 from .memory import memory_of
@@ -29,6 +31,8 @@ def inject_planet(
     apply_transmission: bool | None = None,
 ) -> Array:
     """Return a copy of the frames with a planet added, as PynPoint's ``FakePlanetModule`` does.
+
+    It is smeared only if the `Dataset` states a ``smear``.
 
     Parameters
     ----------
@@ -68,13 +72,18 @@ def inject_planet(
     fluxes *= np.nan_to_num(transmission_of_sources(mask, places))
     unit_slips.check_separation(places[0, 0], checked.pixscale, checked.shape)
     unit_slips.check_magnitudes(checks.number(magnitude, "magnitude", u.mag))
-    cubes, angles, (separation, angle) = [], checked.parang - checked.extra_rot, places[0]
+    cubes, angles = [], checked.parang - checked.extra_rot
     for cube, template, flux in zip(checked.cubes, templates, fluxes, strict=True):
         frames = np.asanyarray(cube[:])
         if isinstance(frames, np.ma.MaskedArray):
             frames = checks.real_array(frames, "The frames")
-        cubes.append(np.array(frames, dtype=np.result_type(frames.dtype, np.float32), order="C"))
-        stamp_planet(cubes[-1], template, angles, separation, angle, flux)
+        imaging = replace(
+            Imaging.of(angles, checked.smear, template, flux, checked.shape), mask=mask
+        )
+        light = imaging.render(
+            [Source(*places[0])], dtype=np.result_type(frames.dtype, np.float32)
+        )[0]
+        cubes.append(np.add(light, frames, out=light))
     return cubes[0] if data.wavelengths is None else np.array(cubes)
 
 

@@ -1,6 +1,7 @@
 """From the peaks of a significance map to candidates with a position, a contrast and a verdict."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,13 @@ import numpy as np
 from ..core.geometry import to_xy
 from ..core.masks import annulus
 from ..core.types import Array
-from ..frames.observation import Observation
-from ..psf.template import Source
-from ..search.fitting import fit_sources, place_of
-from ..search.groups import on_separate_rings
-from ..search.search import Search
-from ..search.significance import false_alarm_chance, peaks
-from ..search.sources import SignificanceMaps, source_at
-from .evidence import Evidence, examine, gather_evidence, in_references, ring_places
+from ..frames.frames import Frames
+from ..matching.groups import source_at
+from ..matching.significance import false_alarm_chance, peaks
+from ..search.passes import Pass
+from ..search.sources import SignificanceMaps
+from ..sky.source import Sky, Source
+from .evidence import Evidence, examine, in_references, ring_places
 from .result import Candidate
 from .verdicts import Ruling, against_local_noise, figures, judge, warn_if_shared
 
@@ -41,7 +41,7 @@ class _Peak(NamedTuple):
 
 
 def list_candidates(
-    observation: Observation,
+    observation: Frames,
     found: Sequence[SignificanceMaps],
     sigma: Array,
     best: Array,
@@ -53,10 +53,8 @@ def list_candidates(
     places = [p for p in map(tuple, peaks(sigma, threshold, fwhm)) if region[p]]
     listed = []
     for k, own in enumerate(found):
-        sources = _fitted(own, [p for p in places if best[p] == k])
-        evidence = _evidence(own, list(sources.values()))
-        listed += [_Peak(p, k, sources[p], e) for p, e in zip(sources, evidence, strict=True)]
-    listed = _distinct(sorted(listed, key=lambda peak: -sigma[peak.place]), search)
+        listed += _examined(own, [p for p in places if best[p] == k], k)
+    listed = _distinct(sorted(listed, key=lambda peak: -sigma[peak.place]), fwhm)
     lobes = search.paths.template.lobes
     rulings = judge([p.source for p in listed], [p.evidence for p in listed], fwhm, lobes)
 
@@ -83,10 +81,10 @@ def list_candidates(
 
 
 def warn_of_hidden_sources(
-    observation: Observation, found: SignificanceMaps, listed: Sequence[Vetted]
+    observation: Frames, found: SignificanceMaps, listed: Sequence[Vetted]
 ) -> None:
     """Warn of peaks that a reference star has too, which can keep them under the threshold."""
-    search, matched = found.last
+    search, matched = found.last.search, found.last.matched
     if search.samples.stars.max() < 2:
         return
     sigma = np.where(annulus(search.shape, *observation.settings.roi), found.sigma, np.nan)
@@ -95,46 +93,42 @@ def warn_of_hidden_sources(
         for place in peaks(sigma, _SUSPECT_FROM, search.fwhm)
         if all(np.hypot(*(place - one.place)) > _SUSPECT_APART * search.fwhm for one in listed)
     ]
-    for source in (source_at(search, *place) for place in places[:_MOST_SUSPECTS]):
-        ring = ring_places(search, source, [source, *found.sources])
+    for source in (source_at(search.paths, *place) for place in places[:_MOST_SUSPECTS]):
+        ring = ring_places(search, source)
         name = f"the peak at ({source.separation * observation.pixscale:.3g}, {source.angle:.0f})"
         warn_if_shared(name, in_references(search, matched, *ring))
 
 
-def _evidence(found: SignificanceMaps, sources: list[Source]) -> list[Evidence]:
-    search, matched = found.near(sources)
-    if set(sources) == set(found.sources) and len(on_separate_rings(sources, search)) == 1:
-        # The last pass has all it takes.
-        return gather_evidence(search, search.images, matched, sources, sources)
-    new = [source for source in sources if source not in found.sources]
-    images = search.images - search.paths.signal(new) if new else search.images
-    return examine(search, sources, images, matched)
-
-
-def _distinct(listed: list[_Peak], search: Search) -> list[_Peak]:
+def _distinct(listed: list[_Peak], fwhm: float) -> list[_Peak]:
     """Count a source once that the searches of several spectra fit."""
     kept: list[_Peak] = []
     for new in listed:
-        rivals = [place_of(search, old.source) for old in kept if old.spectrum != new.spectrum]
-        if all(np.hypot(*(place_of(search, new.source) - old)) >= search.fwhm for old in rivals):
+        if all(o.spectrum == new.spectrum or o.source.distance(new.source) >= fwhm for o in kept):
             kept.append(new)
     return kept
 
 
-def _fitted(
-    found: SignificanceMaps, places: Sequence[tuple[int, int]]
-) -> dict[tuple[int, int], Source]:
+def _examined(
+    found: SignificanceMaps, places: Sequence[tuple[int, int]], spectrum: int
+) -> list[_Peak]:
     """Return the fitted source of each peak. A source with several peaks keeps the highest."""
     sources: dict[tuple[int, int], Source] = {}
-    search, new = found.last.search, []
+    search, starts = found.last.search, {}
     for place in places:
-        gaps = [np.hypot(*(place_of(search, s) - place[::-1])) for s in found.sources]
-        near = [s for s, gap in zip(found.sources, gaps, strict=True) if gap < search.fwhm]
-        if not near:
-            new.append(place)
-        elif near[0] not in sources.values():
-            sources[place] = near[0]
-    starts = [source_at(search, *place) for place in new]
-    part, matched = found.near(starts)
-    fitted = fit_sources(part, part.images, starts, matched)
-    return sources | dict(zip(new, fitted, strict=True))
+        start = source_at(search.paths, *place)
+        nearest = min(found.sources, key=start.distance, default=None)
+        if nearest is None or nearest.distance(start) >= search.fwhm:
+            starts[place] = start
+        elif nearest not in sources.values():
+            sources[place] = nearest
+    last = found.last.near([*sources.values(), *starts.values()])
+    if starts:  # They were too faint to join the sky, and do so only to be examined.
+        new = last.search.fit(list(starts.values()), last.matched.filtered).sky.sources
+        sources |= zip(starts, new, strict=True)
+        search = last.search.with_sky(Sky(last.search.sky.sources + new))
+        matched = search.match(
+            search.images, search.paths.signal(search.sky.sources), like=last.matched.filtered
+        )
+        last = Pass(search, replace(matched, variance=last.matched.variance))
+    pairs = zip(sources.items(), examine(last, list(sources.values())), strict=True)
+    return [_Peak(place, spectrum, source, evidence) for (place, source), evidence in pairs]

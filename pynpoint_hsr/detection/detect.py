@@ -8,23 +8,25 @@ import numpy as np
 
 from ..core import checks, unit_slips
 from ..core.checks import Scalar
+from ..core.geometry import polar_grid
 from ..core.masks import annulus
-from ..core.notices import records_notices
+from ..core.notices import notify, records_notices
 from ..core.settings import Settings, takes_settings
 from ..core.types import Array
 from ..dataset.dataset import Dataset, takes_dataset
 from ..dataset.spectral import check_spectra
-from ..frames.companion import plain_separation, warn_if_missed
-from ..frames.observation import Observation
+from ..frames.frames import Frames
 from ..frames.preparation import Preparation
+from ..matching.significance import GUARD, SIGNIFICANT, best_of
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..search.flux import flux_maps
+from ..search.passes import Pass
 from ..search.search import Search
-from ..search.significance import GUARD, SIGNIFICANT, best_of
 from ..search.sources import SignificanceMaps, measure_significance, require_tests
 from ..search.start import search_of
 from ..sky.mask import Mask, transmission_map, transmission_of_sources
+from ..sky.source import Sky
 from .candidates import Vetted, list_candidates, warn_of_hidden_sources
 from .disk_free import frames_to_search
 from .few_frames import warn_of_speckles
@@ -107,13 +109,15 @@ def detect_planets(
     mask = preparation.plan.data.mask_to_apply(apply_transmission)
     prepared = frames_to_search(preparation, disk, execution)
     rotation = preparation.plan.data.extra_rot
-    spectra, references = check_spectra(spectrum, prepared.channels.given), prepared.references
+    spectra, references = (
+        check_spectra(spectrum, prepared.imaging.channels.given),
+        prepared.references,
+    )
     with one_blas_thread():
         search = search_of(preparation, prepared, execution)
-        plain = plain_separation(prepared.observation)
         # The frames may be large, and the search has its own copy.
-        observation = replace(prepared.observation, frames=prepared.frames[0, :0].copy())
-        star, channels = prepared.star, np.flatnonzero(prepared.channels.given)
+        observation = replace(prepared, images=prepared.images[:, :0].copy())
+        star, channels = prepared.star, np.flatnonzero(prepared.imaging.channels.given)
         plan = preparation.plan
         psfs = [(template, plan.data.scalings[k]) for k, template in plan.templates.items()]
         labels = plan.data.labels
@@ -139,7 +143,7 @@ def detect_planets(
         rest = _without_planets(statistic, found, vetted, search.fwhm)
         warn_of_extended_light(_shown(rest, observation), search.fwhm, observation.pixscale)
     _warn_of_verdicts(vetted, channels)
-    warn_if_missed(plain, [c.separation for c in candidates], observation)
+    _warn_of_untested(found[0], observation)
     transmission = None
     if mask is not None:
         places = [(c.separation / observation.pixscale, c.angle) for c in candidates]
@@ -192,11 +196,26 @@ def _warn_of_verdicts(vetted: Sequence[Vetted], channels: Array) -> None:
     warn_of_doubts(names, [v.ruling for v in vetted], [v.evidence for v in vetted], channels)
 
 
+def _warn_of_untested(found: SignificanceMaps, observation: Frames) -> None:
+    """Name a bright source in the region that lies too near the star to be tested."""
+    (inner, outer), scale = observation.settings.roi, observation.pixscale
+    innermost = polar_grid(found.sigma.shape)[0][np.isfinite(found.sigma)].min()
+    for source in set(found.last.search.sky.sources) - set(found.sources):
+        if inner <= source.separation < min(innermost, outer):
+            notify(
+                "companion_lost",
+                f"A bright spot at ({source.separation * scale:.3g}, {source.angle:.0f}) is no "
+                "candidate: it outshines the speckles, but moves too little to tell whether it is "
+                "a companion. Measure it in single frames, or give frames of a reference star.",
+                separation=source.separation * scale,
+            )
+
+
 def _before_the_mask(
-    fluxes: Array, mask: Mask | None, vetted: Sequence[Vetted], observation: Observation
+    fluxes: Array, mask: Mask | None, vetted: Sequence[Vetted], observation: Frames
 ) -> list[Array]:
     """Return maps of flux as they are shown: over the transmission, and without the artefacts."""
-    shares = transmission_map(mask, observation.shape)
+    shares = transmission_map(mask, fluxes.shape[1:])
     for one in vetted:
         if one.ruling.artefact:
             shares[_round(one, shares, GUARD * observation.fwhm)] = 0
@@ -224,7 +243,7 @@ def _for_each_spectrum(searches: Sequence[Search]) -> list[SignificanceMaps]:
     """Run the searches, which share their first pass through the noise model."""
     if len(searches) == 1:
         return [measure_significance(searches[0])]
-    first = searches[0].match(searches[0].images, label="Detection")
+    first = None if searches[0].sky.sources else Pass.of(searches[0], "Detection").matched
     return [measure_significance(s, first, f"Spectrum {k}") for k, s in enumerate(searches)]
 
 
@@ -237,7 +256,7 @@ def _combined(found: Sequence[SignificanceMaps]) -> tuple[Array, Array]:
 
 
 def _null_check(
-    observation: Observation,
+    observation: Frames,
     searches: Sequence[Search],
     found: Sequence[SignificanceMaps],
     extra_rot: float,
@@ -250,9 +269,12 @@ def _null_check(
     if paths is None:
         return None
     maps = []
-    for k, (search, matched) in enumerate(own.last for own in found):
-        null = replace(search, paths=paths).with_spectrum(search.paths.spectrum)
-        first = replace(matched, variance=null.variance(matched.images, matched.filtered))
+    for k, own in enumerate(found):
+        search, matched = own.last.search, own.last.matched
+        null = replace(search, paths=paths, sky=Sky()).with_spectrum(search.paths.spectrum)
+        first = replace(
+            matched, signals=(), variance=null.variance(matched.images, matched.filtered)
+        )
         maps.append(measure_significance(null, first, f"Null check {k}"))
     sigma, best = _combined(maps)
     for peak in list_candidates(observation, maps, sigma, best, SIGNIFICANT):
@@ -261,7 +283,7 @@ def _null_check(
     return sigma
 
 
-def _shown(image: Array, observation: Observation) -> Array:
+def _shown(image: Array, observation: Frames) -> Array:
     """Return a map at the size of the input frames, NaN outside the region."""
-    region = annulus(observation.shape, *observation.settings.roi)
+    region = annulus(image.shape, *observation.settings.roi)
     return observation.uncrop(np.where(region, image, np.nan), np.nan)

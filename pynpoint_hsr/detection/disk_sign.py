@@ -7,10 +7,9 @@ import numpy as np
 from ..disk.prior import BESIDE_PLANETS
 from ..disk.reconstruction import Reconstruction, reconstruct
 from ..disk.scene import Scene
+from ..frames.registration import notify_wrong_sign
+from ..matching.paths import Paths
 from ..noise.interface import Samples
-from ..search.paths import Paths
-from ..search.samples import scene_of
-from .sign import notify_wrong_sign
 
 _ROUGH = replace(BESIDE_PLANETS, rounds=1, steps=16)
 # The negated angles' log-likelihood must be higher by this factor and this difference. Without a
@@ -22,7 +21,7 @@ def warn_of_disk_sign(scene: Scene, samples: Samples, paths: Paths, extra_rot: f
     """Warn if a rough fit of the sky in the samples' ``scene`` is better with negated angles."""
     if not np.ptp(paths.parang):
         return
-    scenes = scene, scene_of(samples, paths.with_other_sign(extra_rot))
+    scenes = scene, Scene(samples, paths.with_other_sign(extra_rot))
     given, negated = (reconstruct(own, _ROUGH) for own in scenes)
     if _gain(negated) <= _gain(given):
         return

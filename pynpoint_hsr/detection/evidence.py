@@ -6,24 +6,25 @@ Its error is the scatter of the same figure at empty places round the source's r
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from astropy.stats import gaussian_sigma_to_fwhm
 from scipy import ndimage, special
 
-from ..core.geometry import polar_grid, to_xy
+from ..core.geometry import crop_to, polar_grid, to_xy
 from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
+from ..matching.groups import neighbours, without_conflicts
+from ..matching.significance import gaussian_sigma
+from ..matching.trajectories import match_psf
 from ..noise.interface import Focus
-from ..psf.template import Source
-from ..search.fitting import place_of
-from ..search.groups import on_separate_rings
+from ..search.passes import Pass
 from ..search.search import Matched, Search
-from ..search.significance import gaussian_sigma
-from ..sky.trajectories import match_psf
+from ..sky.source import Source
 
 # The values below are from the geometry, or by judgement. Only the levels in verdicts.py are tuned.
 
@@ -37,6 +38,8 @@ _BLUR, _WIDTHS, _STAMP = 0.5, np.append(0, np.linspace(0.3, 1.2, 7)), 3.0
 _MOST_WEIGHT = 0.9
 # In FWHM: the Gaussian σ over which the samples' scatter at a place is averaged.
 _LOCAL_BLUR = 0.5
+# The side lobes of a source this many times as bright as another would spoil that one's figures.
+_OUTSHINES = 10.0
 
 
 class Part(NamedTuple):
@@ -101,91 +104,104 @@ class Evidence:
         return math.sqrt(max(self.residual**2 - 1, 0)) / self.peak if self.peak > 0 else 0.0
 
 
-def examine(
-    search: Search, sources: Sequence[Source], images: Array, matched: Matched
-) -> list[Evidence]:
-    """Return the evidence on each source. ``images`` are the search's, less all ``sources``.
-
-    ``matched`` is the search's result for nearly those images.
-    """
+def examine(last: Pass, sources: Sequence[Source]) -> list[Evidence]:
+    """Return the evidence on some of the sources that were subtracted for a pass."""
+    if not sources:
+        return []
+    search, paths, examiner = last.search, last.search.paths, _Examiner(last, sources)
+    fluxes = np.abs([source.flux for source in sources])
+    outshone = np.maximum.outer(fluxes, fluxes) > _OUTSHINES * np.minimum.outer(fluxes, fluxes)
+    groups = without_conflicts(neighbours(sources, paths) | outshone)
     found: dict[int, Evidence] = {}
-    for group in on_separate_rings(sources, search):
-        own = [sources[k] for k in group]
-        focus = Focus(_distance_from_rings(search, own))
-        result = search.match(images, search.paths.signal(own), focus=focus, like=matched.filtered)
-        result = replace(result, variance=matched.variance)
-        found |= zip(group, gather_evidence(search, images, result, own, sources), strict=True)
+    for group in ([sources[k] for k in numbers] for numbers in groups):
+        signal = last.matched.signal if set(group) == set(search.sky.sources) else None
+        signal = plain = examiner.filtered(group) if signal is None else signal
+        if any(source.spectrum for source in group):
+            plain = examiner.filtered([source._replace(spectrum=()) for source in group])
+        found |= {sources.index(own): examiner.evidence_on(own, signal, plain) for own in group}
     return [found[k] for k in range(len(sources))]
 
 
-def _distance_from_rings(search: Search, sources: Sequence[Source]) -> Array:
-    radius, zooms = polar_grid(search.shape)[0], search.paths.channels.zooms
-    spans = [(s.separation * zooms.min(), s.separation * zooms.max()) for s in sources]
-    gaps = np.min([np.abs(radius - np.clip(radius, *span)) for span in spans], axis=0)
-    return np.maximum(gaps - _STAMP * search.fwhm - search.paths.template.lobes, 0)
+class _Examiner:
+    """What the evidence on all sources of a pass has in common."""
 
+    def __init__(self, last: Pass, sources: Sequence[Source]) -> None:
+        self._search, self._matched, paths = last.search, last.matched, last.search.paths
+        radius = polar_grid(paths.field.shape)[0]
+        gap = np.min([np.abs(radius - source.separation) for source in sources], axis=0)
+        rings = paths.covered & (gap < (_STAMP + 1.5) * paths.fwhm)
+        self._left = self._search.statistic(last.matched.images, last.matched.variance, rings)
+        self._blurred = smooth(self._left, np.isfinite(self._left), _BLUR * paths.fwhm)
 
-def gather_evidence(
-    search: Search,
-    images: Array,
-    matched: Matched,
-    group: Sequence[Source],
-    sources: Sequence[Source],
-) -> list[Evidence]:
-    """Examine a ``group`` of the ``sources``. ``matched`` holds ``images`` and the group's signal.
+    def filtered(self, sources: Sequence[Source]) -> Array:
+        """Return the matched signal of some sources."""
+        search, paths = self._search, self._search.paths
+        focus = Focus(np.maximum(paths.distance(sources) - _STAMP * search.fwhm, 0))
+        signal, like = paths.signal(sources), self._matched.filtered
+        return search.match(search.images, signal, focus=focus, like=like).signal
 
-    They must lie on separate rings.
-    """
-    plain = matched.signal
-    if any(source.spectrum for source in group):
-        signal = search.paths.signal(source._replace(spectrum=()) for source in group)
-        focus = Focus(search.paths.distance(group))
-        plain = search.match(images, signal, focus=focus, like=matched.filtered).signal
-    return [_evidence_on(source, sources, search, images, matched, plain) for source in group]
+    def evidence_on(self, source: Source, signal: Array, plain: Array) -> Evidence:
+        """Examine one source. ``plain`` is its matched signal at the spectrum searched for."""
+        search, matched, paths = self._search, self._matched, self._search.paths
+        x, y, dof = ring_places(search, source)
+        errors = np.sqrt(np.maximum(paths.totals(matched.variance, x, y), 1e-300))
+        residual = paths.values(matched.images, x, y) / errors
+        response = paths.values(signal, x[:1], y[:1])[..., 0] / errors[0]
+        frames, shares = residual.sum(axis=0), response.sum(axis=0)
+        by_channel, expected = residual.sum(axis=1), response.sum(axis=1)
+        if source.spectrum:  # The channels are compared with the spectrum that was searched for.
+            own, expected = expected, paths.values(plain, x[:1], y[:1]).sum(axis=(1, 2)) / errors[0]
+            by_channel[:, 0] += own - expected
+        cut = _middle(paths.own_parang, shares)
+        halves = [np.array([own[:cut].sum(0), own[cut:].sum(0)]) for own in (frames, shares)]
+        near = paths.near([source], 1.5 * _STAMP) & np.isfinite(self._left)
+        fit, reach = search.statistic(signal, matched.variance, near), round(_STAMP * search.fwhm)
+        around = np.mgrid[(slice(-reach, reach + 1),) * 2] + np.rint([y[0], x[0]])[:, None, None]
+        left, fit = (
+            ndimage.map_coordinates(m, around, order=0, cval=np.nan) for m in (self._left, fit)
+        )
+        sharp, blurred = (
+            ndimage.map_coordinates(np.nan_to_num(m), [y, x], order=3)
+            for m in (self._left, self._blurred)
+        )
+        middle = np.array([y[:1], x[:1]]) - around[:, :1, 0]
+        return Evidence(
+            *_width(fit, middle, sharp, blurred, search.fwhm, dof),
+            half=_without_one(halves[0], halves[1], dof) if cut else Part(),
+            frames=_without_one(frames, shares, dof),
+            channels=_without_one(by_channel, expected, dof),
+            target=self._in_target(source, x, y, dof) if search.samples.stars.any() else Part(),
+            reference=in_references(search, matched, x, y, dof),
+            local_noise=_local_noise(search, matched, x, y),
+            stamps=(np.array([left + fit, fit, left]) / _scatter(frames.sum(0))).astype(np.float32),
+        )
 
+    def _in_target(self, source: Source, x: Array, y: Array, dof: float) -> Part:
+        """Return what the target's frames show alone, since a hole in references is a peak too.
 
-def _evidence_on(
-    source: Source,
-    sources: Sequence[Source],
-    search: Search,
-    images: Array,
-    matched: Matched,
-    plain: Array,
-) -> Evidence:
-    """Examine one source. ``plain`` is the matched signal at the spectrum that was searched for."""
-    paths, fwhm, (x0, y0) = search.paths, search.fwhm, place_of(search, source)
-    x, y, dof = ring_places(search, source, sources)
-    errors = np.sqrt(np.maximum(paths.totals(matched.variance, x, y), 1e-300))
-    residual = paths.values(matched.images, x, y) / errors
-    response = paths.values(matched.signal, x[:1], y[:1])[..., 0] / errors[0]
-    frames, shares = residual.sum(axis=0), response.sum(axis=0)
-    by_channel, expected = residual.sum(axis=1), response.sum(axis=1)
-    if source.spectrum:  # The channels are compared with the spectrum that was searched for.
-        own, expected = expected, paths.values(plain, x[:1], y[:1]).sum(axis=(1, 2)) / errors[0]
-        by_channel[:, 0] += own - expected
+        That says something only where the star's pattern is faint or smooth.
+        """
+        paths = self._search.paths
+        left = paths.shares @ paths.sums(self._unfiltered, x, y)
+        whole = paths.shares @ paths.sums(self._psf_matched(paths.signal([source])), x[:1], y[:1])
+        left, whole = left - np.median(left), whole[0]
+        if not whole > 0 or max(whole, -left[0]) < 2 * _scatter(left):  # The speckles hide it.
+            return Part()
+        return Part(float(1 + left[0] / whole), _gaussian(-left[0] / _scatter(left), dof))
 
-    cut = _middle(paths.parang[paths.weights > 0], shares)
-    halves = [np.array([own[:cut].sum(0), own[cut:].sum(0)]) for own in (frames, shares)]
-    gap = np.abs(polar_grid(search.shape)[0] - source.separation)
-    near = paths.covered() & (gap < (_STAMP + 1.5) * fwhm)
-    left, fit = (
-        search.statistic(m, matched.variance, near) for m in (matched.images, matched.signal)
-    )
-    dy, dx = np.mgrid[(slice(-round(_STAMP * fwhm), round(_STAMP * fwhm) + 1),) * 2]
-    around = [round(y0) + dy, round(x0) + dx]
-    stamps = [
-        ndimage.map_coordinates(m, around, order=0, cval=np.nan) for m in (left + fit, fit, left)
-    ]
-    return Evidence(
-        *_width(left, fit, x, y, fwhm, dof),
-        half=_without_one(halves[0], halves[1], dof) if cut else Part(),
-        frames=_without_one(frames, shares, dof),
-        channels=_without_one(by_channel, expected, dof),
-        target=_in_target(search, images, source, x, y, dof),
-        reference=in_references(search, matched, x, y, dof),
-        local_noise=_local_noise(search, matched, x, y),
-        stamps=(np.array(stamps) / _scatter(frames.sum(axis=0))).astype(np.float32),
-    )
+    @cached_property
+    def _unfiltered(self) -> Array:
+        return self._psf_matched(self._search.images + self._search.samples.level)
+
+    def _psf_matched(self, samples: Array) -> Array:
+        """Correlate the target's samples, in place, with a PSF that is blind to a smooth background."""
+        paths = self._search.paths
+        own, kernel = np.tile(paths.weights > 0, len(paths.channels)), paths.template.kernel
+        level = ndimage.gaussian_filter(kernel, paths.template.fwhm)
+        # Masked pixels are filled, since as zeros they would be a dark spot in the star's halo.
+        filled = nearest_filled(samples[own], paths.usable)
+        samples[own] = match_psf(filled, kernel - level * kernel.sum() / level.sum())
+        return samples
 
 
 def _middle(parang: Array, shares: Array) -> int:
@@ -197,20 +213,18 @@ def _middle(parang: Array, shares: Array) -> int:
     return int(np.argmin(np.abs(np.cumsum(shares)[:-1] - shares.sum() / 2))) + 1
 
 
-def ring_places(
-    search: Search, source: Source, sources: Sequence[Source]
-) -> tuple[Array, Array, float]:
+def ring_places(search: Search, source: Source) -> tuple[Array, Array, float]:
     """Return the x and y of a source and of the empty places round its ring, and how many count.
 
     The ring has about one independent value per FWHM², counting its width.
     """
     radii = np.maximum(source.separation + search.fwhm * _RINGS, 0)
     x, y = (values.ravel() for values in to_xy(radii[:, None], _ANGLES, search.shape))
-    free = ndimage.map_coordinates(search.paths.covered().astype(float), [y, x], order=1) > 0.99
-    for other_x, other_y in (place_of(search, other) for other in sources):
+    free = ndimage.map_coordinates(search.paths.covered.astype(float), [y, x], order=1) > 0.99
+    for other_x, other_y in (other.xy(search.shape) for other in (source, *search.sky.sources)):
         free &= np.hypot(x - other_x, y - other_y) > _CLEARANCE * search.fwhm
     dof = max(free.sum() * np.radians(6) * source.separation * 0.5 / search.fwhm, 2.0)
-    x0, y0 = place_of(search, source)
+    x0, y0 = source.xy(search.shape)
     return np.append(x0, x[free]), np.append(y0, y[free]), dof
 
 
@@ -239,22 +253,23 @@ def _without_one(residual: Array, response: Array, dof: float) -> Part:
 
 
 def _width(
-    left: Array, fit: Array, x: Array, y: Array, fwhm: float, dof: float
+    fit: Array, middle: Array, sharp: Array, blurred: Array, fwhm: float, dof: float
 ) -> tuple[float, float]:
-    """Return a source's width over the PSF's, from how much of its peak a blur leaves."""
-    known = np.isfinite(left)
+    """Return a source's width over the PSF's, from how much of its peak a blur leaves.
 
-    def read(image: Array, blur: float, count: int = 1) -> Array:
-        blurred = smooth(image, known, max(blur * fwhm, 1e-3))
-        return ndimage.map_coordinates(blurred, [y[:count], x[:count]], order=3)
+    ``fit`` is the fitted source round its ``middle``. ``sharp`` and ``blurred`` are what it leaves
+    there, and at the empty places round its ring.
+    """
 
-    peaks = np.array([read(fit, width)[0] for width in _WIDTHS])
-    kept = np.array([read(fit, np.hypot(width, _BLUR))[0] for width in _WIDTHS])
+    def peak(blur: float) -> float:
+        image = smooth(fit, np.isfinite(fit), max(blur * fwhm, 1e-3))
+        return float(ndimage.map_coordinates(image, middle, order=3)[0])
+
+    peaks = np.array(list(map(peak, _WIDTHS)))
     if not peaks[0] > 0:
         return np.nan, np.nan
-    kept /= np.maximum(peaks, 1e-3 * peaks[0])
-    sharp = read(left, 0, len(x))
-    surplus = read(left, _BLUR, len(x)) - kept[0] * sharp
+    kept = np.array(list(map(peak, np.hypot(_WIDTHS, _BLUR)))) / np.maximum(peaks, 1e-3 * peaks[0])
+    surplus = blurred - kept[0] * sharp
     seen = kept[0] + surplus[0] / max(peaks[0] + sharp[0], 1e-30)
     squares = (gaussian_sigma_to_fwhm * _WIDTHS) ** 2
     square = np.interp(seen, np.maximum.accumulate(kept), squares)
@@ -272,9 +287,9 @@ def _local_noise(search: Search, matched: Matched, x: Array, y: Array) -> float:
     if count < 3 or len(x) < 4 or not search.predicts_variance(matched.filtered):
         return 1.0
     squares = matched.images**2 / np.maximum(matched.variance, 1e-300)
-    squares /= np.maximum(np.median(squares[:, paths.field & paths.usable], axis=1), 1e-300)[
-        :, None, None
-    ]
+    squares /= np.maximum(
+        np.median(squares[:, crop_to(paths.field, paths.shape) & paths.usable], axis=1), 1e-300
+    )[:, None, None]
     # The median, since a galaxy or a cosmic ray is in a minority of the samples at any one pixel.
     ratio = np.median([smooth(own, paths.usable, _LOCAL_BLUR * search.fwhm) for own in squares], 0)
     excess = paths.totals(ratio * matched.variance, x, y)
@@ -282,33 +297,6 @@ def _local_noise(search: Search, matched: Matched, x: Array, y: Array) -> float:
     # One standard error of a variance from so many values is put down to chance.
     chance = 1 + np.sqrt(2 / (4 * np.pi * _LOCAL_BLUR**2 * (count - 1)))
     return float(np.sqrt(max(excess[0] / max(np.median(excess[1:]), 1e-300) / chance, 1)))
-
-
-def _in_target(
-    search: Search, images: Array, source: Source, x: Array, y: Array, dof: float
-) -> Part:
-    """Return what the target's frames show on their own, since a hole in references is a peak too.
-
-    That says something only where the star's pattern is faint or smooth.
-    """
-    if not search.samples.stars.any():
-        return Part()
-    paths = search.paths
-    shares = np.outer(paths.shares, paths.weights / paths.weights.max()).ravel()
-    kernel = paths.template.kernel
-    level = ndimage.gaussian_filter(kernel, paths.template.fwhm)
-    kernel = kernel - level * kernel.sum() / level.sum()  # blind to a smooth background
-
-    def sums(frames: Array) -> Array:
-        # Masked pixels are filled, since as zeros they would be a dark spot in the star's halo.
-        frames[shares != 0] = match_psf(nearest_filled(frames[shares != 0], paths.usable), kernel)
-        return paths.shares @ search.channel_sums(frames, x, y)
-
-    left, whole = sums(images + search.samples.level), sums(paths.signal([source]))[0]
-    left = left - np.median(left)
-    if not whole > 0 or max(whole, -left[0]) < 2 * _scatter(left):  # The speckles hide it.
-        return Part()
-    return Part(float(1 + left[0] / whole), _gaussian(-left[0] / _scatter(left), dof))
 
 
 def in_references(search: Search, matched: Matched, x: Array, y: Array, dof: float) -> Part:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.geometry import motion
 from ..core.notices import notify
-from ..frames.observation import ENOUGH_FRAMES
+from ..frames.frames import ENOUGH_FRAMES
 from ..search.search import Search
 from .result import Candidate
 from .verdicts import POINT_SOURCE
@@ -29,7 +29,7 @@ _AS_A_PAIR = 8.0
 def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: Search) -> None:
     """Name the point sources that are no more significant than a speckle can be in these frames."""
     paths = search.paths
-    parang = paths.parang[paths.weights > 0]
+    parang = paths.own_parang
     speed = motion(parang, paths.channels.zooms)
     # In FWHM, as complex numbers, so that -place is the mirror image.
     places = np.array([c.separation * np.exp(1j * np.radians(c.angle)) for c in candidates])

@@ -7,8 +7,8 @@ import numpy as np
 from ..core.geometry import to_polar
 from ..core.notices import notify
 from ..core.types import Array
-from ..search.paths import Paths
-from ..search.significance import SIGNIFICANT
+from ..matching.paths import Paths
+from ..matching.significance import SIGNIFICANT
 from .result import Candidate
 from .verdicts import POINT_SOURCE, UNLIKE
 

@@ -7,7 +7,7 @@ from ..core.geometry import to_polar
 from ..core.notices import notify
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
-from ..search.significance import robust_noise
+from ..matching.significance import robust_noise
 
 # A ridge is three pieces in a row, of this length, width (σ) and gap in FWHM. Its height is that of
 # the lowest, so that no planet makes one. From the geometry.

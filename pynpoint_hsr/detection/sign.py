@@ -11,12 +11,13 @@ import numpy as np
 
 from ..core.geometry import motion, polar_grid
 from ..core.masks import annulus
-from ..core.notices import notify
 from ..core.types import Array
-from ..frames.observation import Observation
+from ..frames.frames import Frames
+from ..frames.registration import notify_wrong_sign
+from ..matching.significance import SIGNIFICANT, false_alarm_chance, peaks, robust_noise
 from ..search.search import Search
-from ..search.significance import SIGNIFICANT, false_alarm_chance, peaks, robust_noise
 from ..search.sources import SignificanceMaps, measure_significance
+from ..sky.source import Sky
 from .candidates import Vetted, list_candidates
 from .verdicts import ON_THE_SKY
 
@@ -34,14 +35,14 @@ _LEAST_MOTION = 0.05
 
 
 def warn_of_sign(
-    observation: Observation,
+    observation: Frames,
     searches: Sequence[Search],
     found: Sequence[SignificanceMaps],
     vetted: Sequence[Vetted],
     extra_rot: float,
 ) -> None:
     """Warn if the negated angles give a candidate that the given ones smear or lose."""
-    paths, region = searches[0].paths, annulus(observation.shape, *observation.settings.roi)
+    paths, region = searches[0].paths, annulus(searches[0].shape, *observation.settings.roi)
     speed = motion(paths.parang[paths.weights > 0], np.ones(1))
     if speed * observation.settings.roi[1] < _LEAST_MOTION * paths.fwhm:
         return
@@ -49,9 +50,9 @@ def warn_of_sign(
         negated = replace(search, paths=search.paths.with_other_sign(extra_rot))
         if not (rings := _rings_that_gain(search, negated, own, region)):
             continue
-        maps = measure_significance(
-            negated, None if own.sources else own.last.matched, "Negated angles"
-        )
+        first = None if own.last.search.sky.sources else own.last.matched
+        negated = replace(search.with_sky(Sky()), paths=negated.paths)
+        maps = measure_significance(negated, first, "Negated angles")
         # A source elsewhere that moves, and adds up with the given angles, speaks for those.
         others = [
             (one.candidate, one.candidate.separation / observation.pixscale) for one in vetted
@@ -66,8 +67,8 @@ def warn_of_sign(
             ),
             default=0.0,
         )
-        first = np.zeros(search.shape, dtype=int)
-        for best, *_ in list_candidates(observation, [maps], maps.sigma, first, SIGNIFICANT):
+        only = np.zeros(search.shape, dtype=int)
+        for best, *_ in list_candidates(observation, [maps], maps.sigma, only, SIGNIFICANT):
             gaps = np.abs(np.array(rings) - best.separation / observation.pixscale)
             real = best.verdict in ON_THE_SKY and best.false_alarm < _MOST_CHANCE
             if real and gaps.min() < search.fwhm and best.sigma > proof:
@@ -78,22 +79,13 @@ def warn_of_sign(
                 return
 
 
-def notify_wrong_sign(evidence: str) -> None:
-    """Warn that the angles seem to have the wrong sign. ``evidence`` is what negated ones do."""
-    notify(
-        "angle_sign",
-        f"Check the sign of the angles: negated, {evidence}. Negate the angles. Or the frames are "
-        "mirrored, or have x and y swapped: east must be left when north is up.",
-    )
-
-
 def _rings_that_gain(
     search: Search, negated: Search, found: SignificanceMaps, region: Array
 ) -> list[float]:
     """Return the separations at which the negated angles give the higher peak."""
     matched, radius = found.last.matched, polar_grid(search.shape)[0]
     whole = sum(matched.signals, matched.images)
-    where = negated.paths.covered()
+    where = negated.paths.covered
     other = negated.statistic(whole, matched.variance, where)
     noise, rings = robust_noise(other, where, search.fwhm), []
     ratio = np.where(region, other / noise, np.nan)

@@ -13,8 +13,8 @@ import numpy as np
 from ..core.geometry import to_xy
 from ..core.notices import notify
 from ..core.types import Array
-from ..psf.template import Source
-from ..search.significance import SIGNIFICANT
+from ..matching.significance import SIGNIFICANT
+from ..sky.source import Source
 from .evidence import Evidence, Part
 
 POINT_SOURCE, EXTENDED, LOBE, COSMIC_RAY = "point source", "extended", "lobe", "cosmic ray"

@@ -37,7 +37,7 @@ def sky_images(found: Reconstruction, covered: Array) -> tuple[Array, Array]:
         for sky in (found.sky * projection.blur, found.sky)
     )
     if found.scene.adi_only:
-        pedestal = by_ring(ndimage.minimum, blurred, covered, _RADIAL_BLUR * _fwhm(found))
+        pedestal = by_ring(np.min, blurred, covered, _RADIAL_BLUR * _fwhm(found))
         blurred, sharp = blurred - pedestal, sharp - pedestal
     return blurred.clip(0), sharp.clip(0)
 
@@ -66,7 +66,7 @@ def error_map(found: Reconstruction, image: Array, null: Array | None, covered: 
         error = np.hypot(error, _HALO_SHARE * smooth(image, covered, HALO_BLUR * _fwhm(found)))
     if null is None:
         return error
-    return np.sqrt(error**2 + by_ring(ndimage.mean, null**2, covered, _RADIAL_BLUR * _fwhm(found)))
+    return np.sqrt(error**2 + by_ring(np.mean, null**2, covered, _RADIAL_BLUR * _fwhm(found)))
 
 
 def ring_errors(found: Reconstruction, outermost: float) -> Array:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.profiles import by_ring
 from ..core.types import Array
@@ -47,7 +46,7 @@ class Prior:
         threshold, ridge = self.threshold * fading, np.zeros(fluxes.shape, dtype=np.float32)
         light = atoms.overlaps(atoms.extended_sky(fluxes)).clip(0)
         if adi_only:  # Light that is the same all round a ring is no evidence of a disk there.
-            light = np.array([(own - by_ring(ndimage.minimum, own)).clip(0) for own in light])
+            light = np.array([(own - by_ring(np.min, own)).clip(0) for own in light])
         if light[0].any():
             # Without this, the image near the star would be as bright as the noise is there.
             snr_per_light = atoms.areas * precision

@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from ..core.compiling import compiled
 from ..core.geometry import polar_grid
 from ..core.types import Array, Shape
+from ..sky.imaging import Imaging
 
 #: Pixels per FWHM of the sky's grid, and of the samples'. A PSF has no finer structure.
 SAMPLING = 2.4
@@ -101,15 +102,13 @@ def _waves(grid: SkyGrid, shape: tuple[int, ...], origin: float | None) -> list[
 class Projection:
     """A = M V. `views` is V, `sky_from` its transpose, and ``mixing`` the (samples, views) M.
 
-    ``parang`` is NaN for the samples that do not show the sky. They are ``coarse`` images of frames
-    of a ``shape``, as `Grid.down` makes them, and so are the views.
+    The samples are ``coarse`` images, as `Grid.down` makes them, of the frames that ``imaging``
+    describes, and so are the views. A sky is in those frames' units, and blurred by a PSF of flux 1.
     """
 
-    def __init__(
-        self, grid: SkyGrid, shape: Shape, coarse: Shape, psf: Array, parang: Array
-    ) -> None:
-        self.grid = grid
-        self.angles, self.mixing = _view_angles(parang, min(shape) / 2 / grid.step / grid.fwhm)
+    def __init__(self, grid: SkyGrid, coarse: Shape, imaging: Imaging) -> None:
+        self.grid, shape, psf = grid, imaging.shape, imaging.template.image
+        self.angles, self.mixing = _view_angles(imaging, min(shape) / 2 / grid.step / grid.fwhm)
         self._shares, shapes = _turning_psf(psf, self.angles)
         psfs = np.array([grid.sky_of(own, origin=0) for own in shapes])
         #: The transfer function of the PSF, as it blurs the derotated frames.
@@ -161,17 +160,19 @@ def _turning_psf(psf: Array, angles: Array) -> tuple[Array, Array]:
     return shares.astype(np.float32), (shares.T @ turned).reshape(-1, *psf.shape)
 
 
-def _view_angles(parang: Array, radius_in_fwhm: float) -> tuple[Array, Array]:
+def _view_angles(imaging: Imaging, radius_in_fwhm: float) -> tuple[Array, Array]:
     """Return the views' angles in radians, and the matrix that gives the samples from the views."""
-    shown = np.isfinite(parang)
-    angles, index = np.unique(np.radians(parang[shown]), return_inverse=True)
+    turns, shares = imaging.streaks(radius_in_fwhm, smear=0.0)
+    angles, index = np.unique(np.radians(turns).ravel(), return_inverse=True)
     if (count := max(int(np.ptp(angles) * radius_in_fwhm / _VIEW_STEP) + 2, 4)) < len(angles):
         knots = np.linspace(angles[0], angles[-1], count)
         angles, weights = knots, CubicSpline(knots, np.eye(count))(angles)
     else:
         weights = np.eye(len(angles))
-    mixing = np.zeros((len(parang), len(angles)), dtype=np.float32)
-    mixing[shown] = weights[index]
+    mixing = np.zeros((len(imaging.parang), len(angles)), dtype=np.float32)
+    mixing[imaging.weights > 0] = np.einsum(
+        "ts,tsv->tv", shares, weights[index.reshape(turns.shape)]
+    )
     return angles, mixing
 
 

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.profiles import by_ring
 from ..core.types import Array
@@ -98,7 +97,7 @@ def _precision(
     """Return one over each atom's error, as its mean round a ring."""
     draws = [atoms.overlaps(likelihood.slope_of_noise(rng)) for _ in range(_DRAWS)]
     variances = np.mean(np.square(draws), axis=0)
-    maps = np.sqrt([by_ring(ndimage.mean, own, blur=1.0) for own in variances])
+    maps = np.sqrt([by_ring(np.mean, own, blur=1.0) for own in variances])
     least = _LEAST_PRECISION * maps.max(axis=(1, 2), keepdims=True) + 1e-15
     return np.maximum(maps, least).astype(np.float32)
 

@@ -5,7 +5,6 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.geometry import polar_grid
 from ..core.masks import smooth
@@ -15,6 +14,7 @@ from ..core.types import Array
 from ..noise.grid import Grid
 from ..noise.interface import Samples
 from ..noise.rings import RingCovariance
+from ..sky.imaging import Imaging
 from .likelihood import SkyLikelihood
 from .projection import SAMPLING, Projection, SkyGrid
 
@@ -25,15 +25,15 @@ _FEW_SAMPLES = 12
 
 
 class Scene:
-    """The samples of one channel. ``parang`` is NaN for those that do not show the sky."""
+    """The samples of one channel, and how the sky appears in them."""
 
-    def __init__(self, samples: Samples, psf: Array, parang: Array) -> None:
+    def __init__(self, samples: Samples, imaging: Imaging) -> None:
         shape, fwhm = samples.usable.shape, samples.fwhm
         self.coarse = Grid.design(shape, fwhm, SAMPLING, for_fft=True)
-        sky_grid = SkyGrid.design(min(shape) / 2, fwhm, len(psf) / 2)
-        self.projection = Projection(sky_grid, shape, self.coarse.shape, psf, parang)
-        self.adi_only = not np.isnan(parang).any()
-        self._samples = _coarse_samples(samples, self.coarse, np.isnan(parang))
+        sky_grid = SkyGrid.design(min(shape) / 2, fwhm, len(imaging.template.image) / 2)
+        self.projection = Projection(sky_grid, self.coarse.shape, imaging)
+        self.adi_only = bool(imaging.weights.all())
+        self._samples = _coarse_samples(samples, self.coarse, imaging.weights == 0)
         self._noise_model = RingCovariance(self._samples)
         self._unknown = _unknown_differences(self._samples)
 
@@ -80,7 +80,7 @@ class Scene:
             shares = np.linalg.lstsq(departures[:, usable].T, excess[usable], rcond=1e-4)[0]
             excess -= np.tensordot(shares, departures, 1)
         # What is the same all round the star counts however narrow it is, as for a face-on ring.
-        level = by_ring(ndimage.median, excess, usable, width=0.5)
+        level = by_ring(np.median, excess, usable, width=0.5)
         broad = level + smooth(excess - level, usable, _FIRST_BLUR * samples.fwhm)
         return samples.images - own[:, None, None] * broad.astype(np.float32)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from ..core.types import Array
-from ..search.significance import false_alarm_chance
+from ..matching.significance import false_alarm_chance
 from .epoch import Epoch
 from .kepler import draw_states, places_of, turned_states
 from .scan import Scan

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.notices import notify
 from ..core.types import Array
-from ..search.significance import GUARD
+from ..matching.significance import GUARD
 from .epoch import Epoch
 from .odds import OWN_MOTIONS
 from .scan import Scan, Track

@@ -1,22 +1,23 @@
 """The last step of the preparation: join target, references and channels on one grid."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
 from ..core.geometry import crop_to
-from ..core.masks import Radii
 from ..core.notices import Notice, give_for_channels
 from ..core.quantiles import median, thinned
 from ..core.types import Array
+from ..dataset.plan import Plan
 from ..psf.template import Template
+from ..sky.imaging import Channels
+from ..sky.source import Sky
+from ..star.bright_disk import bright_disk_sign
 from ..star.pattern import Alignment, resample_masked
-from .bright_sky import bright_sky_sign
-from .observation import Channel, Observation
-from .reading import Plan
+from .frames import Frames
+from .reading import ByChannel
 from .rescaling import (
-    Channels,
     channel_alignments,
     check_psf_fluxes,
     rescale,
@@ -24,162 +25,114 @@ from .rescaling import (
     speckle_scales,
 )
 
-
-@dataclass(frozen=True)
-class Prepared:
-    """All frames of a `Dataset` on one grid and at one flux, so that their speckles coincide.
-
-    Attributes
-    ----------
-    frames, stars
-        (channels, frames, y, x), and each frame's star: 0 for the target, whose frames come first.
-    observation
-        All else that is known of the target. Its frames are those of the first channel.
-    radii, adi_radii
-        The search's radii of predictors, in pixels, and those that it takes without references.
-    references, star
-        As in a `Detection`.
-    valid
-        For an IFS cube, the (channels, y, x) mask of where each channel has data of its own.
-    disk
-        If a disk was taken out: (2, y, x) of its flux within a PSF's core, as a source's, at each
-        position and round it.
-    """
-
-    frames: Array
-    stars: Array
-    channels: Channels
-    observation: Observation
-    radii: Radii
-    adi_radii: Radii
-    references: Array | None
-    star: Array
-    valid: Array | None
-    disk: Array | None = None
+# A channel's pattern is the median of at most this many frames.
+_MEDIAN_FRAMES = 50
 
 
-def align_channels(channels: dict[int, Channel], plan: Plan) -> Prepared:
+def align_channels(by_channel: ByChannel, plan: Plan) -> Frames:
     """Append the references to the target. For SDI, shrink each channel to the bluest's scale."""
-    data, numbers = plan.data, np.array(list(channels))
-    bluest = channels[numbers[np.argmin(data.wavelengths[numbers])]]
-    if plan.for_disk:
-        bluest = _mean_channel(_concentric(channels, bluest.target, plan), data.scalings)
-    observation, n_frames = bluest.target, len(bluest.target.frames)
-    counts = [n_frames, *(len(star.frames) for star in bluest.references)]
-    if len(data.cubes) == 1 or plan.for_disk:
-        frames, valid = _joined(bluest)[None], None
-        gain = data.scalings[numbers].mean(keepdims=True)
-        seen = Channels(np.ones(1), gain, (observation.template,), np.ones(1, dtype=bool))
+    channels, numbers = list(map(_joined, by_channel.values())), np.array(list(by_channel))
+    if len(plan.data.cubes) == 1:
+        return channels[0]
+    wavelengths = plan.data.wavelengths[numbers]
+    bluest, starlight = (
+        channels[np.argmin(wavelengths)],
+        [own.starlight(_MEDIAN_FRAMES) for own in channels],
+    )
+    # Medians, since a cosmic ray has one place in all channels, unlike a speckle.
+    pairs = zip(channels, starlight, strict=True)
+    patterns = [np.where(own.usable, median(some), np.nan) for own, some in pairs]
+    parang = thinned(bluest.parang, _MEDIAN_FRAMES)
+    if bright_disk_sign(starlight[np.argmin(wavelengths)], parang, bluest.fwhm):
+        # A disk has one size in all channels, and one this bright hides that of the speckles.
+        alignments = [Alignment(zoom=own) for own in wavelengths / wavelengths.min()]
     else:
-        frames, valid, seen = _rescaled(channels, observation, plan)
-        observation = replace(
-            observation,
-            template=seen.mean_template(),
-            usable=valid.max(axis=0),
-            # Rescaling takes each channel's dead pixels to a different place.
-            interpolated=np.zeros(observation.shape, dtype=bool),
-        )
-    rows = [
-        np.column_stack([np.full(len(star.kept), number), star.mismatch, star.kept])
-        for number, star in enumerate(bluest.references, 1)
-    ]
-    return Prepared(
-        frames=frames,
-        stars=np.repeat(np.arange(len(counts)), counts),
-        channels=seen,
-        observation=replace(observation, frames=frames[0, :n_frames]),
-        radii=observation.settings.radii,
-        adi_radii=plan.search_settings(bluest.target.fwhm, False).radii,
-        references=np.concatenate(rows) if rows else None,
-        star=np.median([channel.star for channel in channels.values()], axis=0),
-        valid=valid,
+        scales = speckle_scales(patterns, wavelengths, np.array([own.fwhm for own in channels]))
+        alignments = channel_alignments(patterns, scales, bluest.shape, bluest.fwhm)
+    bluest = replace(bluest, star=np.median([own.star for own in channels], axis=0))
+    if plan.for_disk:
+        return _mean_channel(channels, alignments, bluest)
+    given = np.isin(np.arange(len(plan.data.cubes)), numbers)
+    return _rescaled(channels, alignments, bluest, given)
+
+
+def _joined(stars: list[Frames]) -> Frames:
+    """Return one channel's target, followed by its references."""
+    target, *others = stars
+    if not others:
+        return target
+    target = replace(target, references=np.concatenate([star.references for star in others]))
+    if not (others := [star for star in others if len(star.stars)]):
+        return target
+    return replace(
+        target,
+        images=np.concatenate([star.images for star in (target, *others)], axis=1),
+        stars=np.concatenate([star.stars for star in (target, *others)]),
+        imaging=target.imaging.with_references(sum(len(star.stars) for star in others)),
     )
 
 
-def _joined(channel: Channel) -> Array:
-    others = [star.frames for star in channel.references if len(star.frames)]
-    return np.concatenate([channel.target.frames, *others]) if others else channel.target.frames
-
-
-def _alignments(channels: dict[int, Channel], bluest: Observation, plan: Plan) -> list[Alignment]:
-    """Return the zoom and the offset that bring each channel's speckles onto the bluest's."""
-    targets = [channel.target for channel in channels.values()]
-    wavelengths = plan.data.wavelengths[list(channels)]
-    if bright_sky_sign(bluest.frames, bluest.parang, bluest.fwhm):
-        # A disk has one size in all channels, and one this bright hides that of the speckles.
-        return [Alignment(zoom=own) for own in wavelengths / wavelengths.min()]
-    # Medians, since a cosmic ray has one place in all channels, unlike a speckle.
-    patterns = [np.where(own.usable, median(thinned(own.frames, 50)), np.nan) for own in targets]
-    widths = np.array([own.fwhm for own in targets])
-    scales = speckle_scales(patterns, wavelengths, widths)
-    return channel_alignments(patterns, scales, bluest.shape, bluest.fwhm)
-
-
-def _concentric(
-    channels: dict[int, Channel], bluest: Observation, plan: Plan
-) -> dict[int, Channel]:
-    """Return the channels at their own scales, with the star at the same place in all."""
-
-    def moved(channel: Channel, by: Alignment) -> Channel:
-        target = channel.target
-        every, usable = resample_masked(_joined(channel), target.usable, target.shape, by)
-        counts = [len(target.frames), *(len(star.frames) for star in channel.references)]
-        frames, *others = np.split(every, np.cumsum(counts)[:-1])
-        stars = [replace(s, frames=f) for s, f in zip(channel.references, others, strict=True)]
-        return Channel(replace(target, frames=frames, usable=usable), stars, channel.star)
-
-    shifts = [own._replace(zoom=1.0) for own in _alignments(channels, bluest, plan)]
-    if all(own == Alignment() for own in shifts):
-        return channels
-    return dict(zip(channels, map(moved, channels.values(), shifts), strict=True))
-
-
-def _mean_channel(channels: dict[int, Channel], scalings: Array) -> Channel:
-    """Return the mean over the channels as observed, in the field that all of them have."""
-    first, targets = next(iter(channels.values())), [own.target for own in channels.values()]
-
-    def cropped(arrays: list[Array]) -> list[Array]:
-        shape = min(own.shape[-2:] for own in arrays)
-        return [crop_to(own, shape) for own in arrays]
-
-    usable = np.all(cropped([own.usable for own in targets]), axis=0)
-
-    def mean(cubes: list[Array]) -> Array:
-        return sum(cropped(cubes)) * (usable / len(cubes))
-
-    psf = np.average(cropped([own.template.image for own in targets]), 0, scalings[list(channels)])
-    target = replace(
-        first.target,
-        frames=mean([own.frames for own in targets]),
-        template=Template.from_image(psf, float(np.mean([own.fwhm for own in targets]))),
+def _on_new_pixels(
+    frames: Frames, images: Array, usable: Array, seen: Channels, template: Template
+) -> Frames:
+    """Return frames that are made of several channels, whose bad pixels no longer coincide."""
+    imaging = replace(
+        frames.imaging,
+        channels=seen,
+        spectrum=np.ones(len(seen)),
+        template=template,
         usable=usable,
         interpolated=np.zeros(usable.shape, dtype=bool),
+        lost=frames.imaging.lost[:0],
     )
-    by_star = zip(*(own.references for own in channels.values()), strict=True)
-    stars = [
-        replace(own[0], frames=mean([star.frames for star in own])) if own[0].kept.any() else own[0]
-        for own in by_star
-    ]
-    return Channel(target, stars, first.star)
+    return replace(frames, images=images, imaging=imaging, sky=Sky())
+
+
+def _mean_channel(channels: list[Frames], alignments: list[Alignment], bluest: Frames) -> Frames:
+    """Return the mean over the channels at their own scales, in the field that all of them have."""
+    shape = min(own.shape for own in channels)
+    total, usable = np.zeros((len(bluest.stars), *shape), bluest.images.dtype), np.ones(shape, bool)
+    for own, alignment in zip(channels, alignments, strict=True):
+        images, valid, shift = own.images[0], own.usable, alignment._replace(zoom=1.0)
+        if shift != Alignment():
+            images, valid = resample_masked(images, valid, own.shape, shift)
+        total, usable = total + crop_to(images, shape), usable & crop_to(valid, shape)
+    gains = [own.imaging.channels.gains[0] for own in channels]
+    side = min(own.template.image.shape for own in channels)
+    psf = np.average([crop_to(own.template.image, side) for own in channels], 0, gains)
+    template = Template.from_image(psf, float(np.mean([own.fwhm for own in channels])))
+    seen = Channels.single(template, float(np.mean(gains)))
+    return _on_new_pixels(bluest, total[None] * (usable / len(channels)), usable, seen, template)
 
 
 def _rescaled(
-    channels: dict[int, Channel], bluest: Observation, plan: Plan
-) -> tuple[Array, Array, Channels]:
-    """Return the frames on one speckle scale, where they hold data, and how a source appears."""
-    data, numbers = plan.data, np.array(list(channels))
-    targets = [channel.target for channel in channels.values()]
-    templates, masks = [own.template for own in targets], [own.usable for own in targets]
-    alignments = _alignments(channels, bluest, plan)
-    scales = np.array([own.zoom for own in alignments])
-    cubes = [_joined(channel) for channel in channels.values()]
-    frames, factors, valid = rescale(cubes, masks, alignments, bluest.shape)
+    channels: list[Frames], alignments: list[Alignment], bluest: Frames, given: Array
+) -> Frames:
+    """Return the channels on one speckle scale. ``given`` marks them among all that were given."""
+    images, factors, valid = rescale(channels, alignments, bluest.shape)
     if not (lit := factors > 0).all():
         dark = Notice("channel_left_out", "A channel was left out. It shows no star.")
-        give_for_channels({int(k): [dark] for k in numbers[~lit]})
-        frames, valid, templates = frames[lit], valid[lit], list(compress(templates, lit))
-    given = np.isin(np.arange(len(data.cubes)), numbers[lit])
-    gains = factors[lit] * data.scalings[given]
-    seen = rescaled_channels(templates, scales[lit], gains, given)
+        give_for_channels({int(k): [dark] for k in np.flatnonzero(given)[~lit]})
+        images, valid, channels = images[lit], valid[lit], list(compress(channels, lit))
+        given[given] = lit
+    gains = factors[lit] * [own.imaging.channels.gains[0] for own in channels]
+    scales = np.array([own.zoom for own in alignments])[lit]
+    seen = rescaled_channels([own.template for own in channels], scales, gains, given)
     check_psf_fluxes(seen)
-    return frames, valid, seen
+    shares = np.minimum(seen.gains, np.median(seen.gains))
+    psf = np.average([template.image for template in seen.templates], axis=0, weights=shares)
+    template = Template.from_image(psf, seen.templates[0].fwhm)
+    frames = _on_new_pixels(bluest, images, valid.max(axis=0), seen, template)
+    return replace(frames, valid=valid, sky=_joint_sky([own.sky for own in channels]))
+
+
+def _joint_sky(skies: list[Sky]) -> Sky:
+    """Return the sources that were fitted in each channel, at their usual place and with spectra."""
+    sources = []
+    for each in zip(*(sky.sources for sky in skies), strict=True):
+        middle, fluxes = each[len(each) // 2], np.array([source.flux for source in each])
+        if fluxes.mean() > 0:
+            sources.append(
+                middle._replace(flux=fluxes.mean(), spectrum=tuple(fluxes / fluxes.mean()))
+            )
+    return replace(skies[len(skies) // 2], sources=tuple(sources))

@@ -19,8 +19,7 @@ from ..core.quantiles import quantiles, thinned
 from ..core.types import Array
 from ..dataset.checked import Checked
 from ..star.pattern import detail
-from .companion import plain_companion_of
-from .observation import Observation
+from .frames import Frames
 
 _FRAMES_USED, _CHANNELS_USED = 100, 7
 # In FWHM: the radius that is examined, and how far from its middle the star is sought.
@@ -47,7 +46,7 @@ class _Offset(NamedTuple):
     known: bool
 
 
-def check_centring(channels: Sequence[Observation], data: Checked) -> None:
+def check_centring(channels: Sequence[Frames], data: Checked) -> None:
     """Warn if the star is clearly not at the centre. Channels that only lie apart get aligned."""
     examined = [channels[k] for k in thinned(np.arange(len(channels)), _CHANNELS_USED)]
     offsets = [offset for offset in map(_offset, examined) if offset]
@@ -70,14 +69,14 @@ def check_centring(channels: Sequence[Observation], data: Checked) -> None:
     )
 
 
-def _offset(observation: Observation) -> _Offset | None:
+def _offset(observation: Frames) -> _Offset | None:
     """Return the star's offset in one channel, or None if the frames show none."""
     fwhm, window = observation.fwhm, central_window(observation.shape, _RADIUS * observation.fwhm)
     valid = observation.usable[window]
     if valid.sum() < 25:
         return None
     # Each pixel's low values are free of the companions that pass it.
-    image = quantiles(thinned(observation.frames, _FRAMES_USED)[:, *window], [0.1])[0]
+    image = quantiles(observation.starlight(_FRAMES_USED)[:, *window], [0.1])[0]
     speckles = speckle_symmetry(image, valid, fwhm)
     clear = speckles.central < _MOST_SYMMETRY * speckles.best
     if not clear or np.hypot(*speckles.offset) < _LEAST_OFFSET:
@@ -89,12 +88,7 @@ def _offset(observation: Observation) -> _Offset | None:
         return None
     known = math.dist(rings.offset, speckles.offset) <= _SAME_PLACE
     known &= math.dist(rings.offset, halo.offset) <= _SAME_HALO * fwhm
-    offset = _Offset(rings.offset if known else speckles.offset, known)
-    # A binary that hardly moves stays in the low values, and its own speckles are symmetric too.
-    if companion := plain_companion_of(observation):
-        at_companion = abs(companion.spots.mean() - complex(*offset.shift)) < fwhm
-        return offset if known and not at_companion else None
-    return offset
+    return _Offset(rings.offset if known else speckles.offset, known)
 
 
 def speckle_symmetry(image: Array, valid: Array, fwhm: float) -> Symmetry:

@@ -5,19 +5,23 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..core import checks, unit_slips
 from ..core.notices import concerning, notify, pass_on, warning_once
 from ..core.settings import resolve
 from ..dataset.checked import Checked
 from ..dataset.dataset import Dataset
 from ..dataset.memory import Memory, memory_of, version_of_frames
+from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
 from ..parallel.resources import most_threads, require_memory, threads_that_fit
 from ..psf.measured import prepare_psf
+from ..sky.source import Sky
 from . import requirements
-from .aligned import Prepared, align_channels
-from .observation import Channel, Observation
-from .reading import Plan, correct_channels, measure_stars, read_channels
+from .aligned import align_channels
+from .frames import Frames
+from .reading import ByChannel, read_stars
 from .references import match_references
 from .room import INCLUDED, Job, peak_memory
 
@@ -29,19 +33,6 @@ _JOB_NAMES = {
     "disk": "The search in a disk",
     "trials": "Injecting planets for PCA or the two stages",
 }
-
-
-def _own_steps(plan: Plan, block: int) -> dict[int, Channel]:
-    """Take each star's frames through their steps. A plain cube has one channel."""
-    raw = read_channels(plan, block)
-    measured = measure_stars(raw, plan)
-    return correct_channels(measured, plan)
-
-
-def _joint_steps(corrected: dict[int, Channel], plan: Plan) -> Prepared:
-    """Bring the stars and the channels together. ADI has no reference."""
-    matched = match_references(corrected, plan)
-    return align_channels(matched, plan)
 
 
 @dataclass(frozen=True)
@@ -56,7 +47,7 @@ class Preparation:
     memory: Memory
     block: int
     version: Callable[[], Hashable] | None
-    channels: dict[int, Channel] | None = None
+    channels: ByChannel | None = None
 
     @classmethod
     def of(cls, data: Dataset, settings: Mapping[str, Any], block: int = 1000) -> "Preparation":
@@ -98,23 +89,23 @@ class Preparation:
         with warning_once(self.memory.warned):
             return self.memory.once(key, compute)
 
-    def frames(self) -> Prepared:
+    def frames(self) -> Frames:
         """Return the prepared frames, with the two stages' settings. They must not be changed."""
         plan = self.plan
         self.require_room("frames")
 
-        def run_steps() -> Prepared:
-            return _joint_steps(self.channels or _own_steps(plan, self.block), plan)
+        def run_steps() -> Frames:
+            corrected = self.channels or read_stars(plan, self.block)
+            return align_channels(match_references(corrected, plan), plan)
 
-        prepared = self._once((plan.key, plan.for_disk), run_steps)
-        return replace(prepared, observation=replace(prepared.observation, settings=plan.settings))
+        return replace(self._once((plan.key, plan.for_disk), run_steps), settings=plan.settings)
 
     def keeping_channels(self, job: Job = "disk") -> "Preparation":
         """Return the same with its frames read, so that several methods can go on from there."""
         if self.channels:
             return self
         self.require_room(job)
-        channels = self._once(self.plan.key, lambda: _own_steps(self.plan, self.block))
+        channels = self._once(self.plan.key, lambda: read_stars(self.plan, self.block))
         return replace(self, channels=channels, version=None)
 
     def for_workers(self) -> "Preparation":
@@ -122,13 +113,13 @@ class Preparation:
         plan = replace(self.plan, data=self.plan.data.without_frames())
         return replace(self.keeping_channels(), plan=plan, memory=Memory())
 
-    def changed(self, change: Callable[[int, Observation], Observation]) -> "Preparation":
+    def changed(self, change: Callable[[int, Frames], Frames]) -> "Preparation":
         """Return the same with ``change(channel's number, target)`` in place of each target."""
-        before = self.channels or _own_steps(self.plan, self.block)
-        channels = {k: replace(own, target=change(k, own.target)) for k, own in before.items()}
+        before = self.channels or read_stars(self.plan, self.block)
+        channels = {k: [change(k, target), *others] for k, (target, *others) in before.items()}
         return replace(self, channels=channels, memory=Memory(self.memory.warned), version=None)
 
-    def for_search(self) -> Prepared:
+    def for_search(self) -> Frames:
         """Return the frames for the search, if a planet in them can be told from the speckles."""
         plan, data = self.plan, self.plan.data
         only_adi = (len(data.cubes) == 1 or plan.for_disk) and not data.references[0]
@@ -137,20 +128,26 @@ class Preparation:
         if only_adi:
             requirements.require_motion(data.parang, plan.n_frames, plan.settings, plan.fwhm)
         self.require_room("search")
-        prepared = self.frames()
-        settings = replace(plan.settings, radii=prepared.radii)
-        observation = replace(prepared.observation, settings=settings)
-        requirements.require_predictors(observation)
-        if not prepared.stars.any():
-            left = observation.exposures[0], len(observation.frames), settings, observation.fwhm
+        frames = self.frames()
+        settings = plan.search_settings(frames.fwhm, bool(frames.stars.any()))
+        frames = replace(frames, settings=settings)
+        requirements.require_predictors(
+            replace(frames, settings=replace(settings, roi=plan.settings.roi))
+        )
+        if not frames.stars.any():
+            angles = frames.parang[:, None] + np.sqrt(frames.imaging.smear)[:, None] * (-1, 1)
+            left = angles, len(frames.parang), plan.settings, frames.fwhm
             with concerning("With the frames that can be used" if len(data.cubes) == 1 else ""):
-                requirements.require_motion(*left, prepared.channels.zooms)
-        return replace(prepared, observation=observation)
+                requirements.require_motion(*left, frames.imaging.channels.zooms)
+        return frames
 
-    def for_disk(self) -> Prepared:
+    def for_disk(self) -> Frames:
         """Return the frames for a disk's image: those of the search, in one channel."""
         differs = len(self.plan.data.cubes) > 1
-        return replace(self, plan=replace(self.plan, for_disk=differs)).for_search()
+        frames = replace(self, plan=replace(self.plan, for_disk=differs)).for_search()
+        # The fit of extended light finds its own point sources, and covers only whole rings.
+        settings = replace(frames.settings, roi=self.plan.settings.roi)
+        return replace(frames, sky=Sky(), settings=settings)
 
     def check_stages(self) -> None:
         """Refuse what the two stages cannot fit, before any frame is read."""
@@ -161,7 +158,7 @@ class Preparation:
         requirements.check_angle_unit(plan.data, refuse=True)
         requirements.require_motion(plan.data.parang, plan.n_frames, plan.settings, plan.fwhm)
 
-    def for_stages(self) -> Observation:
+    def for_stages(self) -> Frames:
         """Return the target's frames for the two stages, which need an ADI sequence."""
         self.check_stages()
         if self.plan.data.references[0]:
@@ -169,7 +166,7 @@ class Preparation:
                 "reference_not_used",
                 "The two stages take no reference, and use the target's frames alone.",
             )
-        observation = self.frames().observation
-        requirements.require_frames_for_stages(len(observation.frames), observation.settings)
-        requirements.require_predictors(observation)
-        return observation
+        frames = self.frames().against_psf()
+        requirements.require_frames_for_stages(len(frames.parang), frames.settings)
+        requirements.require_predictors(frames)
+        return frames.target_alone()

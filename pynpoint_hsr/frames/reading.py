@@ -1,153 +1,88 @@
-"""The first steps of the preparation: read every cube, measure its star, and align and bin it."""
+"""The first steps of the preparation: read every cube, fit its star and its sky, and correct it."""
 
-import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
-from ..core.masks import Radii
+from ..core.geometry import center
 from ..core.notices import concerning, listing, notify
-from ..core.settings import Resolved, resolve_radii
+from ..core.quantiles import median
 from ..core.types import Array
-from ..dataset.checked import Checked
+from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
 from ..pixels.loading import RawFrames, bin_frames, examined_again, read_frames
-from ..psf.template import Template
+from ..sky.imaging import Imaging
 from .centring import check_centring
-from .correction import corrector
-from .observation import Channel, Observation, ReferenceStar
+from .correction import Corrector
+from .frames import Frames
 from .reference_copies import copied_frames
-from .registration import StarTrack, report_track, track_channels
+from .registration import StarAndSky, fit_channels, report_track
 
-# The search's default radii, in FWHM. They reach further than those of the two stages, so one crop
-# of the frames serves every method.
-_ADI_RADII = Radii(predictor=4.0, mirror=4.0, exclusion=0.0)
-# In RDI a planet is mostly a constant difference between the target and the references. Its own
-# pixels are excluded, or the regression would learn that difference as noise.
-_RDI_RADII = Radii(predictor=6.0, mirror=6.0, exclusion=1.0)
+#: By the number of each channel that is in use: the target's frames, then each reference star's.
+ByChannel = dict[int, list[Frames]]
+# The rough sky is told from the light that the first of the reference stars have too.
+_REFERENCES_SEEN = 3
 
 
-@dataclass(frozen=True)
-class Plan:
-    """All that is known before a frame is read.
+def read_stars(plan: Plan, block: int) -> ByChannel:
+    """Take each star's frames through their own steps. A plain cube has one channel."""
+    count = len(plan.data.cubes)
+    cubes = for_each_channel(lambda k: _read(plan, k, block), {k: k for k in plan.templates}, count)
+    cubes = dict(zip(cubes, _fitted(list(cubes.values())), strict=True))
+    # A frame that one channel lacks is left out of all.
+    blank = np.any([own[0].raw.damage.blank for own in cubes.values()], axis=0)
+    independent = _independent_frames(next(iter(cubes.values())))
 
-    Attributes
-    ----------
-    templates
-        The PSF of each channel that has a usable one, by the channel's number.
-    given, settings
-        The settings as the user gave them, and with the defaults of the two stages.
-    for_disk
-        Whether the channels are averaged.
-    """
+    def correct(stars: list[StarAndSky]) -> list[Frames]:
+        target = _target(stars[0], blank, plan)
+        others = zip(stars[1:], independent, range(1, len(stars)), strict=True)
+        return [target, *(_reference(*own, target) for own in others)]
 
-    data: Checked
-    templates: dict[int, Template]
-    given: Mapping[str, Any]
-    settings: Resolved
-    for_disk: bool = False
-
-    @property
-    def n_frames(self) -> int:
-        """The number of frames after binning, if none is blank."""
-        return math.ceil(len(self.data.parang) / self.settings.binning)
-
-    @property
-    def fwhm(self) -> float:
-        """The FWHM of the widest PSF, in pixels."""
-        return max(template.fwhm for template in self.templates.values())
-
-    @property
-    def key(self) -> Hashable:
-        """The settings on which the prepared frames depend."""
-        search = self.search_settings(self.fwhm, with_references=True)
-        return search.roi, search.binning, search.radii, self.settings.radii
-
-    def search_settings(self, fwhm: float, with_references: bool) -> Resolved:
-        """Return the settings with the search's default radii."""
-        defaults = _RDI_RADII if with_references else _ADI_RADII
-        radii = resolve_radii(self.given, self.data.pixscale, fwhm, defaults)
-        return replace(self.settings, radii=radii)
-
-
-@dataclass(frozen=True)
-class RawChannel:
-    """The frames of the target and then of each reference star, at one wavelength.
-
-    ``tracks`` has the star of each of those cubes, once it is measured.
-    """
-
-    cubes: list[RawFrames]
-    template: Template
-    settings: Resolved
-    tracks: Sequence[StarTrack] = ()
-
-
-def read_channels(plan: Plan, block: int) -> dict[int, RawChannel]:
-    """Read the part of every cube that the settings can reach, and correct its bad pixels."""
-    data, count = plan.data, len(plan.data.cubes)
-
-    def read(k: int) -> RawChannel:
-        template, references = plan.templates[k], []
-        fwhm = template.fwhm
-        settings = plan.search_settings(fwhm, bool(data.references[k]))
-        target = read_frames(data.cubes[k], settings.reach(fwhm), settings.binning, block, fwhm)
-        if count > 1 and target.damage.blank.mean() > 0.5:
-            raise ValueError("Most of its frames are blank.")
-        for number, cube in enumerate(data.references[k], 1):
-            with concerning(f"Reference {number}"):
-                # Twice the target's crop, since a reference may have to be shifted or resampled.
-                references.append(read_frames(cube, max(target.damage.dead.shape), 1, block, fwhm))
-        return RawChannel([target, *references], template, settings)
-
-    return for_each_channel(read, {k: k for k in plan.templates}, count)
-
-
-def measure_stars(raw: dict[int, RawChannel], plan: Plan) -> dict[int, RawChannel]:
-    """Measure the shift and the flux of every frame, and say what will be corrected."""
-    by_star = []
-    for number in range(len(next(iter(raw.values())).cubes)):
-        cubes = [(channel.cubes[number], channel.template.fwhm) for channel in raw.values()]
-        tracks = track_channels(cubes, None if number else plan.data.parang)
-        if number:  # A reference's flux is fitted to the target's later.
-            tracks = [replace(track, scales=np.ones(len(track.scales))) for track in tracks]
-        with concerning(f"Reference {number}" if number else ""):
-            report_track(tracks[len(tracks) // 2], cubes[0][0].damage.blank, not number)
-        by_star.append(tracks)
-    by_channel = zip(raw, zip(*by_star, strict=True), strict=True)
-    return {k: replace(raw[k], tracks=tracks) for k, tracks in by_channel}
-
-
-def correct_channels(raw: dict[int, RawChannel], plan: Plan) -> dict[int, Channel]:
-    """Align, scale and bin the frames. A frame that one channel lacks is left out of all."""
-    blank = np.any([channel.cubes[0].damage.blank for channel in raw.values()], axis=0)
-    independent = _independent_frames(next(iter(raw.values())))
-
-    def correct(channel: RawChannel) -> Channel:
-        fwhm, (track, *others), references = channel.template.fwhm, channel.tracks, []
-        target = _correct_target(channel, ~blank & ~track.too_faint, plan.data)
-        for read, own, wanted in zip(channel.cubes[1:], others, independent, strict=True):
-            star = examined_again(read, wanted, fwhm)
-            shown = ~star.damage.blank
-            frames = bin_frames(star, shown, correct=corrector(star, own, fwhm))
-            whole = ReferenceStar(frames.data, frames.usable, shown, np.where(wanted, 1.0, 0.0))
-            references.append(whole.keeping(wanted))
-        table = np.column_stack([track.shifts[:, ::-1], track.fluxes])
-        table[blank | (not track.measured)] = np.nan
-        return Channel(target, references, table)
-
-    channels = for_each_channel(correct, raw, len(plan.data.cubes))
-    check_centring([channel.target for channel in channels.values()], plan.data)
+    channels = for_each_channel(correct, cubes, count)
+    check_centring([stars[0] for stars in channels.values()], plan.data)
     return channels
 
 
-def _independent_frames(channel: RawChannel) -> list[Array]:
+def _read(plan: Plan, channel: int, block: int) -> list[StarAndSky]:
+    """Read the part of a channel's cubes that the settings can reach, and correct its bad pixels."""
+    data, template = plan.data, plan.templates[channel]
+    fwhm, settings = template.fwhm, plan.search_settings(template.fwhm, bool(data.references[0]))
+
+    def described(raw: RawFrames, parang: Array, smear: Array | None) -> StarAndSky:
+        damage, gain = raw.damage, data.scalings[channel]
+        imaging = Imaging.of(parang, smear, template, gain, damage.usable.shape)
+        lost = np.insert(damage.lost - (0, *center(imaging.shape)), 3, 1, axis=1)
+        imaging = replace(imaging, usable=damage.usable, interpolated=damage.isolated)
+        return StarAndSky.empty(raw, replace(imaging, lost=lost, mask=data.mask))
+
+    target = read_frames(data.cubes[channel], settings.reach(fwhm), settings.binning, block, fwhm)
+    if len(data.cubes) > 1 and target.damage.blank.mean() > 0.5:
+        raise ValueError("Most of its frames are blank.")
+    stars = [described(target, data.parang - data.extra_rot, data.smear)]
+    for number, cube in enumerate(data.references[channel], 1):
+        with concerning(f"Reference {number}"):
+            # Twice the target's crop, since a reference may have to be shifted or resampled.
+            raw = read_frames(cube, max(target.damage.dead.shape), 1, block, fwhm)
+        stars.append(described(raw, np.zeros(cube.shape[0]), None))
+    return stars
+
+
+def _fitted(channels: list[list[StarAndSky]]) -> list[list[StarAndSky]]:
+    """Measure the shift and the flux of every frame, and say what will be corrected."""
+    middle, by_star = len(channels) // 2, []
+    others = [median(own.raw.some(5)) for own in channels[middle][1 : 1 + _REFERENCES_SEEN]]
+    for number, cubes in enumerate(zip(*channels, strict=True)):
+        by_star.append(fit_channels(cubes, None if number else others))
+        with concerning(f"Reference {number}" if number else ""):
+            report_track(by_star[-1][middle].track, cubes[0].raw.damage.blank, not number)
+    return list(map(list, zip(*by_star, strict=True)))
+
+
+def _independent_frames(cubes: list[StarAndSky]) -> list[Array]:
     """Return the mask of each reference star's frames that are no copies of the target's."""
-    target, *stars = channel.cubes
-    copies = copied_frames(stars, target, channel.template.fwhm)
+    target, *stars = (cube.raw for cube in cubes)
+    copies = copied_frames(stars, target, cubes[0].imaging.template.fwhm)
     if stars and all(np.all(own | s.damage.blank) for own, s in zip(copies, stars, strict=True)):
         raise ValueError(
             "Reference 1: These are the target's own frames. Give frames of another star, or none."
@@ -163,27 +98,47 @@ def _independent_frames(channel: RawChannel) -> list[Array]:
     return [~own for own in copies]
 
 
-def _correct_target(channel: RawChannel, kept: Array, data: Checked) -> Observation:
-    raw, binning = channel.cubes[0], channel.settings.binning
-    correct = corrector(raw, channel.tracks[0], channel.template.fwhm)
-    frames = bin_frames(raw, kept, binning, data.parang, correct)
-    table = frames.bin(np.reshape(list(data.conditions.values()), (-1, len(kept))).T)
+def _target(cube: StarAndSky, blank: Array, plan: Plan) -> Frames:
+    """Align, scale and bin the target's frames."""
+    data, track, kept = plan.data, cube.track, ~blank & ~cube.track.too_faint
+    settings = plan.search_settings(cube.imaging.template.fwhm, bool(data.references[0]))
+    correct = Corrector(cube) if track.corrects else None
+    binned = bin_frames(cube.raw, kept, settings.binning, data.parang, correct)
+    table = binned.bin(np.reshape(list(data.conditions.values()), (-1, len(kept))).T)
     varies = np.ptp(table, axis=0) > 1e-12 * np.abs(table).max(axis=0)
     for name in compress(data.conditions, ~varies):
         notify("constant_condition", f"The condition '{name}' is constant, and was dropped.")
-    observation = Observation(
-        frames=frames.data,
-        parang=frames.bin(data.parang) - data.extra_rot,
-        exposures=(data.parang[kept] - data.extra_rot, frames.bins[kept]),
-        template=channel.template,
-        usable=frames.usable,
-        interpolated=raw.damage.isolated,
-        conditions=table[:, varies],
-        condition_names=tuple(compress(data.conditions, varies)),
-        settings=channel.settings,
+    star = np.column_stack([track.shifts[:, ::-1], track.fluxes])
+    star[blank | (not track.measured)] = np.nan
+    frames = Frames(
+        images=binned.data[None],
+        sky=cube.sky,
+        stars=np.zeros(len(binned.data), dtype=int),
+        imaging=cube.imaging.averaged(binned.bins),
+        settings=settings,
+        adi_radii=plan.search_settings(cube.imaging.template.fwhm, False).radii,
         pixscale=data.pixscale,
         full_shape=data.shape,
+        conditions=table[:, varies],
+        condition_names=tuple(compress(data.conditions, varies)),
+        star=star,
+        strehl_error=cube.strehl_error,
     )
-    if not observation.region.any():
+    if not frames.region.any():
         raise ValueError("The region holds no pixel with data. Widen roi, or check the mask.")
-    return observation
+    return frames
+
+
+def _reference(cube: StarAndSky, wanted: Array, number: int, target: Frames) -> Frames:
+    """Align the ``wanted`` frames of a reference star."""
+    cube = replace(cube, raw=examined_again(cube.raw, wanted, target.fwhm))
+    shown = ~cube.raw.damage.blank
+    aligned = bin_frames(cube.raw, shown, correct=Corrector(cube) if cube.track.moves else None)
+    frames = replace(
+        target,
+        images=aligned.data[None],
+        stars=np.full(len(aligned.data), number),
+        imaging=replace(cube.imaging, usable=aligned.usable),
+        references=np.column_stack([np.full(len(shown), number), wanted, shown]).astype(float),
+    )
+    return frames.keeping(wanted)

@@ -12,7 +12,7 @@ from ..core.notices import concerning, notify
 from ..core.types import Array
 from ..pixels.spikes import without_spikes
 from ..star.pattern import flux_weights, scatter_map
-from .observation import ENOUGH_FRAMES, Observation
+from .frames import ENOUGH_FRAMES, Frames
 
 # A source must reach the first number of σ. It is subtracted out to where it falls to the second.
 # Speckles have an exponential tail, so the first rises by the logarithm of the number of stars.
@@ -41,7 +41,7 @@ class _Excess(NamedTuple):
     sigma: Array
 
 
-def remove_sources(stars: Sequence[Array], target: Array, observation: Observation) -> None:
+def remove_sources(stars: Sequence[Array], target: Array, observation: Frames) -> None:
     """Take out of each star's frames, in place, the light that no other star's can explain.
 
     ``target`` has frames of the target. Its planets show as dips, and are ignored.
@@ -67,7 +67,7 @@ def remove_sources(stars: Sequence[Array], target: Array, observation: Observati
 
 
 def _remove_from(
-    frames: Array, library: Array, pattern: Array, least: float, observation: Observation
+    frames: Array, library: Array, pattern: Array, least: float, observation: Frames
 ) -> None:
     """Subtract what a fit by the ``library`` leaves of one star, where that reaches ``least`` σ."""
     usable, fwhm = observation.usable, observation.fwhm
@@ -106,7 +106,7 @@ def _runs(frames: Array, count: int) -> list[Array]:
     return np.array_split(frames, min(max(count, 1), len(frames))) if len(frames) else []
 
 
-def _excess(image: Array, library: Array, pattern: Array, observation: Observation) -> _Excess:
+def _excess(image: Array, library: Array, pattern: Array, observation: Frames) -> _Excess:
     usable, fwhm = observation.usable, observation.fwhm
     design = np.vstack([library.reshape(len(library), -1), np.ones(image.size)]).T
     weights, masked = flux_weights(pattern, usable), np.zeros(image.shape, dtype=bool)

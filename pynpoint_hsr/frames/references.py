@@ -9,23 +9,26 @@ from scipy import ndimage
 from ..core.notices import concerning, notify
 from ..core.quantiles import median, thinned
 from ..core.types import Array
+from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
 from ..star.pattern import Alignment, find_alignment, fit_flux, resample_masked, shared_light
-from .observation import Channel, Observation, ReferenceStar
-from .reading import Plan
+from .frames import Frames
+from .reading import ByChannel
 from .reference_sources import remove_sources
 
 # A frame that correlates less than this with the target's pattern shows no star of this instrument.
 _LEAST_CORRELATION = 0.5
-# A shift (pixels) or zoom is corrected from this size on, if that leaves at most this share of the
-# misfit.
-_LEAST_SHIFT, _LEAST_ZOOM, _MOST_LEFT = 0.08, 0.015, 0.6
-# Medians are taken over at most this many frames of the target, and of a reference.
-_TARGET_FRAMES, _REFERENCE_FRAMES = 200, 50
+# A smaller shift or zoom than these is not corrected.
+_LEAST_SHIFT_PX = 0.08
+_LEAST_ZOOM = 0.015
+# Nor is one that leaves over this share of the misfit.
+_MOST_LEFT = 0.6
+# Medians are taken over at most this many frames of a star.
+_MEDIAN_FRAMES = 200
 
 
-def match_references(channels: dict[int, Channel], plan: Plan) -> dict[int, Channel]:
-    """Match each reference star to the target, and remove its companions."""
+def match_references(channels: ByChannel, plan: Plan) -> ByChannel:
+    """Match each reference star to the target's starlight, and remove its companions."""
     if not plan.data.references[0]:
         return channels
     shapes = [tuple(cube.shape[1:]) for cube in plan.data.references[0]]
@@ -39,52 +42,48 @@ def match_references(channels: dict[int, Channel], plan: Plan) -> dict[int, Chan
                 )
     for step in (_match_stars, _clean_stars):
         channels = _in_all_channels(step, channels, len(plan.data.cubes))
-    if any(len(star.frames) for star in next(iter(channels.values())).references):
+    if any(len(star.stars) for star in next(iter(channels.values()))[1:]):
         return channels
     return {  # None is left, so this is an ADI sequence.
-        k: replace(own, target=own.target.cropped_for(plan.search_settings(own.target.fwhm, False)))
-        for k, own in channels.items()
+        k: [target.cropped_for(plan.search_settings(target.fwhm, False)), *others]
+        for k, (target, *others) in channels.items()
     }
 
 
 def _in_all_channels(
-    step: Callable[[Channel], Channel], channels: dict[int, Channel], count: int
-) -> dict[int, Channel]:
+    step: Callable[[list[Frames]], list[Frames]], channels: ByChannel, count: int
+) -> ByChannel:
     """Apply a step. A reference frame that it drops in one channel is dropped in all."""
     channels = for_each_channel(step, channels, count)
-    by_star = zip(*(channel.references for channel in channels.values()), strict=True)
-    kept = [np.all([star.kept for star in own], axis=0) for own in by_star]
-    return {
-        k: replace(channel, references=list(map(ReferenceStar.keeping, channel.references, kept)))
-        for k, channel in channels.items()
-    }
+    by_star = zip(*(stars[1:] for stars in channels.values()), strict=True)
+    kept = [np.all([np.array(star.references)[:, 2] for star in own], axis=0) for own in by_star]
+    return {k: [own[0], *map(Frames.keeping, own[1:], kept)] for k, own in channels.items()}
 
 
-def _match_stars(channel: Channel) -> Channel:
-    target = channel.target
-    pattern = np.where(target.usable, median(thinned(target.frames, _TARGET_FRAMES)), np.nan)
-    stars = []
-    for number, star in enumerate(channel.references, 1):
+def _match_stars(stars: list[Frames]) -> list[Frames]:
+    target, matched = stars[0], stars[:1]
+    pattern = np.where(target.usable, median(target.starlight(_MEDIAN_FRAMES)), np.nan)
+    for number, star in enumerate(stars[1:], 1):
         with concerning(f"Reference {number}"):
-            stars.append(_match_star(star, pattern, target))
-    return replace(channel, references=stars)
+            matched.append(_match_star(star, pattern, target))
+    return matched
 
 
-def _clean_stars(channel: Channel) -> Channel:
-    target, frames = channel.target, [star.frames for star in channel.references]
-    remove_sources(frames, thinned(target.frames, _TARGET_FRAMES), target)
-    return channel
+def _clean_stars(stars: list[Frames]) -> list[Frames]:
+    target, others = stars[0], [star.images[0] for star in stars[1:]]
+    remove_sources(others, target.starlight(_MEDIAN_FRAMES), target)
+    return stars
 
 
-def _match_star(star: ReferenceStar, pattern: Array, target: Observation) -> ReferenceStar:
+def _match_star(star: Frames, pattern: Array, target: Frames) -> Frames:
     """Return the frames that correlate with the pattern, on its grid and at its flux.
 
     Where the star has no data, they hold the pattern.
     """
-    frames, valid, fwhm = star.frames, star.usable, target.fwhm
+    frames, valid, fwhm = star.images[0], star.usable, target.fwhm
     if not len(frames):
         return star
-    image = np.where(valid, median(thinned(frames, _REFERENCE_FRAMES)), np.nan)
+    image = np.where(valid, median(thinned(frames, _MEDIAN_FRAMES)), np.nan)
     alignment = _alignment(image, pattern, fwhm)
     if alignment != Alignment() or frames.shape[1:] != pattern.shape:
         frames, valid = resample_masked(frames, valid, pattern.shape, alignment)
@@ -107,16 +106,15 @@ def _match_star(star: ReferenceStar, pattern: Array, target: Observation) -> Ref
     matched = np.empty((good.sum(), *pattern.shape), dtype=np.float32)
     for frame, k in zip(matched, np.flatnonzero(good), strict=True):
         frame[:] = np.where(valid, (frames[k] - offset[k]) / ratio[k], pattern)
-    kept, mismatch = star.kept.copy(), star.mismatch.copy()
-    kept[star.kept] = good
-    mismatch[star.kept] = np.sqrt(np.maximum(1 - np.maximum(correlation, 0) ** 2, 0))
-    return ReferenceStar(matched, valid, kept, mismatch)
+    rows = np.array(star.references)
+    rows[rows[:, 2] > 0, 1:] = np.column_stack([np.sqrt(1 - correlation.clip(0, 1) ** 2), good])
+    return replace(star, images=matched[None], stars=star.stars[good], references=rows)
 
 
 def _alignment(image: Array, pattern: Array, fwhm: float) -> Alignment:
     """Return the offset and zoom that are to be undone, if the match clearly gains by that."""
     found, left = find_alignment(image, pattern, fwhm)
-    shifted, zoomed = np.hypot(*found[:2]) > _LEAST_SHIFT, abs(found.zoom - 1) > _LEAST_ZOOM
+    shifted, zoomed = np.hypot(*found[:2]) > _LEAST_SHIFT_PX, abs(found.zoom - 1) > _LEAST_ZOOM
     if left > _MOST_LEFT or not (shifted or zoomed):
         return Alignment()
     if shifted:

@@ -1,336 +1,227 @@
-"""A step of the preparation: measure the star in every frame, and decide what to correct.
+"""A step of the preparation: fit the star and a rough sky to the frames, in turns.
 
-The search assumes that the star has one centre and one flux. Where the frames clearly show
-otherwise they are shifted and scaled to fit. All others are left exactly as they are.
+A frame is its gain times the star's pattern, shifted, plus the sky. The sky is fitted first, and
+the star in the frames less that. If the star then proves to move or to change, both are fitted
+again.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import chain
 
 import numpy as np
-from scipy import ndimage
 
-from ..core.geometry import central_window, polar_grid
+from ..core.geometry import central_window, crop_to, motion, polar_grid
 from ..core.masks import nearest_filled
 from ..core.notices import listing, notify
-from ..core.quantiles import MAD_TO_SIGMA, thinned
-from ..core.types import Array
+from ..core.order import in_batches
+from ..core.quantiles import median, thinned
+from ..core.types import Array, Shape
+from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky
 from ..pixels.bad_pixels import without_hits
 from ..pixels.loading import RawFrames
-from ..star.pattern import confirmed_shifts, detail, whole_shifts
-from ..star.tracking import Fits, Tracker, shifted
-from .bright_sky import bright_sky_sign, derotated
-from .companion import without_companion
+from ..sky.imaging import Imaging
+from ..sky.source import Sky
+from ..star.bright_disk import bright_disk_sign, derotated
+from ..star.strehl import APERTURE_IN_FWHM, StarCore
+from ..star.track import (
+    FAINTEST,
+    LEAST_DRIFT_IN_FWHM,
+    PATTERN_FRAMES,
+    RADIUS_IN_FWHM,
+    StarTrack,
+    track_star,
+)
+from ..star.tracking import shifted
 
-# The star is measured within this many FWHM, against the median of at most so many frames.
-_RADIUS, PATTERN_FRAMES = 14.0, 40
-# Frames are aligned from this rms shift per axis, in FWHM, which costs photometry about 0.08 mag.
-# Below that, the regression predicts the noise that the shifts cause.
-_LEAST_JITTER = 0.09
-# It cannot predict a drift, which is as slow as a planet. That is aligned from the first number, as
-# the rms between so many parts of the sequence. Changing speckles give up to half of it.
-_LEAST_DRIFT, _PARTS = 0.04, 6
-# Jitter leaves some of that rms too, but under this share of its own.
-_MOSTLY_SLOW = 0.85
-# Every side of the star must show this share of small shifts, or a companion causes them.
-_ALL_ROUND = 0.5
-# A few frames predict neither. They are aligned if it leaves under this share of their misfit.
-_FEW_FRAMES, _MOST_LEFT = 20, 0.75
-# In FWHM: frames that lie this far apart are first aligned by whole pixels.
-_APART = 0.35
-# Their speckles must then correlate by this much, beyond so many FWHM from the brightest spot.
-_LEAST_MATCH, _COMPANION_REACH = 0.3, 3.0
-# Up to this share of the frames may lie far off without the others being measured again.
-_FEW_FAR_OFF = 0.02
-# Channels are aligned on the same terms, but only from this many FWHM.
-_LEAST_CHANNEL_SHIFT = 0.03
-# So many channels are measured first, and the others only if these need a correction.
+# This many channels are measured first, and the others only if these need a correction.
 _CHANNELS_TRIED = 3
-# The two zones of the fit must agree on the shifts with at least this correlation.
-_LEAST_AGREEMENT = 0.6
-# A cosmic ray in one frame could undo that. So a frame does not count whose zones lie so many times
-# as far apart as usual, and so many pixels.
-_GROSS, _GROSS_PIXELS = 10.0, 2.0
-# As logarithms: fluxes are corrected once a frame departs by the first number. Then all are that
-# depart by the second and by 2 σ.
-_CLEAR_CHANGE, _LEAST_CHANGE = 0.22, 0.08
-# All three measurements of that frame must show this share of its departure, and 4 σ. Bad seeing
-# dims the core of an unmasked star, and its halo by up to two thirds as much.
-_SHARE_IN_ALL = 0.75
-# Frames whose fluxes scatter by less than this, with a gap to all others, have one true flux.
-_STEADY = 0.07
-# Blurred frames must correlate by this much, or they show no star, as after its subtraction.
-_LEAST_LIKENESS = 0.7
-# A frame with less of the usual flux adds more noise than signal, and is left out.
-_FAINTEST = 0.25
-# In pixels: a mean place this far from the usual one leaves it open which of them is the centre.
-_OPEN_CENTRE = 0.25
+# The angles have the wrong sign if the sky that negated ones give leaves under this share of the
+# frames' changes that the other leaves.
+_LEFT_BY_RIGHT_SIGN = 0.3
+# About this share of the light that the air scatters lands near enough to the star to be measured.
+_SCATTERED_NEARBY = 0.5
+# A mean place this far from the usual one leaves it open which of them is the centre.
+_OPEN_CENTRE_PX = 0.25
 
 
 @dataclass(frozen=True)
-class StarTrack:
-    """The star in each frame of a cube. A blank frame has a shift of 0 and a flux of 1.
+class StarAndSky:
+    """A model of one cube as it was read. ``strehl_error`` is as in `Frames`."""
 
-    Attributes
-    ----------
-    shifts, fluxes
-        (frames, 2) of (dy, dx) from the star's usual place, and its flux over the usual one.
-    scales
-        The flux where it clearly differs from the usual one, and else 1.
-    moves, measured
-        Whether aligning the frames helps, and whether they show enough of a star to tell.
-    """
+    raw: RawFrames
+    imaging: Imaging
+    track: StarTrack
+    sky: Sky
+    strehl_error: float = 0.0
 
-    shifts: Array
-    fluxes: Array
-    scales: Array
-    moves: bool
-    measured: bool = True
+    @classmethod
+    def empty(cls, raw: RawFrames, imaging: Imaging) -> "StarAndSky":
+        """Return a steady star without a sky."""
+        return cls(raw, imaging, StarTrack.steady(len(imaging.parang)), Sky())
 
     @property
-    def corrects(self) -> bool:
-        """Whether any frame is to be shifted or scaled."""
-        return self.moves or bool(np.any(self.scales != 1))
+    def shown(self) -> Array:
+        """The numbers of the frames that are not blank."""
+        return np.flatnonzero(~self.raw.damage.blank)
 
-    @property
-    def too_faint(self) -> Array:
-        """The mask of the frames that are not worth keeping."""
-        return self.scales < _FAINTEST
+    def sky_in(self, numbers: Array, shape: Shape, as_read: bool = True) -> Array:
+        """Return the sky's light in the centre of some frames: as read, or once corrected."""
+        if not self.sky.sources:
+            return np.zeros((len(numbers), 1, 1), dtype=np.float32)
+        imaging, track = self.imaging.selected(numbers).cropped(shape), self.track
+        if not as_read:
+            return imaging.render(self.sky.sources)[0]
+        light = imaging.render(self.sky.sources, track.shifts[numbers] * track.moves)[0]
+        return light * track.scales[numbers, None, None]
+
+    def starlight(self, numbers: Array, radius: float) -> Iterator[Array]:
+        """Yield blocks of frames less the sky, out to a radius."""
+        window = central_window(self.imaging.shape, radius)
+        for block in self.raw.blocks(numbers):
+            own, numbers, block = numbers[: len(block)], numbers[len(block) :], block[:, *window]
+            yield block - self.sky_in(own, block.shape[1:]) if self.sky.sources else block
+
+    def some_corrected(self) -> tuple[Array, Imaging]:
+        """Return a few frames, spread over the angles and corrected, and their imaging."""
+        track, good = self.track, self.shown[~self.track.too_faint[self.shown]]
+        ranks = np.linspace(0, len(good) - 1, min(len(good), ROUGH_FRAMES)).round().astype(int)
+        numbers = np.sort(good[np.argsort(self.imaging.parang[good], kind="stable")][ranks])
+        frames = np.concatenate(list(self.raw.blocks(numbers)), dtype=float)
+        frames = nearest_filled(without_hits(frames), self.imaging.usable)
+        if track.moves:
+            frames = np.array(list(map(shifted, frames, -track.shifts[numbers])))
+        return frames / track.scales[numbers, None, None], self.imaging.selected(numbers)
 
 
-def track_channels(cubes: list[tuple[RawFrames, float]], parang: Array | None) -> list[StarTrack]:
-    """Measure a star's (frames, FWHM) in each channel, so that all are corrected or none is.
+def fit_channels(
+    cubes: Sequence[StarAndSky], references: Sequence[Array] | None = None
+) -> list[StarAndSky]:
+    """Fit a star's cube in each channel, so that all are corrected or none is.
 
-    A reference star has no ``parang``, and only those of its shifts count that would blur a source.
+    Only the target comes with ``references``: images of the other stars, in the middle channel. A
+    reference's own sky does not turn with known angles, and is dealt with later.
     """
-    track = cache(lambda k: _track_star(*cubes[k], parang))
-    tried = np.unique(np.linspace(0, len(cubes) - 1, _CHANNELS_TRIED).round().astype(int))
-    every = np.arange(len(cubes))
-    if not any(own.corrects for own in map(track, tried.tolist())):
-        return [track(int(tried[np.abs(tried - k).argmin()])) for k in every]
-    tracks = list(map(track, every.tolist()))
+    is_target, middle = references is not None, len(cubes) // 2
+    if references is not None:
+        first = _star_and_sky(cubes[middle], references)
+        cubes = [first if k == middle else _with_sky_of(first, own) for k, own in enumerate(cubes)]
+    track = cache(
+        lambda k: cubes[k].track if is_target and k == middle else _track(cubes[k], is_target)
+    )
+    tried = {middle, *np.linspace(0, len(cubes) - 1, _CHANNELS_TRIED).round().astype(int).tolist()}
+    if not any(track(k).corrects for k in tried):
+        nearest = (min(tried, key=lambda j: abs(j - k)) for k in range(len(cubes)))
+        return [replace(cube, track=track(k)) for cube, k in zip(cubes, nearest, strict=True)]
+    tracks = list(map(track, range(len(cubes))))
     moves = bool(np.mean([own.moves for own in tracks]) >= 0.5)
-    scales = np.median([own.scales for own in tracks], axis=0)
-    return [replace(own, moves=moves, scales=scales) for own in tracks]
+    # A reference's flux is fitted to the target's later.
+    scales = np.median([own.scales for own in tracks], axis=0) ** is_target
+    tracks = [replace(own, moves=moves, scales=scales) for own in tracks]
+    return [replace(cube, track=own) for cube, own in zip(cubes, tracks, strict=True)]
 
 
-def _track_star(raw: RawFrames, fwhm: float, parang: Array | None) -> StarTrack:
+def _star_and_sky(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
+    """Fit the target's sky and its star in turns."""
+    given, (frames, imaging) = cube.imaging, cube.some_corrected()
+    sky, left = rough_sky(frames, imaging, references)
+    if sky.sources:
+        # A source that the wrong sign of the angles smears must not mislead the star's fit either.
+        other, less = rough_sky(frames, replace(imaging, parang=-imaging.parang), references)
+        if other.sources and less < _LEFT_BY_RIGHT_SIGN * left:
+            cube, sky = replace(cube, imaging=replace(given, parang=-given.parang)), other
+    cube = replace(cube, sky=sky)
+    cube = replace(cube, track=_track(cube, True))
+    fitted = _with_strehl_ratios(cube)
+    if cube.track.corrects or (sky.sources and fitted.imaging is not cube.imaging):
+        fitted = replace(fitted, sky=rough_sky(*fitted.some_corrected(), references)[0])
+        fitted = replace(fitted, track=_track(fitted, True)) if fitted.sky.sources else fitted
+    if cube.imaging is given:
+        return fitted
+    farthest = max((source.separation for source in fitted.sky.sources), default=0)
+    if farthest * motion(given.parang) > given.template.fwhm:
+        notify_wrong_sign("they fit a bright source, which these smear")
+    return replace(fitted, imaging=replace(fitted.imaging, parang=given.parang), sky=Sky())
+
+
+def _with_sky_of(fitted: StarAndSky, cube: StarAndSky) -> StarAndSky:
+    """Give another channel the same Strehl ratios and sources, at fluxes of its own."""
+    imaging = replace(cube.imaging, weights=fitted.imaging.weights)
+    cube = replace(cube, imaging=imaging, track=fitted.track, strehl_error=fitted.strehl_error)
+    if not fitted.sky.sources:
+        return cube
+    return replace(cube, sky=PlainFilter(*cube.some_corrected()).fit(fitted.sky.sources).sky)
+
+
+def _track(cube: StarAndSky, is_target: bool) -> StarTrack:
     """Measure the star by its speckles, or by a disk that outshines them."""
-    shown = np.flatnonzero(~raw.damage.blank)
-    window = central_window(raw.damage.usable.shape, _RADIUS * fwhm)
-    usable = raw.damage.usable[window]
-    some = without_hits(raw.some(PATTERN_FRAMES)[:, *window])
+    shown, fwhm = cube.shown, cube.imaging.template.fwhm
+    numbers, radius = thinned(shown, PATTERN_FRAMES), RADIUS_IN_FWHM * fwhm
+    some = without_hits(np.concatenate(list(cube.starlight(numbers, radius)), dtype=float))
+    usable = crop_to(cube.imaging.usable, some.shape[1:])
+    sky = cube.sky_in(numbers, usable.shape).max(axis=0) if cube.sky.sources else None
 
     def blocks() -> Iterator[Array]:
-        return (block[:, *window] for block in raw.blocks(shown))
+        return cube.starlight(shown, radius)
 
-    angles = None if parang is None else parang[shown]
-    track = _track_pattern(some, blocks, len(shown), usable, fwhm, angles)
-    if angles is not None and (track.corrects or track.shifts.std() > _LEAST_DRIFT * fwhm):
-        some, seen = nearest_filled(some, usable), thinned(np.arange(len(shown)), len(some))
-        if sign := bright_sky_sign(some, angles[seen], fwhm, track.shifts[seen]):
+    track = track_star(some, blocks, len(shown), usable, fwhm, sky, is_target)
+    if is_target and (track.corrects or track.shifts.std() > LEAST_DRIFT_IN_FWHM * fwhm):
+        parang, shifts = cube.imaging.parang, thinned(track.shifts, PATTERN_FRAMES)
+        if sign := bright_disk_sign(nearest_filled(some, usable), parang[numbers], fwhm, shifts):
             every = np.concatenate([nearest_filled(block, usable) for block in blocks()])
-            track = _track_sky(every, sign * (angles - angles.mean()), fwhm)
-    count = len(raw.damage.blank)
-    shifts, fluxes, scales = np.zeros((count, 2)), np.ones(count), np.ones(count)
-    shifts[shown], fluxes[shown], scales[shown] = track.shifts, track.fluxes, track.scales
-    return replace(track, shifts=shifts, fluxes=fluxes, scales=scales)
+            track = _track_disk(every, sign * (parang[shown] - parang[shown].mean()), fwhm)
+    whole = StarTrack.steady(len(cube.imaging.parang))
+    for name in ("shifts", "fluxes", "halo", "scales"):
+        getattr(whole, name)[shown] = getattr(track, name)
+    return replace(whole, moves=track.moves, measured=track.measured)
 
 
-def _track_sky(frames: Array, angles: Array, fwhm: float) -> StarTrack:
+def _track_disk(frames: Array, angles: Array, fwhm: float) -> StarTrack:
     """Measure finite frames against the pattern that they share once they are derotated."""
     sky = derotated(frames, angles)
     inside = polar_grid(sky.shape[1:])[0] < min(sky.shape[1:]) / 2
     some = without_hits(thinned(sky, PATTERN_FRAMES))
-    track = _track_pattern(some, lambda: iter([sky]), len(sky), inside, fwhm, None)
+    track = track_star(some, lambda: iter([sky]), len(sky), inside, fwhm)
     turned = track.shifts @ (1, 1j) * np.exp(1j * np.radians(angles))
     return replace(track, shifts=np.column_stack([turned.real, turned.imag]))
 
 
-def _track_pattern(
-    some: Array,
-    blocks: Callable[[], Iterator[Array]],
-    count: int,
-    usable: Array,
-    fwhm: float,
-    parang: Array | None,
-) -> StarTrack:
-    """Measure the ``count`` frames in ``blocks()`` against the pattern of ``some`` of them."""
-    if not _show_a_star(some, usable, fwhm):
-        return StarTrack(
-            np.zeros((count, 2)), np.ones(count), np.ones(count), False, measured=False
-        )
-
-    def measure(tracker: Tracker, exactly: bool) -> Fits:
-        fit = tracker.exact if exactly else tracker.linear
-        if len(some) == count:
-            return fit(some)
-        parts = [fit(block) for block in blocks()]
-        return Fits(*map(np.concatenate, zip(*parts, strict=True)))
-
-    tracker = Tracker.of(some, usable, fwhm)
-    fits = measure(tracker, False)
-    few = parang is not None and count <= _FEW_FRAMES
-    lost = _far_off(fits, blocks, tracker)
-    moves, helps = False, few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
-    if (single := _single_pattern(nearest_filled(some, usable), fwhm)) is not None:
-        tracker, lost = Tracker.of(single, usable, fwhm), True
-    whole, slow = _common_shift(fits), _common_shift(_in_parts(fits))
-    # The linear fit reads jitter too low, and far too low beside a bright companion.
-    jitters = whole > _LEAST_JITTER * fwhm * (0.25 if tracker.has_spot else 0.75)
-    drifts = parang is not None and slow > max(_LEAST_DRIFT * fwhm, _MOSTLY_SLOW * whole)
-    helps = helps or drifts
-    if lost or ((helps or jitters) and tracker.least_side(some) > _ALL_ROUND):
-        for _ in range(2):  # The pattern gets sharper as the frames are aligned.
-            own = tracker.exact(some)
-            aligned = np.array(
-                list(map(shifted, nearest_filled(some, usable), -_shifts(own, fwhm)))
-            )
-            tracker = Tracker.of(aligned / _scales(own)[1][:, None, None], usable, fwhm)
-        fits = measure(tracker, True)
-        if parang is not None:
-            rest = without_companion(fits, parang, nearest_filled(some, usable), fwhm)
-            if rest is not None:
-                fits, helps = rest, False
-        moves = _common_shift(fits, fwhm) > (0 if helps else _LEAST_JITTER * fwhm)
-    return StarTrack(_shifts(fits, fwhm), *_scales(fits), moves)
-
-
-def _far_off(fits: Fits, blocks: Callable[[], Iterator[Array]], tracker: Tracker) -> bool:
-    """Return whether some of the frames in ``blocks()`` lie too far off for the linear fit.
-
-    Their fine structure looks faint beside the halo. So does that of a frame in bad seeing.
-    """
-    faint = fits.fluxes.max(axis=1) < 0.4 * fits.halo
-    if faint.mean() <= _FEW_FAR_OFF:
-        return False
-    tried = set(thinned(np.flatnonzero(faint), PATTERN_FRAMES).tolist())
-    numbered = enumerate(chain.from_iterable(blocks()))
-    frames = np.array([frame.copy() for number, frame in numbered if number in tried])
-    shifts = confirmed_shifts(nearest_filled(frames, tracker.usable), tracker.pattern, tracker.fwhm)
-    return bool(faint.mean() * shifts.any(axis=1).mean() > _FEW_FAR_OFF)
-
-
-def image_shifts(images: Array, usable: Array, fwhm: float) -> Array | None:
-    """Return the (dy, dx) of a few images of one flux, or None if aligning them is no help."""
-    window = central_window(usable.shape, _RADIUS * fwhm)
-    images, usable = images[:, *window], usable[window]
-    if not _show_a_star(images, usable, fwhm):
-        return None
-    tracker = Tracker.of(images, usable, fwhm)
-    fits = tracker.exact(images)
-    shift = _common_shift(fits, fwhm) / fwhm
-    helps = (
-        shift > _LEAST_CHANNEL_SHIFT and _left_after_aligning(images, fits, tracker) < _MOST_LEFT
+def _with_strehl_ratios(cube: StarAndSky) -> StarAndSky:
+    """Measure each frame's Strehl ratio on the star's core. If that is hidden, give their error."""
+    imaging, track, shown = cube.imaging, cube.track, cube.shown
+    template, gain, shifts = imaging.template, imaging.channels.gains[0], track.shifts * track.moves
+    numbers = thinned(shown, ROUGH_FRAMES)
+    some = np.concatenate(
+        list(cube.starlight(numbers, RADIUS_IN_FWHM * template.fwhm)), dtype=float
     )
-    return _shifts(fits, fwhm) if helps or shift > _LEAST_JITTER else None
+    some = np.array(list(map(shifted, some, -shifts[numbers]))) if track.moves else some
+    pattern = median(some / track.scales[numbers, None, None])
+    radius = (APERTURE_IN_FWHM + 1) * template.fwhm + np.abs(shifts).max()
+    window = central_window(pattern.shape, radius)
+    core = StarCore(template, gain, crop_to(imaging.usable, pattern[window].shape))
+    if core.is_shown(pattern[window]):
+        weights = np.ones(len(shifts))
+        frames = (frame for block in cube.starlight(shown, radius) for frame in block)
+        blocks = (
+            (np.array([next(frames) for _ in own]), shifts[own]) for own in in_batches(shown, 256)
+        )
+        weights[shown] = core.strehl_ratios(blocks, track.scales[shown])
+        return replace(cube, imaging=replace(imaging, weights=weights))
+    # The light that the core loses goes into the halo, so that shows how far the ratio changes.
+    light = pattern[crop_to(imaging.usable, pattern.shape)]
+    halo = np.sum(light - np.quantile(light, 0.2)) / (gain * template.image.sum())
+    # A halo that outshines the PSF says only that the PSF is not at the star's flux.
+    scattered = min(halo / _SCATTERED_NEARBY, _SCATTERED_NEARBY)
+    return replace(cube, strehl_error=max(scattered, 0) * track.slow_halo_change)
 
 
-def _single_pattern(frames: Array, fwhm: float) -> Array | None:
-    """Return frames moved onto the middle one by whole pixels, or None if that is not needed.
-
-    The median of two groups of frames that lie far apart shows every speckle twice, and against
-    that each frame seems to be in its place.
-    """
-    middle = len(frames) // 2
-    tried = {0, middle - 1, len(frames) - 1} - {middle}
-    if np.hypot(*whole_shifts(frames[list(tried)], frames[middle], fwhm).T).max() < _APART * fwhm:
-        return None
-    moves = np.rint(whole_shifts(frames, frames[middle], fwhm))
-    pairs = zip(frames, moves, strict=True)
-    moved = np.array([ndimage.shift(frame, -by, order=0, mode="nearest") for frame, by in pairs])
-    # The speckles must match too, or it was only a bright companion that moved.
-    peak = np.unravel_index(moved[middle].argmax(), moved[middle].shape)
-    away = np.hypot(*(np.indices(moved[middle].shape).T - peak).T) > _COMPANION_REACH * fwhm
-    if away.sum() < 16 * fwhm**2:
-        return None
-    ours, *others = (detail(moved[t], fwhm)[away] for t in (middle, *tried))
-    return moved if np.median(np.corrcoef(ours, others)[0, 1:]) > _LEAST_MATCH else None
-
-
-def _show_a_star(frames: Array, usable: Array, fwhm: float) -> bool:
-    """Return whether frames share a pattern. Pure noise, once aligned, would seem to."""
-    if len(frames) < 2 or usable.sum() < 16 * fwhm**2:
-        return False
-    blurred = ndimage.gaussian_filter(nearest_filled(frames, usable), (0, fwhm, fwhm))[:, usable]
-    blurred = blurred - blurred.mean(axis=1, keepdims=True, dtype=float)
-    blurred /= np.maximum(np.linalg.norm(blurred, axis=1, keepdims=True), 1e-300)
-    return bool(np.median(np.sum(blurred[1:] * blurred[:-1], axis=1)) > _LEAST_LIKENESS)
-
-
-def _common_shift(fits: Fits, fwhm: float = np.inf) -> float:
-    """Return the rms shift per axis that both zones show, or 0 if they disagree."""
-    shifts = fits.shifts[_agreeing(fits, fwhm)]
-    if len(shifts) < max(2, len(fits.shifts) / 2):
-        return 0.0
-    apart = np.linalg.norm(shifts[:, 0] - shifts[:, 1], axis=1)
-    shifts = shifts[apart <= max(_GROSS * np.median(apart), _GROSS_PIXELS)]
-    inner, outer = (shifts - shifts.mean(axis=0)).swapaxes(0, 1)
-    common = np.mean(inner * outer)
-    agree = common > _LEAST_AGREEMENT * np.sqrt(np.mean(inner**2) * np.mean(outer**2))
-    return float(np.sqrt(common)) if agree else 0.0
-
-
-def _in_parts(fits: Fits) -> Fits:
-    """Return the medians of consecutive frames, in which only slow changes remain."""
-    parts = np.array_split(np.arange(len(fits.halo)), min(_PARTS, len(fits.halo)))
-    return Fits(*(np.array([np.median(own[part], axis=0) for part in parts]) for own in fits))
-
-
-def _agreeing(fits: Fits, fwhm: float) -> Array:
-    """Return the mask of the frames that show the pattern, at one place in both zones."""
-    apart = np.linalg.norm(fits.shifts[:, 0] - fits.shifts[:, 1], axis=1)
-    return (apart < 0.5 * fwhm) & (fits.fluxes.mean(axis=1) > 0.3 * fits.halo) & (fits.halo > 0.02)
-
-
-def _shifts(fits: Fits, fwhm: float) -> Array:
-    """Return each frame's shift from the usual place, which stays the user's centre."""
-    shifts, known = fits.shifts.mean(axis=1), _agreeing(fits, fwhm)
-    if not known.any():
-        return np.zeros(shifts.shape)
-    apart = np.linalg.norm(shifts - np.median(shifts[known], axis=0), axis=1)
-    usual = known & (apart <= 3 * np.median(apart[known]))
-    return (shifts - shifts[usual].mean(axis=0)) * known[:, None]
-
-
-def _left_after_aligning(frames: Array, fits: Fits, tracker: Tracker) -> float:
-    filled = nearest_filled(frames, tracker.usable)
-    aligned = np.array(list(map(shifted, filled, -fits.shifts.mean(axis=1))))
-    return tracker.misfit(aligned) / max(tracker.misfit(frames), 1e-300)
-
-
-def _scales(fits: Fits) -> tuple[Array, Array]:
-    """Return each frame's flux over the usual one, as measured and where it is to be corrected.
-
-    Clouds and exposure times change the speckles of both zones and the halo alike. The seeing
-    changes mainly the halo, and the optics one zone or the other: that is the error.
-    """
-    logs = np.log(np.maximum(np.column_stack([fits.fluxes, fits.halo]), 0.01))
-    middle = np.sort(np.median(logs, axis=1))[(len(logs) - 1) // 2]
-    logs -= np.median(logs[np.abs(np.median(logs, axis=1) - middle) < _CLEAR_CHANGE], axis=0)
-    flux = np.median(logs, axis=1)
-    error = 0.6 * MAD_TO_SIGMA * np.median(np.abs(logs - np.roll(logs, 1, axis=1)))
-    least = np.min(logs * np.sign(flux)[:, None], axis=1)
-    clear = np.abs(flux) > _CLEAR_CHANGE
-    clear &= least > np.maximum(_SHARE_IN_ALL * np.abs(flux), 4 * error)
-    if not clear.any():
-        return np.exp(flux), np.ones(len(flux))
-    return np.exp(flux), np.exp(_in_levels(flux, max(_LEAST_CHANGE, 2 * error)))
-
-
-def _in_levels(flux: Array, least: float) -> Array:
-    """Return the logarithms by which to correct: 0 below ``least``, and one for each steady level.
-
-    The frames of one exposure time differ only by the seeing, which is no change of flux.
-    """
-    order, result = np.argsort(flux), np.where(np.abs(flux) > least, flux, 0.0)
-    for group in np.split(order, np.flatnonzero(np.diff(flux[order]) > least) + 1):
-        if flux[group].std() < _STEADY:
-            level = np.median(flux[group])
-            result[group] = level if abs(level) > least else 0.0
-    return result
+def notify_wrong_sign(evidence: str) -> None:
+    """Warn that the angles seem to have the wrong sign. ``evidence`` is what negated ones do."""
+    notify(
+        "angle_sign",
+        f"Check the sign of the angles: negated, {evidence}. Negate the angles. Or the frames are "
+        "mirrored, or have x and y swapped: east must be left when north is up.",
+    )
 
 
 def report_track(track: StarTrack, blank: Array, is_target: bool) -> None:
@@ -347,7 +238,7 @@ def report_track(track: StarTrack, blank: Array, is_target: bool) -> None:
             _check_other_centre(shifts)
     if np.any(track.scales != 1):
         changed, lost = track.scales != 1, int(track.too_faint.sum())
-        faint = f" {lost} of them have under {_FAINTEST:.0%} of it, and were left out." * bool(lost)
+        faint = f" {lost} of them have under {FAINTEST:.0%} of it, and were left out." * bool(lost)
         least, most = (f"{end(track.scales[changed]):.2g}" for end in (np.min, np.max))
         usual = np.flatnonzero(~changed & ~blank)
         notify(
@@ -364,7 +255,7 @@ def report_track(track: StarTrack, blank: Array, is_target: bool) -> None:
 def _check_other_centre(shifts: Array) -> None:
     """Warn if stray frames, which do not count for the star's usual place, pull its mean place."""
     dy, dx = map(float, shifts.mean(axis=0))
-    if np.hypot(dx, dy) >= _OPEN_CENTRE:
+    if np.hypot(dx, dy) >= _OPEN_CENTRE_PX:
         notify(
             "two_centres",
             f"The star's mean place in all frames, stray ones too, lies {dx:+.2f} pixels in x and "

@@ -9,7 +9,7 @@ from ..core.notices import Refusal, notify
 from ..core.settings import Resolved
 from ..core.types import Array, Shape
 from ..dataset.checked import Checked
-from .observation import MIN_FRAMES, Observation
+from .frames import MIN_FRAMES, Frames
 
 # In degrees: two rolls that lie closer than this were given in radians.
 _LEAST_ROLL = 0.6
@@ -28,7 +28,7 @@ def require_frames_for_stages(n_frames: int, settings: Resolved) -> None:
 
 def require_region_in_frame(roi: tuple[float, float], pixscale: float, shape: Shape) -> None:
     """Refuse a region, in pixels, that is larger than the frames."""
-    limit, given = min(shape) / 2, roi[1] * pixscale
+    limit, given = np.hypot(*shape) / 2, roi[1] * pixscale
     if roi[1] <= limit + 1e-3:
         return
     hint = "Give a smaller roi, and check the pixel scale."
@@ -38,7 +38,7 @@ def require_region_in_frame(roi: tuple[float, float], pixscale: float, shape: Sh
     elif 3 <= roi[1] / 1000 <= 2 * limit:
         hint = "It looks like milliarcseconds, but roi is in arcsec."
     raise ValueError(
-        f"The region reaches outside the frame: roi ends at {given:g} arcsec, and the frame "
+        f"The region reaches outside the frame: roi ends at {given:g} arcsec, and its corners "
         f"at {limit * pixscale:.4g} arcsec. {hint}"
     )
 
@@ -90,7 +90,7 @@ def require_motion(
         )
 
 
-def require_predictors(observation: Observation) -> None:
+def require_predictors(observation: Frames) -> None:
     """Refuse radii that leave a pixel of the region nothing to be predicted from."""
     radii, scale = observation.settings.radii, observation.pixscale
     if lonely := len(without_predictors(observation.region, observation.usable, radii)):

@@ -1,7 +1,5 @@
 """For SDI: shrink every channel to the speckle scale of the bluest, and match their fluxes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import optimize
 
@@ -9,8 +7,10 @@ from ..core.geometry import polar_grid
 from ..core.notices import notify
 from ..core.types import Array, Shape
 from ..psf.template import Template
+from ..sky.imaging import Channels
 from ..star.pattern import Alignment, fit_flux, misfit_of, resample, resample_masked
-from .registration import image_shifts
+from ..star.track import image_shifts
+from .frames import Frames
 
 # A measured scale replaces the nominal one if it leaves at most this share of the misfit, and is
 # reported if the two differ by the second number.
@@ -22,35 +22,6 @@ _LEAST_CORRELATION = 0.3
 # The star may outgrow its speckles as any of these powers of the wavelength. Beyond that, the
 # logarithm of their ratio may spread by the second number between the channels.
 _SPECKLE_POWERS, _MOST_FLUX_SPREAD = (-1.5, 4.0), 0.35
-
-
-@dataclass(frozen=True)
-class Channels:
-    """How a source appears in each wavelength channel of rescaled frames. A plain cube has one.
-
-    Attributes
-    ----------
-    zooms, gains
-        The factors by which its separation and its flux are multiplied.
-    templates
-        Its image, each with the same peak.
-    given
-        Which of the channels that were given these are. Blank ones are left out.
-    """
-
-    zooms: Array
-    gains: Array
-    templates: tuple[Template, ...]
-    given: Array
-
-    def __len__(self) -> int:
-        return len(self.zooms)
-
-    def mean_template(self) -> Template:
-        """Return the PSF that fits the channels best."""
-        shares = np.minimum(self.gains, np.median(self.gains))
-        image = np.average([t.image for t in self.templates], axis=0, weights=shares)
-        return Template.from_image(image, self.templates[0].fwhm)
 
 
 def speckle_scales(patterns: list[Array], wavelengths: Array, fwhms: Array) -> Array:
@@ -120,7 +91,7 @@ def channel_alignments(
     return list(map(Alignment, scales * shifts[:, 0], scales * shifts[:, 1], scales))
 
 
-def check_psf_fluxes(channels: "Channels") -> None:
+def check_psf_fluxes(channels: Channels) -> None:
     """Warn if the PSFs' fluxes do not follow those of the frames from channel to channel.
 
     Against the star, speckles fade about as 1 / λ², or not at all where diffraction causes them.
@@ -146,21 +117,23 @@ def _core_flux(template: Template) -> float:
 
 
 def rescale(
-    cubes: list[Array], masks: list[Array], alignments: list[Alignment], shape: Shape
+    channels: list[Frames], alignments: list[Alignment], shape: Shape
 ) -> tuple[Array, Array, Array]:
     """Return (channels, frames, y, x) on one scale and flux, each factor of flux, and each mask.
 
     Where a channel has no data, such as beyond its shrunken edge, it gets the mean of the others.
     One that shows no star has a factor of 0.
     """
-    frames = np.empty((len(cubes), len(cubes[0]), *shape), dtype=np.float32)
-    valid = np.empty((len(cubes), *shape), dtype=bool)
-    for k, (cube, mask, alignment) in enumerate(zip(cubes, masks, alignments, strict=True)):
-        single = cube.astype(np.float32, copy=False)
+    frames = np.empty((len(channels), len(channels[0].stars), *shape), dtype=np.float32)
+    valid, means = np.empty((len(frames), *shape), dtype=bool), np.empty((len(frames), *shape))
+    for k, (channel, alignment) in enumerate(zip(channels, alignments, strict=True)):
+        single, mask = channel.images[0].astype(np.float32, copy=False), channel.usable
         frames[k], valid[k] = resample_masked(single, mask, shape, alignment)
+        starlight = channel.without_sky().images.mean(axis=1, dtype=float)
+        means[k] = resample_masked(starlight, mask, shape, alignment)[0][0]
         # Without its corners, every place on a ring has the same channels.
         valid[k] &= polar_grid(shape)[0] <= min(mask.shape) / 2 / alignment.zoom
-    factors, offsets = _fluxes(frames.mean(axis=1, dtype=float), np.min(valid, axis=0))
+    factors, offsets = _fluxes(means, np.min(valid, axis=0))
     valid[factors == 0] = False
     total = np.zeros(frames.shape[1:], dtype=np.float32)
     for own, has_data, factor, offset in zip(frames, valid, factors, offsets, strict=True):

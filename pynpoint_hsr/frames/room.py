@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..core.geometry import central_window
+from ..dataset.plan import Plan
 from ..pixels.loading import HELD_VALUES, stored_itemsize
-from .reading import Plan
 
 #: The preparation alone, the search, a disk's image, and the search in frames less their disk.
 #: Photometry and limits count with their search. Those of PCA and the two stages are "trials".

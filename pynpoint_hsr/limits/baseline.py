@@ -9,11 +9,11 @@ from ..core.derotation import derotated_mean
 from ..core.geometry import GOLDEN_ANGLE, to_xy
 from ..core.masks import annulus
 from ..core.types import Array
-from ..frames.observation import MIN_FRAMES, Observation
+from ..frames.frames import MIN_FRAMES, Frames
 from ..frames.preparation import Preparation
-from ..psf.template import Source
+from ..matching.trajectories import path_sums
 from ..search import screening
-from ..sky.trajectories import path_sums
+from ..sky.source import Source
 from .pca import pca_residuals, principal_components
 
 _NUMBERS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 110)
@@ -28,7 +28,7 @@ _RING = np.arange(0.0, 360, 4)
 class Baseline:
     """An observation, and the frames whose components are subtracted: None for its own."""
 
-    observation: Observation
+    observation: Frames
     library: Array | None = None
 
     @classmethod
@@ -37,13 +37,14 @@ class Baseline:
         data = preparation.plan.data
         long_adi = not data.references[0] and len(data.parang) >= MIN_FRAMES
         prepared = preparation.frames() if long_adi else preparation.for_search()
-        library = prepared.frames[0, len(prepared.observation.frames) :]
-        return cls(prepared.observation, library if len(library) else None)
+        library = prepared.images[0, prepared.stars > 0]
+        target = replace(prepared.target_alone().against_psf(), settings=preparation.plan.settings)
+        return cls(target, library if len(library) else None)
 
     @property
     def most_components(self) -> int:
         """The highest number that leaves a residual."""
-        n_frames = len(self.observation.frames) if self.library is None else len(self.library) + 1
+        n_frames = len(self.observation.target) if self.library is None else len(self.library) + 1
         return min(n_frames, int(self.observation.region.sum())) - 2
 
     def adding(self, sources: Sequence[Source], factor: float = 1.0) -> "Baseline":
@@ -70,7 +71,7 @@ class Baseline:
         self.require_components(n_components)
         region = self.observation.region
         library = None if self.library is None else self.library[:, region]
-        return pca_residuals(self.observation.frames[:, region], n_components, library)
+        return pca_residuals(self.observation.target[:, region], n_components, library)
 
     def best_number(self, known: Sequence[Sequence[float]] = (), psf_scaling: float = 1.0) -> int:
         """Return the number of components that gives faint injected planets the highest S/N.
@@ -104,7 +105,7 @@ class Baseline:
     def _values(self, numbers: list[int], radii: Array, angles: Array) -> Array:
         """Return each number's image at some places."""
         observation, region = self.observation, self.observation.region
-        series = observation.frames[:, region]
+        series = observation.target[:, region]
         library = series if self.library is None else self.library[:, region]
         mean, components = principal_components(library, max(numbers))
         turn, equal = np.degrees(1 / observation.settings.roi[1]), np.ones(len(series))

@@ -19,9 +19,9 @@ from ..detection.disk_free import frames_to_search
 from ..frames.preparation import Preparation
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.threads import one_blas_thread
-from ..psf.template import Source
 from ..search.start import search_of
 from ..sky.mask import Mask, transmission_map, transmission_of_sources
+from ..sky.source import Source
 from .baseline import Baseline
 from .contrast_options import magnitude_grid, steps
 from .contrast_result import ContrastCurve
@@ -128,7 +128,7 @@ def compute_contrast_curve(
     for radius in listed[:, 0]:
         unit_slips.check_separation(radius, scale, checked.shape)
     listed[:, 2] *= np.nan_to_num(transmission_of_sources(mask, listed))
-    known = [Source(r, a, -ratio) for r, a, ratio in listed]
+    known = [Source(*row) for row in listed]
     trials: Trials
     with one_blas_thread():
         if chosen == "detection" or separation is None:
@@ -204,13 +204,13 @@ def _search_trials(
     """Return the search's trials, in which a flux of 1 is 0 mag, and its settings."""
     preparation = preparation.keeping_channels() if disk else preparation
     prepared = frames_to_search(preparation, disk, execution, [one[:2] for one in known])
-    record = prepared.observation.settings.record(prepared.observation.pixscale)
+    record = prepared.settings.record(prepared.pixscale)
     if disk:
         trials = DiskTrials(preparation, prepared, execution, known, spectrum)
         return trials, record | {"disk": True}
-    own = check_spectra(spectrum, prepared.channels.given)[0]
+    own = check_spectra(spectrum, prepared.imaging.channels.given)[0]
     search = search_of(preparation, prepared, execution).with_spectrum(own)
-    return SearchTrials(search, known, prepared.observation.full_shape), record
+    return SearchTrials(search, known, prepared.full_shape), record
 
 
 def _image_trials(
@@ -227,7 +227,7 @@ def _image_trials(
     preparation.require_room("trials")
     baseline = Baseline.of(preparation) if method == "pca" else Baseline(preparation.for_stages())
     baseline.require_components(n_components or 0)
-    observation = baseline.adding(known, float(preparation.plan.data.scalings[0])).observation
+    observation = baseline.adding(known, -float(preparation.plan.data.scalings[0])).observation
     record = observation.settings.record(observation.pixscale)
     if method == "pca":
         return PCATrials(observation, baseline.library, radii, angles, sigma, n_components), record

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,12 +12,14 @@ from ..core.geometry import GOLDEN_ANGLE, polar_grid, to_xy
 from ..core.masks import annulus
 from ..core.profiles import by_ring
 from ..core.types import Array
-from ..frames.observation import Observation
-from ..psf.template import Source, Template, stamp_planet
-from ..search.screening import stack_members
+from ..frames.frames import Frames
+from ..matching.significance import GUARD, gaussian_sigma, ring_noise, student_level
+from ..matching.trajectories import path_sums
+from ..psf.template import Template, stamp_planet
+from ..search.screening import bins_of, stack_members
 from ..search.search import NEAR_STAR, with_flipped_modes
-from ..search.significance import GUARD, gaussian_sigma, ring_noise, student_level
-from ..sky.trajectories import path_sums, path_totals
+from ..sky.imaging import Channels
+from ..sky.source import Source
 from ..two_stage.source_fit import high_pass, high_pass_psf
 from .crossing import search_crossing
 from .search_trials import needed_rise, read_map
@@ -76,7 +78,7 @@ class PCATrials:
 
     def __init__(
         self,
-        observation: Observation,
+        observation: Frames,
         references: Array | None,
         radii: Array,
         angles: Array,
@@ -85,7 +87,7 @@ class PCATrials:
     ) -> None:
         if number is None:
             observation = _with_best_region(observation)
-        region, frames = observation.region, observation.frames
+        region, frames = observation.region, observation.target
         members = stack_members(observation.parang, np.degrees(1 / observation.settings.roi[1]))
         self._stacks, self._shares = _empty_stacks(observation, members)
         self._region = region
@@ -222,9 +224,9 @@ class PCATrials:
 
     def _trial(self, planet: Source, filtered: bool) -> Trial:
         """Put a planet into the stacks, and read the derotated image there, sharp and smoothed."""
-        stacks, (angles, stack_of) = self._stacks, self._stacks.exposures
-        signal, *weights = np.zeros((3, *stacks.frames.shape), np.float32)
-        stamp_planet(signal, self._templates[filtered], angles, *planet[:2], 1.0, stack_of)
+        stacks, seen = self._stacks, Channels.single(self._templates[filtered])
+        signal = replace(stacks.imaging, channels=seen).render([planet._replace(smear=1.0)])[0]
+        weights: Any = np.zeros((2, *signal.shape), np.float32)
         for images, kernel in zip(weights, self._kernels, strict=True):
             stamp_planet(images, kernel, stacks.parang, *planet[:2], self._shares)
         lit = signal.any(axis=0) & self._region
@@ -271,15 +273,15 @@ class PCATrials:
         """
         region, squares = self._region, np.zeros(self._tested.shape)
         squares[region] = self._shares @ residuals**2
-        rings = by_ring(ndimage.mean, squares, region)
+        rings = by_ring(np.mean, squares, region)
         logs = np.log(np.maximum(rings, 1e-12 * rings.max() + 1e-300))
-        return np.exp(by_ring(ndimage.mean, logs, region, _PROFILE_IN_FWHM * self._stacks.fwhm) / 2)
+        return np.exp(by_ring(np.mean, logs, region, _PROFILE_IN_FWHM * self._stacks.fwhm) / 2)
 
     def _library(self, filtered: bool, name: str) -> Library:
         return self._frames[filtered].library(name != "references", name != "target")
 
     def _derotated(self, residuals: Array, where: Array) -> Array:
-        frames, image = np.zeros_like(self._stacks.frames), np.zeros(where.shape)
+        frames, image = np.zeros_like(self._stacks.target), np.zeros(where.shape)
         frames[:, self._region] = residuals
         y, x = np.nonzero(where)
         image[y, x] = path_sums(frames, x, y, self._stacks.parang, self._shares)
@@ -319,31 +321,31 @@ class PCATrials:
         )
 
 
-def _with_best_region(observation: Observation) -> Observation:
+def _with_best_region(observation: Frames) -> Frames:
     """Return the same with whole rings for the test at the region's edges, and without the core."""
     (inner, outer), fwhm = observation.settings.roi, observation.fwhm
     roi = max(inner - GUARD * fwhm, min(_CORE_IN_FWHM * fwhm, outer / 2)), outer + GUARD * fwhm
     return replace(observation, settings=replace(observation.settings, roi=roi))
 
 
-def _empty_stacks(observation: Observation, members: Sequence[Array]) -> tuple[Observation, Array]:
+def _empty_stacks(observation: Frames, members: Sequence[Array]) -> tuple[Frames, Array]:
     """Return the observation with a blank frame for each stack, and their shares of the time."""
-    stack_of, (angles, frame_of) = np.empty(len(observation.parang), int), observation.exposures
-    for number, own in enumerate(members):
-        stack_of[own] = number
+    stack_of = bins_of(members, len(observation.parang))
     stacks = replace(
         observation,
-        frames=np.zeros((len(members), *observation.shape), np.float32),
-        parang=np.array([observation.parang[own].mean() for own in members]),
-        exposures=(angles, stack_of[frame_of]),
+        images=np.zeros((1, len(members), *observation.shape), np.float32),
+        stars=np.zeros(len(members), dtype=int),
+        imaging=observation.imaging.averaged(stack_of),
     )
     return stacks, np.bincount(stack_of) / len(stack_of)
 
 
-def _tested_positions(stacks: Observation, shares: Array) -> Array:
+def _tested_positions(stacks: Frames, shares: Array) -> Array:
     tested = annulus(stacks.shape, *stacks.settings.roi)
     y, x = np.nonzero(tested)
-    coverage = path_totals(stacks.region.astype(float), x, y, stacks.parang, shares)
+    coverage = path_sums(
+        np.broadcast_to(stacks.region, stacks.target.shape), x, y, stacks.parang, shares
+    )
     tested[y, x] = coverage > _LEAST_COVERAGE
     return tested
 

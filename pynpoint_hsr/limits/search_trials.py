@@ -10,20 +10,19 @@ from scipy import ndimage
 from ..core.geometry import pad_to, polar_grid, to_xy
 from ..core.profiles import by_ring
 from ..core.types import Array, Shape
-from ..noise.interface import Filtered, Focus
+from ..matching.significance import gaussian_sigma, student_level
+from ..noise.interface import Focus
 from ..parallel.execution import SERIAL
 from ..parallel.threads import one_blas_thread
-from ..psf.template import Source
-from ..search.fitting import place_of
-from ..search.own_peaks import LEAST_LINEARITY
-from ..search.response import response_to_flux
+from ..search.passes import Pass
 from ..search.search import Search
-from ..search.significance import gaussian_sigma, student_level
 from ..search.sources import (
+    LEAST_LINEARITY,
     SignificanceMaps,
     measure_significance,
     require_tests,
 )
+from ..sky.source import Sky, Source
 
 _TYPICAL_SNR = 6.0
 # Where noise alone nearly reaches the threshold, a planet must still bring this share of it.
@@ -43,18 +42,24 @@ class SearchTrials:
     """
 
     @one_blas_thread()
-    def __init__(self, search: Search, added: Sequence[Source], full_shape: Shape) -> None:
-        search, blind = whole_search(search, added)
+    def __init__(self, search: Search, known: Sequence[Source], full_shape: Shape) -> None:
+        blind = whole_search(search, known)
+        # Where nobody states the smear, planets get the most that the sources found leave possible.
+        self._smear = blind.last.search.sky.most_smear
         self._blind, self._full_shape = blind, full_shape
         require_tests(blind.sigma)
         # A few samples learn their noise from the whole field, which a crop would change.
-        self._centre = replace(blind.last.search, execution=SERIAL)
+        self._centre = replace(blind.last.search, execution=SERIAL, sky=Sky())
         if blind.last.matched.filtered.variance is None:
             self._centre = self._centre.within(0.0, _CENTRE_IN_FWHM)
         tested = np.isfinite(blind.noise)
-        at_noise = blind.plain_noise / response_to_flux(blind.last, tested, blind.centre)
+        at_noise = blind.plain_noise / blind.last.per_flux
         self._radii, first = np.unique(polar_grid(search.shape)[0], return_index=True)
-        self._log_flux = by_ring(ndimage.median, np.log(at_noise), tested, width=2.0).flat[first]
+        self._log_flux = by_ring(np.median, np.log(at_noise), tested, width=2.0).flat[first]
+
+    def planet(self, separation: float, angle: float, flux: float) -> Source:
+        """Return a planet to inject."""
+        return Source(separation, angle, flux, smear=self._smear)
 
     def typical_flux(self, separation: float) -> float:
         """Return a flux that gives some 4 to 6σ at a separation: the start for finding a limit."""
@@ -85,7 +90,7 @@ class SearchTrials:
         A planet must lift the statistic from what the noise gives there to the threshold. What
         its flux adds is sᵀC⁻¹s over the error, which is that error again.
         """
-        blind, (search, matched) = self._blind, self._blind.last
+        blind, search, matched = self._blind, self._blind.last.search, self._blind.last.matched
         y, x = np.nonzero(np.isfinite(blind.background))
         needed = needed_rise(blind.background[y, x], blind.dof[y, x], threshold)
         response = np.sqrt(search.paths.totals(matched.variance, x, y))
@@ -95,9 +100,9 @@ class SearchTrials:
 
     def sigma(self, separation: float, angle: float, flux: float) -> float:
         """Return the σ at the place of a planet of ``flux`` times the PSF; NaN without a test."""
-        planet = Source(separation, angle, flux)
+        planet = self.planet(separation, angle, flux)
         if self._on_short_ring(separation) and np.isfinite(self._at(planet)[0][0]):
-            return sigma_of(planet, whole_search(self._centre, [planet])[1])
+            return sigma_of(planet, measure_significance(self._centre.adding([planet])))
         ratio, _, dof = self._ratio(planet)
         return float(gaussian_sigma(ratio, dof)[0]) if np.isfinite(ratio[0]) else np.nan
 
@@ -117,13 +122,13 @@ class SearchTrials:
 
         Unlike its σ, that is nearly proportional to its flux.
         """
-        ratio, background, dof = self._ratio(Source(separation, angle, flux))
+        ratio, background, dof = self._ratio(self.planet(separation, angle, flux))
         return float(((ratio - background) / (student_level(dof, threshold) - background))[0])
 
     def _at(self, planet: Source) -> tuple[Array, ...]:
         """Return the blind search's noise, statistic over that, and degrees of freedom there."""
         blind = self._blind
-        x, y = place_of(blind.last.search, planet)[:, None]
+        x, y = planet.xy(blind.dof.shape)[:, None]
         return tuple(
             read_map(own, x, y) for own in (blind.plain_noise, blind.background, blind.dof)
         )
@@ -137,13 +142,10 @@ class SearchTrials:
         noise, background, dof = self._at(planet)
         if np.isnan(noise[0]):
             return noise, background, dof
-        search, before = self._blind.near([planet])
-        images, (x, y) = (
-            search.images + search.paths.signal([planet]),
-            place_of(search, planet)[:, None],
-        )
+        before = self._blind.last.near([planet])
+        search, (x, y) = before.search.adding([planet]), planet.xy(before.search.shape)[:, None]
         focus = Focus(search.paths.distance([planet]))
-        matched = search.match(images, focus=focus, like=before.filtered, blind=True)
+        matched = search.match(search.images, focus=focus, like=before.matched.filtered, blind=True)
         ratio = search.statistic_at(matched.images, matched.variance, x, y) / noise
         linear = background + _TYPICAL_SNR * planet.flux / self.typical_flux(planet.separation)
         # The typical flux is too rough to overrule a planet near the detection limit.
@@ -157,18 +159,17 @@ class SearchTrials:
         sigma = self.sigma(separation, angle, flux)
         if np.isnan(sigma):
             return sigma, np.nan
-        planet = Source(separation, angle, flux)
-        search, matched = self._blind.near([planet])
-        added = replace(search, images=search.images + search.paths.signal([planet]))
-        like = matched.filtered
-        return sigma, fitted_share(added, planet, like) - fitted_share(search, planet, like)
+        planet = self.planet(separation, angle, flux)
+        near = self._blind.last.near([planet])
+        lit = Pass(near.search.adding([planet]), near.matched)
+        return sigma, fitted_share(lit, planet) - fitted_share(near, planet)
 
 
-def whole_search(search: Search, added: Sequence[Source]) -> tuple[Search, SignificanceMaps]:
-    """Search the frames with sources added, and return that search and its maps."""
-    if added:
-        search = replace(search, images=search.images + search.paths.signal(added))
-    return search, measure_significance(search, label="Blind search")
+def whole_search(search: Search, known: Sequence[Source]) -> SignificanceMaps:
+    """Search the frames, with companions in the sky from the start."""
+    sky = search.sky.apart_from(known, search.fwhm)
+    search = search.with_sky(replace(sky, sources=(*sky.sources, *known)))
+    return measure_significance(search, label="Blind search")
 
 
 def sigma_of(planet: Source, found: SignificanceMaps) -> float:
@@ -178,8 +179,9 @@ def sigma_of(planet: Source, found: SignificanceMaps) -> float:
     return float(np.fmax.reduce(pixels, axis=None, initial=np.nan))
 
 
-def fitted_share(search: Search, planet: Source, like: Filtered) -> float:
-    """Return the flux that is fitted at a planet's place, over its own."""
+def fitted_share(near: Pass, planet: Source) -> float:
+    """Return the flux that is fitted at a planet's place in a pass's images, over its own."""
+    search, like = near.search, near.matched.filtered
     x, y = (np.atleast_1d(value) for value in to_xy(*planet[:2], search.shape))
     signal, focus = search.paths.signal([planet]), Focus(search.paths.distance([planet]), True)
     share = 0.0

@@ -8,9 +8,9 @@ from scipy import special
 from ..core import masks
 from ..core.geometry import polar_grid, to_xy
 from ..core.types import Array
-from ..frames.observation import Observation
+from ..frames.frames import Frames
 from ..parallel.execution import SERIAL, Execution
-from ..psf.template import Source
+from ..sky.source import Source
 from ..two_stage import planning
 from ..two_stage.fitting import fit_region
 from ..two_stage.fpf import measure_flux, score_position
@@ -28,7 +28,7 @@ _RING = 0.8
 class TwoStageTrials:
     """Both stages, with the paper's selection and score. Only the planet's ring is fitted anew."""
 
-    def __init__(self, observation: Observation, execution: Execution) -> None:
+    def __init__(self, observation: Frames, execution: Execution) -> None:
         self._observation = observation
         self._stage1 = fit_stage1(observation, execution)
         evidence = evidence_of(self._stage1, observation.template)
@@ -37,7 +37,7 @@ class TwoStageTrials:
 
     def estimate(self, separation: float, angle: float, flux: float) -> Array:
         """Return the estimate with a planet added. It is right only on the planet's ring."""
-        observation = self._observation.with_sources([Source(separation, angle, flux)])
+        observation = self._observation.with_sources([Source(separation, angle, flux, smear=1.0)])
         blind = self._stage1
         solver, region = blind.settings["solver"], observation.region
         ring = region & (np.abs(polar_grid(region.shape)[0] - separation) < _RING * blind.fwhm)
@@ -61,7 +61,7 @@ class TwoStageTrials:
     def typical_flux(self, separation: float) -> float:
         """Return a flux that is roughly detectable anywhere, from the frame-to-frame noise."""
         observation = self._observation
-        frames, region = observation.frames, observation.region
+        frames, region = observation.target, observation.region
         steps = np.diff(frames[:50][:, region].astype(float), axis=0)
         noise = np.median(np.abs(steps).mean(axis=0)) / np.sqrt(len(frames))
         return float(8 * noise / observation.template.peak)

@@ -5,7 +5,7 @@ from typing import Unpack
 
 import numpy as np
 
-from ..core.geometry import polar_grid
+from ..core.geometry import crop_to, polar_grid
 from ..core.masks import annulus
 from ..core.notices import records_notices
 from ..core.settings import Settings, takes_settings
@@ -17,10 +17,11 @@ from ..disk.bright import reconstruct_any_brightness
 from ..disk.maps import error_map, ring_errors, sky_images
 from ..disk.prior import for_an_image
 from ..disk.reconstruction import reconstruct
+from ..disk.scene import Scene
 from ..frames.preparation import Preparation
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
-from ..search.samples import scene_of, take_samples
+from ..search.samples import take_samples
 from ..sky.mask import transmission_map
 from .disk_result import DiskImage, ModelLikelihood
 
@@ -74,26 +75,28 @@ def image_disk(
     execution = execution or Execution()
     preparation = Preparation.of(data, settings, execution.block).keeping_channels("image")
     prepared, given = preparation.for_disk(), preparation.plan.data
-    observation, prior = prepared.observation, for_an_image(not prepared.stars.any())
+    observation, prior = prepared, for_an_image(not prepared.stars.any())
     mask = given.mask_to_apply(apply_transmission)
     transmission = transmission_map(mask, observation.shape)
     with one_blas_thread():
         samples, paths = take_samples(prepared, execution)
-        covered = paths.covered() & annulus(observation.shape, *observation.settings.roi)
+        covered = crop_to(paths.covered, prepared.shape) & annulus(
+            observation.shape, *observation.settings.roi
+        )
         if not covered.any():
             raise ValueError(
                 "No position in the region can be imaged: each is too close to the star, moves too "
                 "little or has no data. Widen roi, or use larger frames."
             )
-        scene = scene_of(samples, paths)
+        scene = Scene(samples, paths)
         warn_of_disk_sign(scene, samples, paths, given.extra_rot)
         found, null = reconstruct_any_brightness(scene, prior), None
         if null_check and (others := null_paths(paths, samples.stars, given.extra_rot)):
             light = scene.coarse.up(scene.projection.samples(found.sky))
-            noise = scene_of(replace(samples, images=samples.images - light), others)
+            noise = Scene(replace(samples, images=samples.images - light), others)
             null = sky_images(reconstruct(noise, prior, like=found), covered)[0]
         image, sharp = sky_images(found, covered)
-        radius, unit = polar_grid(covered.shape)[0], 1 / float(paths.weights.max())
+        radius, unit = polar_grid(covered.shape)[0], paths.unit
         rings = ring_errors(found, radius[covered].max() - observation.fwhm / 2)
         likelihood = scene.likelihood(found.residual, held_out=True)
 

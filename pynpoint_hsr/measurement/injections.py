@@ -1,14 +1,15 @@
 """The bias and the errors of a measurement, from planets injected round the same ring."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.geometry import to_xy, wrapped
 from ..core.types import Array
 from ..parallel.execution import Execution, Result, run_jobs
-from ..psf.template import Source
+from ..sky.source import Source
 
 MIN_INJECTIONS = 3
 _CLEARANCE = 1.0  # FWHM between an injected planet and a companion
@@ -18,19 +19,19 @@ def calibrate(
     recover: Callable[[Any, tuple[int, Source]], Result],
     shared: Any,
     found: list[Source],
-    fwhm: float,
-    n_injections: int,
+    angles: list[Array],
     execution: Execution,
 ) -> tuple[Array, Array]:
     """Return each companion's bias and error in separation, angle and relative flux.
 
-    ``recover(shared, (index of a companion, planet like it))`` returns that planet's `miss`.
+    Planets like each companion go in at its ``angles``. ``recover(shared, (index of a
+    companion, planet like it))`` returns that planet's `miss`.
     """
     jobs = [
         (i, source._replace(angle=angle))
         for i, source in enumerate(found)
         if source.flux > 0
-        for angle in free_angles(source, found, fwhm, n_injections)
+        for angle in angles[i]
     ]
     results = run_jobs(recover, shared, jobs, execution, "Photometry") if jobs else []
     misses = np.array([result["miss"] for result in results]).reshape(-1, 3)
@@ -50,14 +51,21 @@ def miss(got: Source, truth: Source) -> Result:
     return {"miss": np.array([got.separation - truth.separation, turn, got.flux / truth.flux - 1])}
 
 
-def free_angles(source: Source, found: list[Source], fwhm: float, n: int) -> Array:
-    """Spread angles evenly over the part of a ring that is clear of the companions.
+def free_angles(
+    source: Source, found: Sequence[Source], fwhm: float, n: int, covered: Array | None = None
+) -> Array:
+    """Spread angles evenly over the part of a ring that is ``covered``, and clear of companions.
 
     Subtracting a companion takes the noise beneath it away too.
     """
     angles = source.angle + np.arange(0, 360, 0.25)
     x, y = to_xy(source.separation, angles, (1, 1))
     free = np.ones(len(angles), dtype=bool)
+    if covered is not None:
+        place = to_xy(source.separation, angles, covered.shape)[::-1]
+        free = ndimage.maximum_filter(covered, 3)[
+            *np.rint(place).astype(int).clip(0, np.subtract(covered.shape, 1)[:, None])
+        ]
     for other in found:
         x_other, y_other = to_xy(other.separation, other.angle, (1, 1))
         free &= np.hypot(x - x_other, y - y_other) >= min(_CLEARANCE * fwhm, source.separation)

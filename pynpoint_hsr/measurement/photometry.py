@@ -15,16 +15,17 @@ from ..core.types import Array
 from ..dataset.dataset import Dataset, takes_dataset
 from ..dataset.injection import inside_region
 from ..detection.disk_free import frames_to_search
-from ..frames.observation import MIN_FRAMES, Observation
+from ..frames.frames import MIN_FRAMES, Frames
 from ..frames.preparation import Preparation
 from ..parallel.execution import SERIAL, Execution, Result
 from ..parallel.threads import one_blas_thread
-from ..psf.template import Source
 from ..sky.mask import Mask, transmission_of_sources
-from ..two_stage.photometer import Photometer, known_estimate
-from .injections import MIN_INJECTIONS, calibrate, miss
+from ..sky.source import Source
+from ..two_stage.photometer import Photometer, known_estimate, measure_all
+from .injections import MIN_INJECTIONS, calibrate, free_angles, miss
 from .search_photometry import Fitted, fit_companions
 
+_OF_TWO_STAGES = ("mode", "solver", "regressor", "n_splits", "alphas", "mirror_radius")
 _CAUTION = (
     "Photometry assumes that a companion is at each position, and a wrong hypothesis can draw a "
     "planet that is not there. Use it on detections, such as HSRDetectionModule's."
@@ -42,7 +43,8 @@ class Photometry:
     separation, angle, contrast : ndarray
         In arcsec, degrees and magnitudes, with the bias taken off.
     separation_error, angle_error, contrast_error : ndarray
-        1σ scatter of the injected planets. The star's flux and centre, the pixel scale and true
+        1σ scatter of the injected planets. The contrast's also holds what is not known of the
+        exposures' smear and of the frames' Strehl ratio. The star's flux and centre, the pixel scale and true
         north have errors of their own, which are not included.
     contrast_bias : ndarray
         How much too faint the injected planets read, in magnitudes.
@@ -98,9 +100,10 @@ def measure_photometry(
     execution: Execution | None = None,
     **settings: Unpack[Settings],
 ) -> Photometry:
-    """Refine the position and contrast of companions. ``solver="auto"`` is the fast one here.
+    """Refine the position and contrast of companions, under the search's noise model.
 
-    For RDI, IFS cubes, disks and under 10 frames, the fit goes through the search's noise model.
+    ``with_estimate`` or a setting of the two stages, such as ``mode`` or ``solver``, selects the
+    paper's fit instead. That takes 10 frames or more, of one star at one wavelength.
 
     Parameters
     ----------
@@ -140,26 +143,26 @@ def measure_photometry(
             f"The signal estimate takes {MIN_FRAMES} frames or more, of one star at one "
             "wavelength, without disk=True. Leave with_estimate or res_mean_tag out."
         )
+    by_search |= not with_estimate and all(settings.get(name) is None for name in _OF_TWO_STAGES)
     solver = "exact" if resolved.solver == "exact" or resolved.regressor is not None else "fast"
     estimate, spectral = None, {}
     with one_blas_thread():
         if by_search:
-            prepared = frames_to_search(preparation, disk, execution, places)
-            observation, scaling = prepared.observation, 1.0
+            observation, scaling = frames_to_search(preparation, disk, execution, places), 1.0
         else:
             preparation.require_room("trials")
             observation, scaling = preparation.for_stages(), checked.scalings[0]
         inside = _check_places(places, observation)
         places = places[inside]
         if by_search:
-            fitted = fit_companions(preparation, prepared, places, n_injections, execution)
+            fitted = fit_companions(preparation, observation, places, n_injections, execution)
         else:
             fitted = _by_two_stages(observation, places, solver, n_injections, execution)
         if with_estimate:
             real = [one for one in fitted.sources if one.flux > 0]
             estimate = known_estimate(observation, real, solver, execution)
     if data.wavelengths is not None:
-        spectral = _spectra(fitted, prepared.channels.given, inside)
+        spectral = _spectra(fitted, observation.imaging.channels.given, inside)
 
     found, bias, error = fitted.sources, fitted.bias, fitted.error
     separation, angle, flux = np.array([one[:3] for one in found]).reshape(-1, 3).T
@@ -170,6 +173,7 @@ def measure_photometry(
     _notify(places, observation.pixscale, flux, flux_error)
     for values in (separation, angle, flux, error, flux_error):
         values[~(flux_error < 1)] = np.nan
+    flux_error = np.hypot(np.hypot(flux_error, fitted.smear_error), observation.strehl_error)
     x, y = to_xy(separation, angle, observation.full_shape)
     throughput = np.where(bias[:, 2] > -1, 1 + bias[:, 2], np.nan)
     measured = {
@@ -232,7 +236,7 @@ def check_photometry_mode(settings: Settings) -> None:
         )
 
 
-def _check_places(places: Array, observation: Observation) -> Array:
+def _check_places(places: Array, observation: Frames) -> Array:
     """Return which places can be measured."""
     inner, outer = observation.settings.roi
     region = max(inner, observation.fwhm / 2), outer
@@ -244,34 +248,19 @@ def _check_places(places: Array, observation: Observation) -> Array:
     return inside
 
 
-def _measure_all(
-    photometer: Photometer, places: Array, execution: Execution
-) -> tuple[list[Source], list[Array]]:
-    """Measure each companion with the others subtracted, until their order no longer matters."""
-    found = [Source(separation, angle, 0.0) for separation, angle in places]
-    pulls = [np.zeros(2) for _ in found]
-    n_rounds = 2 if len(found) == 1 else 3
-    for round_ in range(n_rounds):
-        for i, start in enumerate(found):
-            alone = photometer.adding([s for k, s in enumerate(found) if k != i and s.flux > 0], -1)
-            if round_ == n_rounds - 1:
-                pulls[i] = alone.pull(start, execution)
-            found[i] = alone.measure(start, pulls[i], execution)
-    return found, pulls
-
-
 def _recover(shared: tuple[Photometer, list[Array]], job: tuple[int, Source]) -> Result:
     (empty, pulls), (i, truth) = shared, job
     return miss(empty.adding([truth]).measure(truth, pulls[i], SERIAL), truth)
 
 
 def _by_two_stages(
-    observation: Observation, places: Array, solver: str, n_injections: int, execution: Execution
+    observation: Frames, places: Array, solver: str, n_injections: int, execution: Execution
 ) -> Fitted:
     photometer = Photometer.of(observation, solver)
-    found, pulls = _measure_all(photometer, places, Execution(cpus=execution.cpus))
+    found, pulls = measure_all(photometer, places, Execution(cpus=execution.cpus))
     empty = photometer.adding([one for one in found if one.flux > 0], -1)
-    errors = calibrate(_recover, (empty, pulls), found, observation.fwhm, n_injections, execution)
+    angles = [free_angles(own, found, observation.fwhm, n_injections) for own in found]
+    errors = calibrate(_recover, (empty, pulls), found, angles, execution)
     return Fitted(found, *errors)
 
 

@@ -1,4 +1,4 @@
-"""Photometry through the search's own filter: for RDI, few frames and IFS cubes."""
+"""Photometry by the search's own fit, with errors from planets injected round the same ring."""
 
 from dataclasses import dataclass, replace
 
@@ -8,49 +8,61 @@ from scipy import ndimage
 from ..core.types import Array
 from ..detection.evidence import Part, examine
 from ..detection.verdicts import judge, warn_of_doubts
-from ..frames.aligned import Prepared
+from ..frames.frames import Frames
 from ..frames.preparation import Preparation
 from ..parallel.execution import SERIAL, Execution, Result, locally
-from ..psf.template import Source
-from ..search.fitting import fit_sources
-from ..search.response import confusion, disk_at
+from ..search.confusion import confusion, disk_at
+from ..search.passes import Pass
 from ..search.search import Search
+from ..search.sources import tested
 from ..search.start import search_of
-from .injections import calibrate, miss
+from ..sky.source import Sky, Source
+from .injections import calibrate, free_angles, miss
 from .spectrum import measure_spectrum
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """Companions, their (companions, 3) bias and error, and the covariance of their spectra."""
+    """Companions, their (companions, 3) bias and error, and the covariance of their spectra.
+
+    ``smear_error`` is the share of each flux that an unknown smear leaves uncertain.
+    """
 
     sources: list[Source]
     bias: Array
     error: Array
     covariance: Array | None = None
+    smear_error: Array | float = 0.0
 
 
 def fit_companions(
-    preparation: Preparation,
-    prepared: Prepared,
-    places: Array,
-    n_injections: int,
-    execution: Execution,
+    preparation: Preparation, frames: Frames, places: Array, n_injections: int, execution: Execution
 ) -> Fitted:
     """Measure the companions near (separation, angle) in pixels and degrees."""
     if not len(places):
         return Fitted([], np.empty((0, 3)), np.empty((0, 3)))
-    search = search_of(preparation, prepared, locally(execution)).within(places[:, 0].max())
-    found = fit_sources(search, search.images, [Source(r, a, 0.0) for r, a in places])
-    fitted = _with_spectra(search, found) if len(prepared.channels) > 1 else None
-    real = [source for source in found if source.flux > 0]  # With their spectra, if any.
-    cleaned = search.images - search.paths.signal(real)
-    _vet(search, real, cleaned, prepared)
-    empty, fwhm = replace(search, images=cleaned, execution=SERIAL), search.fwhm
-    fitted = fitted or Fitted(
-        found, *calibrate(_recover, empty, found, fwhm, n_injections, execution)
-    )
-    return fitted if search.disk is None else _on_a_disk(fitted, search.disk, fwhm)
+    search = search_of(preparation, frames, locally(execution)).within(places[:, 0].max())
+    starts = [Source(r, a, 0.0) for r, a in places]
+    # Bright sources that the user did not list are fitted too, or they would count as noise.
+    others = tested(search, search.sky.apart_from(starts, search.fwhm / 2).sources)
+    for known in set(tested(search, search.sky.sources)) - set(others):
+        starts[np.argmin(list(map(known.distance, starts)))] = known
+    search = search.with_sky(Sky(tuple(s for s in search.sky.sources if s not in starts + others)))
+    fit = search.fit(starts + others)
+    found, real = list(fit.sky.sources[: len(starts)]), [s for s in fit.sky.sources if s.flux > 0]
+    empty = search.with_sky(Sky((*search.sky.sources, *real)))
+    if len(frames.images) > 1:
+        fitted, empty = _with_spectra(empty, found)
+    else:
+        near = empty.sky.sources, search.fwhm, n_injections, search.paths.covered
+        angles, serial = (
+            [free_angles(own, *near) for own in found],
+            replace(empty, execution=SERIAL),
+        )
+        fitted = Fitted(found, *calibrate(_recover, serial, found, angles, execution))
+    _vet(empty, [source for source in fitted.sources if source.flux > 0], frames)
+    fitted = replace(fitted, smear_error=fit.smear_errors[: len(found)])
+    return fitted if search.disk is None else _on_a_disk(fitted, search.disk, search.fwhm)
 
 
 def _on_a_disk(fitted: Fitted, disk: Array, fwhm: float) -> Fitted:
@@ -66,35 +78,37 @@ def _on_a_disk(fitted: Fitted, disk: Array, fwhm: float) -> Fitted:
     return replace(fitted, error=error, covariance=covariance)
 
 
-def _vet(search: Search, sources: list[Source], cleaned: Array, prepared: Prepared) -> None:
+def _vet(empty: Search, sources: list[Source], frames: Frames) -> None:
     """Warn of companions for which the fit of a point source gives a wrong flux."""
     if sources:
         # Each channel has a flux of its own here, so no spectrum can be at fault.
-        evidence = examine(search, sources, cleaned, search.match(cleaned))
-        evidence = [replace(own, channels=Part()) for own in evidence]
-        scale = prepared.observation.pixscale
-        names = [f"({source.separation * scale:.3g}, {source.angle:.0f})" for source in sources]
+        evidence = [replace(own, channels=Part()) for own in examine(Pass.of(empty), sources)]
+        names = [f"({own.separation * frames.pixscale:.3g}, {own.angle:.0f})" for own in sources]
         # The user chose these, so none is rejected.
-        rulings = judge(sources, evidence, search.fwhm, search.paths.template.lobes)
+        rulings = judge(sources, evidence, empty.fwhm, frames.template.lobes)
         rulings = [one._replace(artefact=False) for one in rulings]
-        warn_of_doubts(names, rulings, evidence, np.flatnonzero(prepared.channels.given))
+        warn_of_doubts(names, rulings, evidence, np.flatnonzero(frames.imaging.channels.given))
 
 
-def _with_spectra(search: Search, found: list[Source]) -> Fitted:
+def _with_spectra(empty: Search, found: list[Source]) -> tuple[Fitted, Search]:
     """The fit is linear by then, so the noise round the ring serves in place of injections."""
-    count = len(search.paths.channels)
-    covariance = np.full((len(found), count, count), np.nan)
-    error = np.full((len(found), 3), np.nan)
+    count = len(empty.paths.channels)
+    covariance, error = (
+        np.full((len(found), count, count), np.nan),
+        np.full((len(found), 3), np.nan),
+    )
     for i in np.argsort([-source.flux for source in found]):
         if found[i].flux > 0:
-            found[i], whole = measure_spectrum(search, found, i)
+            others = tuple(source for source in empty.sky.sources if source != found[i])
+            found[i], whole = measure_spectrum(empty.with_sky(Sky(others)), found[i])
+            empty = empty.with_sky(Sky((*others, found[i])))
             covariance[i], (outward, along) = whole[:count, :count], np.sqrt(np.diag(whole)[count:])
             turn = np.degrees(along / found[i].separation)
             error[i] = outward, turn, np.sqrt(covariance[i].mean())
             error[i] /= found[i].flux
-    return Fitted(found, np.zeros(error.shape), error, covariance)
+    return Fitted(found, np.zeros(error.shape), error, covariance), empty
 
 
 def _recover(empty: Search, job: tuple[int, Source]) -> Result:
     truth = job[1]
-    return miss(fit_sources(empty, empty.images + empty.paths.signal([truth]), [truth])[0], truth)
+    return miss(empty.adding([truth]).fit([truth], fit_smear=False).sky.sources[0], truth)

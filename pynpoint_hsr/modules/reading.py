@@ -148,15 +148,7 @@ def _psf_images(data: Checked) -> Array:
     size, count = min(data.shape), len(data.psfs)
     images = np.zeros((count, size, size))
     for k, template in for_each_channel(prepare_psf, dict(enumerate(data.psfs)), count).items():
-        stamp_planet(
-            images[k : k + 1],
-            template,
-            np.zeros(1),
-            0.0,
-            0.0,
-            data.scalings[k : k + 1],
-            np.zeros(1, int),
-        )
+        stamp_planet(images[k : k + 1], template, np.zeros(1), 0.0, 0.0, data.scalings[k])
     return images
 
 

@@ -145,8 +145,6 @@ class Focus:
     keep_flux
         Whether a flux is to be measured. Pixels on the path are then no predictors, which avoids
         self-subtraction.
-    balanced
-        Whether to trade some depth for a weaker false response opposite the source.
     spectra
         If given, the source's light in any pixel is about a sum of these (spectra, channels). A
         result is only `Hints.like` one with the same.
@@ -154,7 +152,6 @@ class Focus:
 
     distance: Array
     keep_flux: bool = False
-    balanced: bool = False
     spectra: Array | None = None
 
 

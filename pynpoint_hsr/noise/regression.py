@@ -12,7 +12,7 @@ from ..core.types import Array
 from ..parallel.execution import Execution, Result, fill_in_blocks, locally, run_jobs
 from .bands import Bands, flattening, fold, n_folded
 from .interface import Filtered, Focus, Hints, Samples
-from .tiles import Tile, Tiling, dual_coefficients, parity_balance, unpredictable_scatter
+from .tiles import Tile, Tiling, dual_coefficients, unpredictable_scatter
 
 # In FWHM: the side of a tile, and of a tile of the first pass, which only scales the predictors.
 # Larger ones are quicker, and tuned to lose no depth.
@@ -73,8 +73,6 @@ class TileRegression:
         while results:
             result = results.pop()
             dual[:, :, result["targets"]] = result["dual"]
-        if focus and focus.balanced and signals:
-            dual *= parity_balance(dual[1], signals[0])[:, None, None]
         del signals
 
         return Filtered(

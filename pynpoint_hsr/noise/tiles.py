@@ -131,16 +131,6 @@ def dual_coefficients(
     return white @ roots
 
 
-def parity_balance(filtered_model: Array, model: Array) -> Array:
-    """Return a factor for each component that makes the even and odd responses more alike.
-
-    If one of the two dominates, a source can hardly be told from one opposite the star.
-    """
-    response = np.einsum("cpt,cpt->c", filtered_model, model).reshape(-1, 2).sum(axis=0)
-    factors = np.sqrt(response.max() / response) if response.min() > 0 else np.ones(2)
-    return np.tile(factors, len(model) // 2).astype(np.float32)
-
-
 def _grams(components: Array, scatter: Array, tile: Tile) -> tuple[Array, Array, float]:
     """Return the components' Gram matrices, their mean, and its typical eigenvalue.
 

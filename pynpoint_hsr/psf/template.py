@@ -1,8 +1,8 @@
-"""The expected signal: the PSF template, a planet's light curve in a pixel, and fake planets."""
+"""The PSF as a template that can be read at any offset, and stamped into frames."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +10,9 @@ from scipy import ndimage
 from scipy.interpolate import BSpline
 
 from ..core.compiling import compiled
-from ..core.geometry import polar_grid, to_polar, to_xy
+from ..core.geometry import polar_grid, to_xy
 from ..core.quantiles import MAD_TO_SIGMA
-from ..core.types import Array, Shape
+from ..core.types import Array
 
 # Linear interpolation between this many samples per FWHM is good to 3e-4 of the peak.
 _SAMPLES_PER_FWHM = 64
@@ -20,23 +20,6 @@ _SAMPLES_PER_FWHM = 64
 _CORE_REACH = 3.0
 # A lobe is a part of the PSF that has this share of its peak, and stands out of its noise.
 _FAINTEST_LOBE = 0.012
-
-
-class Source(NamedTuple):
-    """A point source in the derotated image: pixels, degrees, and a multiple of the PSF.
-
-    A ``spectrum`` multiplies the flux in each channel, in place of the one that is searched for.
-    """
-
-    separation: float
-    angle: float
-    flux: float = 1.0
-    spectrum: tuple[float, ...] = ()
-
-    def moved(self, shift: Array) -> "Source":
-        """Return the source shifted outward and along its ring, by pixels."""
-        angle = (self.angle + np.degrees(shift[1] / self.separation)) % 360
-        return self._replace(separation=float(self.separation + shift[0]), angle=float(angle))
 
 
 @dataclass(frozen=True)
@@ -144,30 +127,15 @@ def lobe_radius(image: Array, fwhm: float) -> float:
     return float(polar_grid(image.shape)[0][lit].max(initial=0))
 
 
-def light_curves(
-    template: Template, pixels: Array, shape: Shape, peak_angles: Array, parang: Array
-) -> Array:
-    """Return the light curves of planets that cross each pixel's centre at ``peak_angles``.
+def stamp(
+    frames: Array, template: Template, numbers: ArrayLike, x: Array, y: Array, flux: ArrayLike
+) -> None:
+    """Add ``flux`` times the PSF at each (x, y) to the frame with that number.
 
-    The result is (pixels, peak angles, frames), with a peak of 1.
+    The values are those of `Template.read`, but a whole image is quicker to shift than to look up.
     """
-    rows, columns = np.divmod(pixels, shape[1])
-    radius, angle = to_polar(columns, rows, shape)
-    turn = np.radians(peak_angles[:, None] - parang)
-    y, x = radius * np.cos(np.radians(angle)), -radius * np.sin(np.radians(angle))
-    cos, sin = np.cos(turn).ravel(), np.sin(turn).ravel()
-    curves = _crossings(template.table, template.factor, y, x, cos, sin)
-    curves /= template.read(0.0, 0.0)
-    return curves.reshape(len(pixels), *turn.shape)
-
-
-def source_series(
-    template: Template, source: Source, pixels: Array, shape: Shape, parang: Array
-) -> Array:
-    """Return what a source of peak 1 adds to pixels: (pixels, frames)."""
-    rows, columns = np.divmod(pixels, shape[1])
-    x, y = to_xy(source.separation, source.angle - parang, shape)
-    return template.read(rows[:, None] - y, columns[:, None] - x)
+    arrays = np.broadcast_arrays(numbers, y, x, np.multiply(flux, template.peak))
+    _stamp(frames, template.coefficients, _taps(template.factor), *(a.flatten() for a in arrays))
 
 
 def stamp_planet(
@@ -176,22 +144,15 @@ def stamp_planet(
     parang: Array,
     separation: float,
     angle: float,
-    flux: float | Array,
-    bins: Array | None = None,
+    flux: ArrayLike,
 ) -> None:
-    """Add ``flux`` times the PSF at a derotated position to ``frames``.
-
-    If the frames are means of exposures, ``parang`` is theirs and ``bins`` the frame of each. The
-    values are those of `Template.read`, but a whole image is quicker to shift than to look up.
-    """
-    bins = np.arange(len(parang)) if bins is None else bins
+    """Add ``flux`` times the plain PSF, at a derotated position, to each of the ``frames``."""
     x, y = to_xy(separation, angle - parang, frames.shape[1:])
-    peaks = flux * template.peak / np.bincount(bins)[bins]
-    _stamp(frames, bins, template.coefficients, _taps(template.factor), y, x, peaks)
+    stamp(frames, template, np.arange(len(frames)), x, y, flux)
 
 
 @compiled(inline="always")
-def _read_table(table: Array, factor: int, dy: float, dx: float) -> float:
+def read_table(table: Array, factor: int, dy: float, dx: float) -> float:
     """Interpolate a `Template`'s table at one offset."""
     last = table.shape[0] - 1
     y, x = dy * factor + last / 2, dx * factor + last / 2
@@ -208,18 +169,7 @@ def _read_table(table: Array, factor: int, dy: float, dx: float) -> float:
 def _read(table: Array, factor: int, dy: Array, dx: Array) -> Array:
     values = np.empty(len(dy))
     for k in range(len(dy)):
-        values[k] = _read_table(table, factor, dy[k], dx[k])
-    return values
-
-
-@compiled()
-def _crossings(table: Array, factor: int, y: Array, x: Array, cos: Array, sin: Array) -> Array:
-    values = np.empty((len(y), len(cos)))
-    for p in range(len(y)):
-        for k in range(len(cos)):
-            planet_y = y[p] * cos[k] + x[p] * sin[k]
-            planet_x = x[p] * cos[k] - y[p] * sin[k]
-            values[p, k] = _read_table(table, factor, y[p] - planet_y, x[p] - planet_x)
+        values[k] = read_table(table, factor, dy[k], dx[k])
     return values
 
 
@@ -237,7 +187,7 @@ def phase_of(place: float, size: int, factor: int) -> tuple[int, int, float]:
 
 @compiled(fastmath={"contract"})
 def _stamp(
-    frames: Array, bins: Array, coefficients: Array, taps: Array, y: Array, x: Array, peaks: Array
+    frames: Array, coefficients: Array, taps: Array, bins: Array, y: Array, x: Array, peaks: Array
 ) -> None:
     size, factor = len(coefficients) - 6, len(taps) - 1
     line = np.empty(len(coefficients))

@@ -5,7 +5,6 @@ from scipy import special
 
 from ..core.types import Array
 from ..psf.template import Template, stamp_planet
-from .response import response_to_flux
 from .sources import SignificanceMaps
 
 # A source of so many times its error has that many σ. That is usual for one of several epochs. By
@@ -19,13 +18,12 @@ def flux_maps(found: SignificanceMaps, template: Template) -> Array:
     As in radio astronomy's CLEAN, the fitted sources are drawn with the PSF, on top of what the
     search leaves without them.
     """
-    if not (tested := np.isfinite(found.noise)).any():
-        return np.full((2, *tested.shape), np.nan)
-    per_flux = response_to_flux(found.last, tested, found.centre)
-    flux, first = (found.cleaned / per_flux)[None], np.zeros(1, dtype=int)
-    for separation, angle, own, _ in found.sources:
-        height = np.array([own / template.peak])
-        stamp_planet(flux, template, np.zeros(1), separation, angle, height, first)
+    if np.isnan(found.noise).all():
+        return np.full((2, *found.noise.shape), np.nan)
+    per_flux = found.last.per_flux
+    flux = (found.cleaned / per_flux)[None]
+    for source in found.sources:
+        stamp_planet(flux, template, np.zeros(1), *source[:2], source.flux / template.peak)
     # Near the star the noise itself is poorly known, which widens the error as Student's t does.
     inverses = np.linspace(1e-6, 0.5, 26)
     widening = special.stdtrit(1 / inverses, special.ndtr(_ERROR_HOLDS_AT)) / _ERROR_HOLDS_AT

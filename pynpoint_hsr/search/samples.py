@@ -1,133 +1,95 @@
 """From prepared frames to the samples for the noise model, and the planets' paths through them."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ..core.geometry import motion, polar_grid
 from ..core.quantiles import median
 from ..core.types import Array
-from ..disk.scene import Scene
-from ..frames.aligned import Prepared
-from ..frames.observation import Observation
+from ..frames.frames import Frames
 from ..frames.room import LARGEST_SMEAR
+from ..matching.paths import Paths
 from ..noise.interface import Samples, Stacks
 from ..noise.regression import FILTER_REACH
 from ..parallel.execution import Execution, fill_in_blocks
 from ..pixels.spikes import remove_spikes, usual_roughness
-from ..psf.template import Source
-from ..sky.trajectories import largest_correlation
+from ..psf.template import Template
+from ..sky.imaging import Imaging
 from . import screening
-from .paths import Paths
 
-# In FWHM: how far the statistic is computed beyond the region, to measure the noise at its edges;
-_NOISE_REACH = 1.5
-# and the least separation, and the least motion without references, of a position that is tested.
-# All are by judgement.
-_INNERMOST, _LEAST_MOTION = 0.75, 0.2
+# The statistic is computed this far beyond the region, to measure the noise at its edges.
+_NOISE_REACH_IN_FWHM = 1.5
+# No position nearer to the star is tested,
+_INNERMOST_IN_FWHM = 0.75
+# and without references, none that moves by less than this.
+_LEAST_MOTION_IN_FWHM = 0.2
 #: In FWHM: about this far out the speckles rule. By judgement.
 SPECKLE_RADIUS = 5.5
-
-# A sample of less weight is dropped: it adds next to nothing, and would distort the covariance. By
-# judgement.
+# A sample of less weight is dropped: it adds next to nothing, and would distort the covariance.
 _LEAST_WEIGHT = 0.3
-# For `_pattern`. From the first number on the mode filter, which a planet in the pattern misleads,
-# has no weight. The cap on the second costs the libraries of benchmarks/library.py under 0.01 mag.
-_FEWEST_FOR_OWN_PATTERN, _MOST_OVER_REFERENCES = 20, 3.0
+# With fewer frames, a planet in the target's median would bias the noise model.
+_FEWEST_FOR_OWN_PATTERN = 20
+# The target's pattern counts up to this many times the references'. More may be a source.
+_MOST_OVER_REFERENCES = 3.0
+# At least this many light curves are compared with a condition.
+_N_CROSSING_TIMES = 64
 
 
-def take_samples(prepared: Prepared, execution: Execution) -> tuple[Samples, Paths]:
+def take_samples(frames: Frames, execution: Execution) -> tuple[Samples, Paths]:
     """Order the frames by angle, stack a long sequence, remove cosmic rays and weight samples."""
-    observation, n_channels = prepared.observation, len(prepared.channels)
-    fwhm, usable, settings = observation.fwhm, observation.usable, observation.settings
-    turn = np.degrees(LARGEST_SMEAR * fwhm / settings.roi[1])
-    frame_weights = screening.frame_weights(prepared.frames, usable, prepared.stars)
-    stacks = screening.stack_members(observation.parang, turn)
+    fwhm, usable, settings = frames.fwhm, frames.usable, frames.settings
+    channels, n_channels = frames.imaging.channels, len(frames.images)
+    turn = np.degrees(LARGEST_SMEAR * fwhm / min(settings.roi[1], min(frames.full_shape) / 2))
+    frame_weights = screening.frame_weights(frames.images, usable, frames.stars)
+    stacks = screening.stack_members(frames.parang, turn)
     own = tuple(stack for stack in stacks if frame_weights[stack].max() >= _LEAST_WEIGHT)
-    members = own + screening.reference_members(prepared.stars, max(map(len, own)))
-    stars = prepared.stars[[stack[0] for stack in members]]
-
-    frames = prepared.frames.reshape(-1, *usable.shape)
-    every = tuple(k * len(prepared.stars) + stack for k in range(n_channels) for stack in members)
-    all_weights = np.tile(frame_weights, n_channels)
-    is_own = np.tile(stars == 0, n_channels)
-    images, level, unit = _departures(frames, every, all_weights, is_own, execution)
+    members = own + screening.reference_members(frames.stars, max(map(len, own)))
+    stars, n_others = frames.stars[[stack[0] for stack in members]], len(members) - len(own)
+    singles = frames.images.reshape(-1, *usable.shape)
+    every = tuple(k * len(frames.stars) + stack for k in range(n_channels) for stack in members)
+    all_weights, is_own = np.tile(frame_weights, n_channels), np.tile(stars == 0, n_channels)
+    images, level, unit = _departures(singles, every, all_weights, is_own, execution)
     spikes = _remove_spikes(images, fwhm, usable, max(map(len, members)) > 1, execution)
-
-    average = partial(screening.stack, members=own, weights=frame_weights)
-    parang, scores = average(observation.parang), _standardised(average(observation.conditions))
-    within_bin = _variance_in_bins(observation)
-    smear = np.sqrt(np.maximum(average(within_bin + observation.parang**2) - parang**2, 0))
-    field, wanted = _field(prepared, parang)
-    others, by_channel = (0, len(members) - len(own)), images.reshape(n_channels, -1, *usable.shape)
+    imaging = frames.imaging.averaged(screening.bins_of(own, len(frames.stars)), frame_weights**2)
+    parang = imaging.parang
+    scores = _standardised(screening.stack(frames.conditions, own, frame_weights))
+    paths, wanted = _paths(frames, replace(imaging.with_references(n_others), unit=unit))
     samples = Samples(
         images=images,
         level=level,
-        weights=screening.frame_weights(by_channel, usable, stars),
+        weights=screening.frame_weights(
+            images.reshape(n_channels, -1, *usable.shape), usable, stars
+        ),
         stars=stars,
         usable=usable,
-        valid=prepared.valid,
+        valid=frames.valid,
         wanted=wanted,
-        psf=observation.template.kernel,
+        psf=frames.template.kernel,
         fwhm=fwhm,
         radii=settings.radii,
-        adi_radii=prepared.adi_radii,
-        planets_move=SPECKLE_RADIUS * motion(parang, prepared.channels.zooms) >= 1,
-        conditions=np.pad(scores, ((0, 0), others)),
-        admitted=_unlike_planets(scores, observation, parang),
-        stacks=None if spikes is None else Stacks(frames, unit, every, all_weights, spikes),
+        adi_radii=frames.adi_radii,
+        planets_move=SPECKLE_RADIUS * motion(parang, channels.zooms) >= 1,
+        conditions=np.pad(scores, ((0, 0), (0, n_others))),
+        admitted=_unlike_planets(scores, frames, parang),
+        stacks=None if spikes is None else Stacks(singles, unit, every, all_weights, spikes),
     )
-    parang, smear = np.pad(parang, others, "edge"), np.pad(smear, others)
-    seen = prepared.channels, np.ones(n_channels), observation.template
-    masks = field, usable, observation.interpolated
-    return samples, Paths(parang, smear, (stars == 0) / unit, *seen, *masks)
+    return samples, paths
 
 
-def scene_of(samples: Samples, paths: Paths) -> Scene:
-    """Return the samples of one channel for a disk's fit, with the sky in those of ``paths``."""
-    return Scene(samples, paths.template.image, np.where(paths.weights > 0, paths.parang, np.nan))
-
-
-def without_sources(prepared: Prepared, paths: Paths, sources: Sequence[Source]) -> Prepared:
-    """Return a copy with sources taken out of every frame. ``paths`` are those of its samples."""
-    observation = prepared.observation
-    own, others = len(observation.parang), (0, int(np.count_nonzero(prepared.stars)))
-    in_frames = replace(
-        paths,
-        parang=np.pad(observation.parang, others),
-        smear=np.pad(np.sqrt(_variance_in_bins(observation)), others),
-        weights=np.pad(np.full(own, paths.weights.max()), others),
-    )
-    # In place, so that a long sequence is copied only once.
-    light = in_frames.signal(sources).reshape(prepared.frames.shape)
-    light = light.astype(prepared.frames.dtype, copy=False)
-    light *= observation.usable
-    light /= np.asarray(paths.weights.max(), light.dtype)
-    return replace(prepared, frames=np.subtract(prepared.frames, light, out=light))
-
-
-def _variance_in_bins(observation: Observation) -> Array:
-    """Return the variance of the angle over the exposures that were binned into each frame."""
-    exposures, bins = observation.exposures
-    return np.bincount(bins, (exposures - observation.parang[bins]) ** 2) / np.bincount(bins)
-
-
-def _field(prepared: Prepared, parang: Array) -> tuple[Array, Array]:
-    """Return the positions to search, and the pixels that their paths need.
+def _paths(frames: Frames, imaging: Imaging) -> tuple[Paths, Array]:
+    """Return the paths of the positions to search, and the pixels that those need.
 
     They reach beyond the region, so that the noise is known on both sides of every ring.
     """
-    observation, zooms = prepared.observation, prepared.channels.zooms
-    (inner, outer), fwhm = observation.settings.roi, observation.fwhm
-    radius = polar_grid(observation.shape)[0]
-    field = np.maximum(inner - radius, radius - outer) < _NOISE_REACH * fwhm
-    field &= (radius < min(observation.shape) / 2) & (radius * zooms.mean() >= _INNERMOST * fwhm)
-    if not prepared.stars.any():
-        field &= radius * motion(parang, zooms) >= _LEAST_MOTION * fwhm
+    (inner, outer), fwhm, zooms = frames.settings.roi, frames.fwhm, imaging.channels.zooms
+    least = max(inner - _NOISE_REACH_IN_FWHM * fwhm, _INNERMOST_IN_FWHM * fwhm / zooms.mean())
+    if not frames.stars.any():
+        least = max(least, _LEAST_MOTION_IN_FWHM * fwhm / max(motion(imaging.parang, zooms), 1e-9))
+    radius = polar_grid(frames.shape)[0]
     beyond = np.maximum(inner * zooms.min() - radius, radius - outer * zooms.max())
-    return field, beyond < (_NOISE_REACH + FILTER_REACH) * fwhm + observation.template.lobes
+    wanted = beyond < (_NOISE_REACH_IN_FWHM + FILTER_REACH) * fwhm + frames.template.lobes
+    return Paths.over(imaging, least, outer + _NOISE_REACH_IN_FWHM * fwhm), wanted
 
 
 def _departures(
@@ -180,13 +142,30 @@ def _remove_spikes(
     return spikes
 
 
-def _unlike_planets(conditions: Array, observation: Observation, parang: Array) -> Array:
+def _unlike_planets(conditions: Array, frames: Frames, parang: Array) -> Array:
     """Return (separations in pixels, conditions): which resemble no planet's light curve."""
-    rings = range(int(np.hypot(*observation.shape) / 2) + 2)
+    rings = range(int(np.hypot(*frames.shape) / 2) + 2)
     if not len(conditions):
         return np.empty((len(rings), 0), dtype=bool)
-    likeness = [largest_correlation(conditions, observation.template, r, parang) for r in rings]
-    return np.array(likeness) <= observation.settings.max_correlation
+    likeness = [largest_correlation(conditions, frames.template, r, parang) for r in rings]
+    return np.array(likeness) <= frames.settings.max_correlation
+
+
+def largest_correlation(
+    conditions: Array, template: Template, separation: float, parang: Array
+) -> Array:
+    """Return each z-scored (conditions, frames) row's largest correlation with a light curve.
+
+    The light curves are those of a pixel at ``separation``, whenever the planet crosses it.
+    """
+    width = np.degrees(template.fwhm / max(separation, template.fwhm))
+    count = max(_N_CROSSING_TIMES, int(4 * np.ptp(parang) / width))
+    crossings = np.linspace(parang.min() - width / 2, parang.max() + width / 2, count)
+    turn = np.radians(crossings[:, None] - parang)
+    curves = template.read(separation * (1 - np.cos(turn)), separation * np.sin(turn))
+    curves -= curves.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(curves, axis=1) * np.sqrt(len(parang))
+    return (np.abs(conditions @ curves.T) / np.maximum(norms, 1e-12)).max(axis=1)
 
 
 def _standardised(conditions: Array) -> Array:

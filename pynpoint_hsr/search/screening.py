@@ -75,6 +75,13 @@ def reference_members(stars: Array, size: int) -> tuple[Array, ...]:
     return tuple(run for own in frames for run in np.array_split(own, -(-len(own) // size)))
 
 
+def bins_of(members: Sequence[Array], n_frames: int) -> Array:
+    """Return the stack that each frame goes into, or -1."""
+    bins = np.full(n_frames, -1)
+    bins[np.concatenate(members)] = np.repeat(np.arange(len(members)), list(map(len, members)))
+    return bins
+
+
 def stack(values: Array, members: Sequence[Array], weights: Array) -> Array:
     """Average frames, or any values per frame, by the square of their weights."""
     shares = (weights[own] ** 2 / np.sum(weights[own] ** 2) for own in members)

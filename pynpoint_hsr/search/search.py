@@ -1,7 +1,8 @@
 """The detection statistic sᵀC⁻¹x over its error, from samples, a noise model and paths."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,20 @@ from scipy import fft
 
 from ..core.geometry import central_window, polar_grid
 from ..core.masks import smooth
-from ..core.order import in_batches
 from ..core.types import Array, Shape
-from ..noise.interface import Filtered, Hints, NoiseModel, Samples
+from ..matching.fit import Filter, Fit, Response, fit_sources
+from ..matching.paths import Paths
+from ..matching.trajectories import match_psf
+from ..noise.interface import Filtered, Focus, Hints, NoiseModel, Samples
 from ..noise.library import with_share
 from ..noise.speckles import learn_noise
 from ..parallel.execution import SERIAL, Execution, fill_in_blocks, locally
-from ..sky.trajectories import match_psf
-from .paths import Paths
+from ..sky.source import Sky, Source
 
-# The map of variance is blurred by one FWHM for so many samples, more for fewer, within bounds.
-# Tuned for depth.
-_VARIANCE_BLURS_IN_FWHM, _SAMPLES_AT_ONE_FWHM = (0.5, 4.0), 24
+# With this many samples the map of variance is blurred by one FWHM, and with fewer by more,
+_SAMPLES_AT_ONE_FWHM = 24
+# within these bounds. Both are tuned for depth.
+_VARIANCE_BLURS_IN_FWHM = (0.5, 4.0)
 # Fewer samples than this cannot improve on the variance that the noise model predicts. By
 # judgement.
 _FEWEST_TO_MEASURE = 12
@@ -30,7 +33,8 @@ _MARGIN = 6.0
 # A source whose peak is this share of the noise passes the filter linearly. That is an S/N of about
 # 1.
 _FAINT = 0.05
-_SAMPLES_PER_JOB = 16
+# A spectrum that is only to be subtracted is fitted in this many pieces. By judgement.
+_PIECES = 6
 #: Out to this many FWHM, where rings are short, the noise gets more realisations. By judgement.
 NEAR_STAR = 5.0
 # The repeating signs of the cosine modes in each such realisation. By judgement.
@@ -64,16 +68,15 @@ class Matched:
 
     @property
     def signal(self) -> Array:
-        """The one signal."""
-        (signal,) = self.signals
-        return signal
+        """The one signal, or zeros if there is none."""
+        return self.signals[0] if self.signals else np.zeros_like(self.images)
 
 
 @dataclass(frozen=True)
 class Search:
-    """Samples, their images less any known sources, their noise model and their paths.
+    """Samples, their ``images`` less the ``sky`` that is known, their noise model and their paths.
 
-    ``disk`` is that of `Prepared`, and ``library_share`` that of `with_share` in the noise model.
+    ``disk`` is that of `Frames`, and ``library_share`` that of `with_share` in the noise model.
     """
 
     samples: Samples
@@ -83,6 +86,7 @@ class Search:
     execution: Execution
     disk: Array | None = None
     library_share: float = 1.0
+    sky: Sky = field(default_factory=Sky)
 
     def __getstate__(self) -> dict[str, Any]:
         # It goes to workers and into checkpoints' keys, where its execution has no place.
@@ -92,13 +96,72 @@ class Search:
         """Return the same search, for planets of another spectrum."""
         return replace(self, paths=replace(self.paths, spectrum=spectrum))
 
+    def with_sky(self, sky: Sky) -> "Search":
+        """Return the search with another sky taken out of its images, in place of its own."""
+        old, new = self.sky.sources, sky.sources
+        back = [source for source in old if source not in new]
+        out = [source._replace(flux=-source.flux) for source in new if source not in old]
+        return replace(self.adding(back + out), sky=sky)
+
+    def adding(self, sources: Sequence[Source], factor: float = 1.0) -> "Search":
+        """Return the search with ``factor`` times the light of some sources added to its images."""
+        if not sources:
+            return self
+        light = self.paths.signal(source._replace(flux=factor * source.flux) for source in sources)
+        return replace(self, images=np.add(light, self.images, out=light))
+
+    def fit(
+        self,
+        starts: Sequence[Source],
+        like: Filtered | None = None,
+        own_spectra: bool = False,
+        fit_smear: bool = True,
+    ) -> Fit:
+        """Fit sources that are in the images, with the noise learnt anew from what they leave.
+
+        ``like`` is a result for nearly the same images. ``own_spectra`` are piecewise linear.
+        """
+        if not starts:
+            return Fit(Sky(), np.empty(0), np.empty(0))
+        part, zooms = (
+            self.within(max(start.separation for start in starts)),
+            self.paths.channels.zooms,
+        )
+        # A pixel sees a source only in the channels in which that passes it. So each FWHM that the
+        # source moves with the wavelength takes one more piece, unless that would save little.
+        shift = max(start.separation for start in starts) * np.ptp(zooms) / self.paths.template.fwhm
+        pieces, spectra = _pieces(zooms, _PIECES + math.ceil(shift)), None
+        if len(pieces) <= len(zooms) / 2:
+            spectra = np.vstack([pieces, pieces * self.paths.spectrum / self.paths.spectrum.max()])
+        respond = part.filter_for_fit(
+            starts, like if part is self and spectra is None else None, spectra
+        )
+        basis = _pieces(zooms, _PIECES) if own_spectra and len(zooms) > 1 else None
+        return fit_sources(part.paths, respond, starts, basis, fit_smear)
+
+    def filter_for_fit(
+        self, starts: Sequence[Source], like: Filtered | None = None, spectra: Array | None = None
+    ) -> Filter:
+        """Return the filter along the sources' paths, in which no pixel on them is a predictor."""
+        focus, first = Focus(self.paths.distance(starts), keep_flux=True, spectra=spectra), like
+
+        def respond(sources: Sequence[Source], signals: Iterable[Array], anew: bool) -> Response:
+            nonlocal like, first
+            rest = self.adding([source for source in sources if source.flux], -1).images
+            like, first = first if anew else like, None
+            matched = self.match(rest, *signals, over_holes=True, focus=focus, like=like)
+            like = matched.filtered
+            return Response(matched.images, matched.signals, matched.variance)
+
+        return respond
+
     def within(self, separation: float, margin: float = _MARGIN) -> "Search":
         """Return the search cropped to a separation, if that halves the work. Its units differ.
 
         ``margin`` is in FWHM.
         """
         reach = separation + margin * self.fwhm + self.paths.template.lobes
-        window = central_window(self.shape, reach)
+        window = central_window(self.paths.shape, reach)
         images = self.images[:, window[0], window[1]]
         if images.size > self.images.size / 2:
             return self
@@ -107,13 +170,13 @@ class Search:
         samples = replace(samples, wanted=samples.wanted & inside)
         model = with_share(learn_noise(samples, execution), self.library_share, samples, execution)
         disk = None if self.disk is None else self.disk[:, *window]
-        paths = self.paths.cropped(window)
-        paths = replace(paths, field=paths.field & inside)
-        return Search(samples, images, model, paths, execution, disk, self.library_share)
+        paths = self.paths.cropped(inside.shape)
+        paths = replace(paths, field=paths.field & (polar_grid(paths.field.shape)[0] <= reach))
+        return Search(samples, images, model, paths, execution, disk, self.library_share, self.sky)
 
     @property
     def shape(self) -> Shape:
-        """(y, x) of the images and of all maps."""
+        """(y, x) of the maps."""
         return self.paths.field.shape
 
     @property
@@ -124,7 +187,7 @@ class Search:
     def faint_flux(self, separation: float, matched: Matched) -> float:
         """Return a flux far below the images' scatter at a separation, yet far above rounding."""
         radius = separation * self.paths.channels.zooms.mean()
-        ring = np.abs(polar_grid(self.shape)[0] - radius) < self.fwhm
+        ring = np.abs(polar_grid(self.paths.shape)[0] - radius) < self.fwhm
         return float(_FAINT * np.nanmedian(matched.filtered.scatter[ring]) * self.paths.unit_flux)
 
     def match(
@@ -143,7 +206,7 @@ class Search:
 
     def variance(self, matched_images: Array, filtered: Filtered) -> Array:
         """Return the (y, x) variance of one matched image: predicted, measured, or a mix."""
-        count, usable, predicted = len(matched_images), self.paths.usable, np.ones(self.shape)
+        count, usable, predicted = len(matched_images), self.paths.usable, np.ones(self.paths.shape)
         if filtered.variance is not None:
             predicted = np.maximum(filtered.variance(self.paths.overlaps()), 1e-300)
             if self.predicts_variance(filtered):
@@ -167,13 +230,10 @@ class Search:
         image[y, x] = self.statistic_at(images, variance, x, y)
         return image
 
-    def statistic_at(
-        self, images: Array, variance: Array, x: Array, y: Array, common_error: bool = False
-    ) -> Array:
-        """Return the sums of matched images along paths, each over its own or the mean error."""
-        totals = self.paths.totals(variance, x, y)
-        error = np.sqrt(totals.mean() if common_error else totals)
-        sums = self.paths.shares @ self.channel_sums(images, x, y)
+    def statistic_at(self, images: Array, variance: Array, x: Array, y: Array) -> Array:
+        """Return the sums of matched images along paths, over their errors."""
+        error = np.sqrt(self.paths.totals(variance, x, y))
+        sums = self.paths.shares @ self.paths.sums(images, x, y, self.execution)
         return sums / np.where(error > 0, error, np.nan)
 
     def peak_near(self, matched: Matched, row: int, column: int) -> tuple[float, float, float]:
@@ -183,33 +243,15 @@ class Search:
         k = np.argmax(np.nan_to_num(values, nan=-np.inf))
         return float(column + dx[k]), float(row + dy[k]), float(values[k])
 
-    def channel_sums(self, images: Array, x: Array, y: Array) -> Array:
-        """Return the (channels, positions) sums of matched images along paths."""
-        own, n_channels = np.flatnonzero(self.paths.weights), len(self.paths.channels)
-        size = _SAMPLES_PER_JOB * n_channels
-        jobs = [(k, block) for k in range(n_channels) for block in in_batches(own, size)]
-
-        def add_up(part: slice) -> Array:
-            return np.array([self.paths.sums(images, x, y, *job) for job in jobs[part]])
-
-        sums = np.empty((len(jobs), len(x)))
-        fill_in_blocks(sums, add_up, self.execution, size * len(x) + 1)
-        return sums.reshape(n_channels, len(jobs) // n_channels, -1).sum(axis=1)
-
     def noise_maps(self, matched: Matched, where: Array) -> list[Array]:
         """Return more realisations of the statistic's noise near the star."""
-        own = np.flatnonzero(self.paths.weights)
-        window = central_window(self.shape, (NEAR_STAR + 1) * self.fwhm)
-        near = (where & (polar_grid(self.shape)[0] < NEAR_STAR * self.fwhm))[window]
-        images = matched.images[:, window[0], window[1]].copy()
-        by_channel = images.reshape(len(self.paths.channels), -1, *near.shape)
-        y, x = np.nonzero(near)
-        maps = []
+        own, paths = np.flatnonzero(self.paths.weights), self.paths
+        images = matched.images[:, *central_window(paths.shape, (NEAR_STAR + 1) * self.fwhm)].copy()
+        by_channel = images.reshape(len(paths.channels), -1, *images.shape[1:])
+        near, maps = where & (polar_grid(self.shape)[0] < NEAR_STAR * self.fwhm), []
         for flipped in with_flipped_modes(by_channel[:, own], axis=1):
             by_channel[:, own] = flipped
-            image = np.full(self.shape, np.nan)
-            image[window][y, x] = self.statistic_at(images, matched.variance[window], x, y)
-            maps.append(image)
+            maps.append(self.statistic(images, matched.variance, near))
         return maps
 
     def _match_psf(self, images: Array, over_holes: bool) -> Array:
@@ -221,3 +263,10 @@ class Search:
             return match_psf(images[block], template.kernel) * usable
 
         return fill_in_blocks(images, match, self.execution, images[0].size // 4)
+
+
+def _pieces(zooms: Array, count: int) -> Array:
+    """Return the (pieces, channels) triangles that add up to a piecewise linear spectrum."""
+    ranks = np.argsort(np.argsort(zooms))
+    knots = np.linspace(0, ranks.max(), min(len(ranks), count))
+    return np.array([np.interp(ranks, knots, own) for own in np.eye(len(knots))])

@@ -1,34 +1,53 @@
-"""The significance of every position, with bright sources subtracted so that they hide nothing."""
+"""The significance of every position, with the sources subtracted so that they hide nothing.
+
+The sky and the noise are fitted in turns: whatever stands out joins the sky, and the noise is
+learnt again from what that leaves, until nothing new stands out.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress, count
 
 import numpy as np
 
-from ..core.geometry import polar_grid, to_polar
+from ..core.geometry import crop_to, pad_to, polar_grid
 from ..core.types import Array
-from ..noise.interface import Focus
-from ..psf.template import Source
-from .centre import Centre, Pass
-from .dominant import PlainFit
-from .fitting import near_sources, nearest_pixel
-from .groups import on_separate_paths
-from .own_peaks import peak_maps
-from .response import beside_disk, noise_of_disk
+from ..matching.groups import clear_peaks, gaps, source_at, without_conflicts
+from ..matching.significance import (
+    GUARD,
+    gaussian_sigma,
+    leftover_noise,
+    peaks,
+    ring_noise,
+    robust_noise,
+)
+from ..noise.interface import Filtered, Focus
+from ..sky.source import Sky, Source
+from .confusion import beside_disk, noise_of_disk
+from .passes import Pass
 from .search import Matched, Search
-from .significance import GUARD, gaussian_sigma, leftover_noise, peaks, ring_noise, robust_noise
-from .subtraction import Subtraction
 
-# A peak this many times the noise is fitted and subtracted before the noise is measured again. The
-# level rises between the two separations, in FWHM: one faint source hardly affects a long ring.
-# Noise alone seldom reaches these.
-_SUBTRACT_FROM, _AT_SEPARATIONS = (4.5, 6.0), (5.0, 12.0)
-# Bounds on the time that a crowded field takes.
-_MOST_ROUNDS, _MOST_RIVALS = 10, 3
-# From this many times the noise, a source that is subtracted gets a spectrum of its own. Below it,
-# a wrong spectrum leaves too little to make a peak.
-_SPECTRUM_FROM = 7.0
+# A peak this many times the noise joins the sky. Noise alone seldom gets that far.
+_SUBTRACT_FROM = (4.5, 6.0)
+# The level rises between these separations, since one faint source hardly affects a long ring.
+_AT_SEPARATIONS_IN_FWHM = (5.0, 12.0)
+# A source leaves the sky again if the fit of all gives it less than this S/N.
+_LEAST_SNR = 1.5
+# From this S/N a source gets a spectrum of its own. Below it, a wrong one leaves no peak.
+_SPECTRUM_FROM_SNR = 7.0
+#: The filter learns a bright source, whose statistic so stops growing with its flux. It gets at
+#: least this share of the value extrapolated from a faint source. By judgement.
+LEAST_LINEARITY = 0.7
+# That matters from this S/N,
+_BENDS_FROM_SNR = 6.0
+# and from this one the statistic is so far below that it is not measured.
+_BENT_FROM_SNR = 40.0
+# A source is among the predictors of one whose separation differs by less than this. At 2 to 2.6
+# FWHM, a bright planet took up to a fifth of a faint one's σ.
+_UNDISTURBED_IN_FWHM = 3.0
+# This many other peaks are tried as the core of a PSF with lobes.
+_MOST_RIVALS = 3
 
 
 @dataclass(frozen=True)
@@ -38,11 +57,11 @@ class SignificanceMaps:
     Attributes
     ----------
     statistic, sigma
-        Near each of ``sources`` from images that hold only that one, elsewhere from ``last``.
+        Near each of the ``sources`` from images that hold only that one, elsewhere from ``last``.
     background
         The statistic of ``last`` over ``noise``.
-    last, centre
-        The pass of the search without the ``sources``, and what that was spliced from, if it was.
+    sources, last
+        Those of the sky that lie where there is a test, and the pass without all of the sky.
     plain_noise
         ``noise`` without what a subtracted disk adds to it.
     own_noise
@@ -56,7 +75,6 @@ class SignificanceMaps:
     dof: Array
     sources: tuple[Source, ...]
     last: Pass
-    centre: Centre | None
     plain_noise: Array
     own_noise: Array
 
@@ -65,70 +83,59 @@ class SignificanceMaps:
         """The statistic of ``last``."""
         return self.background * self.noise
 
-    def near(self, sources: Sequence[Source]) -> Pass:
-        """Return the smallest pass without the sources found that serves work on ``sources``."""
-        return self.centre.inner if self.centre and self.centre.serves(sources) else self.last
-
 
 def measure_significance(
     search: Search, first: Matched | None = None, label: str = "Detection"
 ) -> SignificanceMaps:
     """Search, subtract what stands out, and search again until nothing new does.
 
-    ``first`` is ``search.match(search.images)``, where that is at hand.
+    ``first`` is ``search.match(search.images)`` for a search without a sky, where that is at hand.
     """
-    where = search.paths.covered()
-    done = Subtraction(search, first or search.match(search.images, label=label))
-    raw = cleaned = search.statistic(done.last.matched.images, done.last.matched.variance, where)
-    residues: list[float] = []  # What brighter sources may have left at each source's place.
-    left_over = np.zeros(search.shape)
-    tried = np.zeros(search.shape, dtype=bool)
-    counted = np.ones(search.shape, dtype=bool)
-    noise, dof = ring_noise(
-        cleaned, counted, search.fwhm, search.noise_maps(done.last.matched, where)
-    )
-
-    for number in range(2, _MOST_ROUNDS + 2):
-        least = np.minimum(noise, robust_noise(cleaned, counted, search.fwhm))
-        allowed = counted & ~tried
-        dominant = PlainFit(search.paths, done.last.search.images).strongest(where & allowed)
+    paths, fwhm, where = search.paths, search.fwhm, search.paths.covered
+    tried = paths.near(search.sky.sources, GUARD)
+    if search.sky.sources:
+        search = search.with_sky(_fitted_sky(search, [], np.inf))
+    last = Pass(search, first) if first else Pass.of(search, label)
+    raw, before = None, np.zeros(search.shape)  # What brighter sources left at each one's place.
+    for number in count(2):  # Each round tries places that none has tried, so they run out.
+        matched, sources = last.matched, tested(last.search, last.search.sky.sources)
+        cleaned, counted = (
+            search.statistic(matched.images, matched.variance, where),
+            ~paths.near(sources, GUARD),
+        )
+        noise, dof = ring_noise(cleaned, counted, fwhm, search.noise_maps(matched, where))
+        response = left_over = np.zeros(search.shape)
+        if last.search.sky.sources:
+            response = search.statistic(matched.signal, matched.variance, where)
+            left_over = leftover_noise(cleaned, response, noise, ~counted, fwhm)
+        elif raw is None:
+            raw = cleaned
         # A disk's noise does not count here: a bright source's statistic may not reach it.
-        ratio = cleaned / np.hypot(least, left_over)
-        new = [dominant] if dominant else _next_sources(done.last, cleaned, ratio, allowed)
-        if not new:
+        snr = cleaned / np.hypot(np.minimum(noise, robust_noise(cleaned, counted, fwhm)), left_over)
+        while new := _next_sources(last, cleaned, snr, counted & ~tried):
+            here = paths.near(new, GUARD) & ~tried
+            before[here], tried = left_over[here], tried | here
+            if (better := _with_sources(last, new, f"{label} pass {number}")) is not last:
+                last = better
+                break
+        else:
             break
-        tried |= near_sources(search, new, GUARD)
-        bright = [(cleaned / least)[nearest_pixel(search, s, where)] > _SPECTRUM_FROM for s in new]
-        if not (new := done.add(new, bright, bool(dominant), f"{label} pass {number}")):
-            continue
-        residues += [float(left_over[nearest_pixel(search, source, where)]) for source in new]
-        cleaned, response = _statistics(done, raw, where)
-        counted = ~near_sources(search, done.sources, GUARD)
-        noise, dof = ring_noise(
-            cleaned, counted, search.fwhm, search.noise_maps(done.last.matched, where)
-        )
-        left_over = leftover_noise(cleaned, response, noise, ~counted, search.fwhm)
-
-    sources, last, centre = done.sources, done.last, done.centre
     plain_noise = np.hypot(noise, left_over)
-    whole_noise = np.hypot(plain_noise, noise_of_disk(last, centre, where, noise))
-    background = cleaned / whole_noise
-    statistic, sigma = cleaned.copy(), gaussian_sigma(background, dof)
-    own_noise = whole_noise.copy()
-    peaks_of_sources = peak_maps(done, raw, cleaned, response / noise) if sources else []
-    for source, peak, residue in zip(sources, peaks_of_sources, residues, strict=True):
-        core = near_sources(search, [source], 1.0) & np.isfinite(sigma)
-        if not core.any():
-            continue
-        middle = nearest_pixel(search, source, core)
-        statistic[core] = np.fmax(statistic, peak)[core]
-        # One noise for the whole core, or the peak would move outward, where rings are longer.
-        level = np.hypot(noise[middle], residue)
-        own_noise[core] = level * beside_disk(search, source, peak[core].max() / level)
-        sigma[core] = np.fmax(
-            sigma[core], gaussian_sigma(peak[core] / own_noise[core], dof[middle])
-        )
-    known = tuple(sources), last, centre, plain_noise, own_noise
+    whole_noise = np.hypot(plain_noise, noise_of_disk(last, noise))
+    background, statistic, own_noise = cleaned / whole_noise, cleaned.copy(), whole_noise.copy()
+    sigma, own_peaks = (
+        gaussian_sigma(background, dof),
+        _own_peaks(last, sources, raw, cleaned, response, noise),
+    )
+    for source in sources:
+        if (core := paths.near([source], 1.0) & np.isfinite(sigma)).any():
+            middle, peak = _nearest_pixel(source, core), own_peaks[core]
+            statistic[core] = np.fmax(statistic[core], peak)
+            # One noise for the whole core, or the peak would move outward, where rings are longer.
+            level = np.hypot(noise[middle], before[middle])
+            own_noise[core] = level * beside_disk(search, source, np.nanmax(peak) / level)
+            sigma[core] = np.fmax(sigma[core], gaussian_sigma(peak / own_noise[core], dof[middle]))
+    known = tuple(sources), last, plain_noise, own_noise
     return SignificanceMaps(statistic, sigma, background, whole_noise, dof, *known)
 
 
@@ -141,77 +148,123 @@ def require_tests(sigma: Array) -> None:
         )
 
 
-def source_at(search: Search, row: float, column: float) -> Source:
-    """Return a source without flux at a pixel."""
-    separation, angle = to_polar(column, row, search.shape)
-    return Source(float(separation), float(angle), 0.0)
+def tested(search: Search, sources: Sequence[Source]) -> list[Source]:
+    """Return the sources that lie at, or next to, positions that the search covers."""
+    paths = search.paths
+    return [source for source in sources if np.any(paths.covered & paths.near([source], 0.5))]
 
 
-def _statistics(done: Subtraction, first: Array, where: Array) -> tuple[Array, Array]:
-    """Return the statistic without the sources, and theirs. ``first`` is that with them."""
-    (search, matched), changed = done.last, where
-    if done.centre:
-        reach = done.centre.seam[1] + 2  # Interpolation reads two pixels further.
-        changed = where & (polar_grid(search.shape)[0] * search.paths.channels.zooms.min() < reach)
-    cleaned, response = (
-        search.statistic(own, matched.variance, changed) for own in (matched.images, matched.signal)
-    )
-    return np.where(changed, cleaned, first), np.where(changed, response, 0 * first)
-
-
-def _next_sources(last: Pass, statistic: Array, ratio: Array, allowed: Array) -> list[Source]:
-    """Return the highest peak if it is to be subtracted, and those that cannot be its side effects.
-
-    ``ratio`` is the ``statistic`` over the noise.
-    """
+def _with_sources(last: Pass, new: Sequence[Source], label: str) -> Pass:
+    """Return the pass with new sources in its sky, or the same if none of them has light."""
     search = last.search
-    limit = np.interp(polar_grid(search.shape)[0] / search.fwhm, _AT_SEPARATIONS, _SUBTRACT_FROM)
-    highest = map(tuple, peaks(ratio, limit.min(), search.fwhm))
-    places = [p for p in highest if allowed[p] and ratio[p] >= limit[p]]
-    places = [p for p in places if not any(_may_cause(q, p, last, ratio) for q in places)]
-    if not places:
-        return []
-    if search.paths.template.lobes:
-        places.insert(0, _core_of(places[0], last, statistic * allowed))
-    new = [source_at(search, *place) for place in places]
-    return [new[k] for k in on_separate_paths(new, search)[0]]
+    separation = max(last.separation, *(source.separation + search.fwhm / 2 for source in new))
+    part = search.within(separation)
+    like = last.matched.filtered if part is search and not last.inner else None
+    sky = _fitted_sky(part, new, separation if part is not search else np.inf, like)
+    if len(sky.apart_from(search.sky.sources, search.fwhm / 2).sources) == 0:
+        return last
+    whole = search.with_sky(sky)
+    part = replace(part, sky=sky, images=crop_to(whole.images, part.paths.shape))
+    return last.again(whole, part, separation, label)
 
 
-def _may_cause(peak: tuple[int, int], other: tuple[int, int], last: Pass, ratio: Array) -> bool:
-    """Return whether a peak has twice the height of another, and its light can reach that ring.
+def _fitted_sky(
+    search: Search, new: Sequence[Source], separation: float, like: Filtered | None = None
+) -> Sky:
+    """Return the search's sky with new sources, all of it fitted together out to a separation."""
+    known = [s for s in tested(search, search.sky.sources) if s.separation < separation]
+    fixed = tuple(source for source in search.sky.sources if source not in known)
+    search = search.with_sky(Sky(fixed))
+    fit = search.fit([*known, *new], like)
+    while not (real := fit.snr > _LEAST_SNR).all():
+        fit = search.fit(list(compress(fit.sky.sources, real)))
+    sources, bright = fit.sky.sources, fit.snr > _SPECTRUM_FROM_SNR
+    if len(search.paths.channels) > 1 and bright.any():
+        faint = tuple(compress(sources, ~bright))
+        rest = search.with_sky(Sky(fixed + faint))
+        sources = rest.fit(list(compress(sources, bright)), None, True, False).sky.sources + faint
+    return replace(fit.sky, sources=sources + fixed)
 
-    It reaches as far as the PSF's image and the predictors.
-    """
-    if ratio[other] > ratio[peak] / 2:
-        return False
-    search, matched = last
-    template, zooms = search.paths.template, search.paths.channels.zooms
-    # A few samples learn their noise from the whole field. And of a PSF with lobes, only one core
-    # is told from them at a time.
-    if matched.filtered.variance is not None or template.lobes:
-        return True
-    inner, outer = sorted(source_at(search, *place).separation for place in (peak, other))
+
+def _next_sources(last: Pass, statistic: Array, snr: Array, allowed: Array) -> list[Source]:
+    """Return the peaks that are to join the sky. ``snr`` is the ``statistic`` over its noise."""
+    search, template = last.search, last.search.paths.template
+    radius = polar_grid(search.shape)[0] / search.fwhm
+    least = np.interp(radius, _AT_SEPARATIONS_IN_FWHM, _SUBTRACT_FROM)
+    # A source reaches as far as its PSF and the predictors, or with few samples the whole field.
     reach = len(template.image) / 2 + search.samples.radii.predictor
-    return bool(outer * zooms.min() - inner * zooms.max() <= reach)
+    reach = reach if last.matched.filtered.variance is None else np.inf
+    new = clear_peaks(search.paths, snr, least, allowed, reach)
+    return [_core_of(own, last, statistic * allowed) for own in new] if template.lobes else new
 
 
-def _core_of(place: tuple[int, int], last: Pass, statistic: Array) -> tuple[int, int]:
+def _core_of(source: Source, last: Pass, statistic: Array) -> Source:
     """Return the likeliest core of the source that makes a peak, for a PSF with lobes.
 
     A lobe on a dark part of the star's pattern can stand higher than a core on a bright one. The
     likelihood (sᵀC⁻¹x)² / sᵀC⁻¹s of each nearby peak tells them apart.
     """
-    search, matched = last
-    reach = search.paths.template.lobes + 2 * search.fwhm
+    search, paths, place = (
+        last.search,
+        last.search.paths,
+        _nearest_pixel(source, np.isfinite(statistic)),
+    )
     nearby = map(tuple, peaks(statistic, statistic[place] / 2, search.fwhm))
+    reach = paths.template.lobes + 2 * search.fwhm
     rivals = [p for p in nearby if 0 < math.dist(p, place) < reach][:_MOST_RIVALS]
 
     def likelihood(peak: tuple[int, int]) -> float:
-        x, y = np.array([search.peak_near(matched, *peak)[:2]]).T
-        source = source_at(search, y[0], x[0])._replace(flux=search.paths.unit_flux)
-        signal, focus = search.paths.signal([source]), Focus(search.paths.distance([source]))
-        own = search.match(search.images, signal, focus=focus, like=matched.filtered)
-        data, model = (search.channel_sums(part, x, y).sum() for part in (own.images, own.signal))
+        x, y = np.array([search.peak_near(last.matched, *peak)[:2]]).T
+        trial = [source_at(paths, y[0], x[0])._replace(flux=paths.unit_flux)]
+        focus, like = Focus(paths.distance(trial)), last.matched.filtered
+        own = search.match(search.images, paths.signal(trial), focus=focus, like=like)
+        data, model = (paths.sums(part, x, y).sum() for part in (own.images, own.signal))
         return float(data / np.sqrt(max(model, 1e-300)))
 
-    return max([place, *rivals], key=likelihood) if rivals else place
+    return source_at(paths, *max([place, *rivals], key=likelihood)) if rivals else source
+
+
+def _own_peaks(
+    last: Pass,
+    sources: list[Source],
+    raw: Array | None,
+    cleaned: Array,
+    response: Array,
+    noise: Array,
+) -> Array:
+    """Return the statistic within a FWHM of each source, as it would be without the others.
+
+    ``raw`` is the statistic with all of the sky, if that was ever computed. ``cleaned`` is that
+    with none of it, and ``response`` that of the sky alone.
+    """
+    search, paths = last.search, last.search.paths
+    own_peaks, faint = np.full(search.shape, np.nan), list(sources)
+    for source in sources if np.any(response > _BENDS_FROM_SNR * noise) else ():
+        (y, x), (x0, y0) = np.nonzero(paths.near([source], 1.0)), source.xy(search.shape)
+        middle = _nearest_pixel(source, paths.covered)
+        share = np.average(
+            paths.spectrum_of(source) / np.maximum(paths.spectrum, 1e-30), weights=paths.shares**2
+        )
+        rise = source.flux * share * last.per_flux[middle]
+        linear = LEAST_LINEARITY * (cleaned[y, x] + rise * paths.template.read(y - y0, x - x0))
+        own_peaks[y, x] = np.fmax(own_peaks[y, x], linear)
+        if rise > _BENT_FROM_SNR * noise[middle]:
+            faint.remove(source)
+    for group in without_conflicts(gaps(faint, paths, whole_rings=True) < _UNDISTURBED_IN_FWHM):
+        own, alone = [faint[k] for k in group], raw
+        if alone is None or len(own) < len(search.sky.sources):
+            part = last.near(own).search.adding(own)
+            matched = part.match(part.images, focus=Focus(part.paths.distance(own)))
+            where = part.paths.covered & part.paths.near(own, 1.0)
+            alone = pad_to(
+                part.statistic(matched.images, matched.variance, where), search.shape, np.nan
+            )
+        own_peaks = np.where(paths.near(own, 1.0), np.fmax(own_peaks, alone), own_peaks)
+    return own_peaks
+
+
+def _nearest_pixel(source: Source, mask: Array) -> tuple[int, int]:
+    """Return the (row, column) of a mask that is closest to a source."""
+    (rows, columns), (x, y) = np.nonzero(mask), source.xy(mask.shape)
+    k = np.argmin(np.hypot(columns - x, rows - y))
+    return int(rows[k]), int(columns[k])

@@ -3,22 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..core.geometry import polar_grid
 from ..core.profiles import by_ring
 from ..core.types import Array
-from ..frames.aligned import Prepared
+from ..frames.frames import Frames
 from ..frames.preparation import Preparation
+from ..matching.significance import robust_noise
 from ..noise.library import TargetAlone, with_share
 from ..noise.speckles import SAMPLES_FOR_TILES, learn_noise
 from ..parallel.execution import SERIAL, Execution, locally
-from .centre import Pass
-from .dominant import dominant_sources
-from .response import response_to_flux
-from .samples import SPECKLE_RADIUS, take_samples, without_sources
+from .passes import Pass
+from .samples import SPECKLE_RADIUS, take_samples
 from .search import Search
-from .significance import robust_noise
 
 # In FWHM: where a library is put to the test, since speckles rule there, and the margin beyond.
 _TESTED, _MARGIN = (1.5, SPECKLE_RADIUS), 2.5
@@ -34,7 +31,7 @@ _CLIP = 3.0
 _SOURCE_FROM = 7.0
 
 
-def search_of(preparation: Preparation, prepared: Prepared, execution: Execution) -> Search:
+def search_of(preparation: Preparation, prepared: Frames, execution: Execution) -> Search:
     """Return `start_search` for the frames of a `Dataset`, which keeps it for the next call.
 
     So the search, the photometry and the contrast curve share one noise model.
@@ -49,26 +46,14 @@ def search_of(preparation: Preparation, prepared: Prepared, execution: Execution
     return replace(search, execution=execution)
 
 
-def start_search(prepared: Prepared, execution: Execution) -> Search:
-    """Take the samples, and set up the model of their noise.
-
-    Dominant sources would distort that, so they are left out of the samples. They are in the
-    search's ``images``, where it finds them like any other.
-    """
-    samples, paths = take_samples(prepared, execution)
-    light: Array | None = None
-    if dominant := dominant_sources(paths, samples.images):
-        samples, paths = take_samples(without_sources(prepared, paths, dominant), execution)
-        light = paths.signal(dominant)
+def start_search(frames: Frames, execution: Execution) -> Search:
+    """Take the samples less the sources known so far, and set up the model of their noise."""
+    samples, paths = take_samples(frames.without_sky(), execution)
     model = learn_noise(samples, execution)
-    search = Search(samples, samples.images, model, paths, execution, prepared.disk)
+    search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=frames.sky)
     share = _library_share(search)
-    return replace(
-        search,
-        images=samples.images if light is None else samples.images + light,
-        noise_model=with_share(model, share, samples, execution),
-        library_share=share,
-    )
+    model = with_share(model, share, samples, execution)
+    return replace(search, noise_model=model, library_share=share)
 
 
 def _library_share(search: Search) -> float:
@@ -81,9 +66,10 @@ def _library_share(search: Search) -> float:
     near = replace(search, execution=locally(search.execution))
     near = near.within(_TESTED[1] * search.fwhm, _MARGIN)
     radius = polar_grid(near.shape)[0] / near.fwhm
-    where = near.paths.covered() & (radius > _TESTED[0]) & (radius < _TESTED[1])
+    where = near.paths.covered & (radius > _TESTED[0]) & (radius < _TESTED[1])
     if not where.any():
         return 1.0
+    near = replace(near, paths=replace(near.paths, field=where))
     alone = replace(near, noise_model=TargetAlone(near.samples, near.execution))
     (limits_alone, peak_alone), (limits, peak) = _tested(alone, where), _tested(near, where)
     gains = 2.5 * np.log10(limits_alone / limits)
@@ -102,6 +88,6 @@ def _tested(search: Search, where: Array) -> tuple[Array, float]:
     maps = np.array([own.statistic(matched.images, matched.variance, where) for own in both])
     rough = robust_noise(maps[0], where, search.fwhm)
     squares = np.mean(np.minimum(np.abs(maps), _CLIP * rough) ** 2, axis=0)
-    noise = np.sqrt(by_ring(ndimage.mean, squares, where, width=search.fwhm / 2))
-    limits = noise / response_to_flux(Pass(search, matched), where)
+    noise = np.sqrt(by_ring(np.mean, squares, where, width=search.fwhm / 2))
+    limits = noise / Pass(search, matched).per_flux
     return limits[where], float(np.fmax.reduce(maps[0] / rough, axis=None))

@@ -122,7 +122,7 @@ def mask_of(transmission: Any, shape: Shape, parang: Array, pixscale: float) -> 
         )
     row, column = map(int, center(shape))
     radii = np.append(0, polar_grid(shape)[0][row, column + 1 :])
-    means = by_ring(ndimage.mean, given)[row, column:]
+    means = by_ring(np.mean, given)[row, column:]
     return Mask(np.column_stack([radii * pixscale, means]), given, parang, pixscale)
 
 

@@ -18,19 +18,16 @@ from ..core.quantiles import median
 from ..core.types import Array
 from .pattern import Alignment, confirmed_shifts, resample
 
-# In FWHM: the blur that separates fine structure from the halo.
-_HALO_BLUR = 1.0
+# The fit takes the structure between these two blurs (Gaussian σ). Anything finer is the detector's.
+_PIXEL_BLUR_IN_FWHM = 0.25
+_HALO_BLUR_IN_FWHM = 1.0
 # No pixel counts as better known than this share of its brightness, so the whole field has a say.
 _LEAST_NOISE = 0.02
 # In FWHM: the linear fit holds up to about this shift. Larger ones start from a cross-correlation.
 _LINEAR_UP_TO = 0.2
 _STEPS = 3
-# A spot is left out if it is so many times as bright as the place opposite, down to the second
-# number. In FWHM: the blur before that is measured, and the margin round the spot.
-_SPOT_FROM, _SPOT_TO = 2.5, 1.5
-_SPOT_BLUR, _SPOT_MARGIN = 0.5, 2.0
-# A spot that covers more than this share of the field stays in, as too little would be left.
-_MOST_IN_SPOT = 0.4
+# What a source that was subtracted leaves within a FWHM, as a share of its light there.
+_LEFT_OF_SKY = 0.3
 
 
 class Fits(NamedTuple):
@@ -46,35 +43,30 @@ class Tracker:
     """A pattern, and the images whose products with a frame give the fit's linear solution.
 
     ``probes`` are a, −a·dy and −a·dx of the inner zone, the same of the outer, and the halo.
-    ``weights`` are one over each pixel's variance, and ``terms`` the images that are fitted.
-    ``has_spot`` says that one side of the star has a bright spot, which may be a companion.
+    ``weights`` are one over each pixel's variance.
     """
 
     pattern: Array
     usable: Array
     fwhm: float
     weights: Array
-    terms: Array
     probes: Array
-    has_spot: bool
 
     @classmethod
-    def of(
-        cls, frames: Array, usable: Array, fwhm: float, pattern: Array | None = None
-    ) -> "Tracker":
-        """Set up the fit from some frames. By default their median is the pattern."""
-        pattern = nearest_filled(median(frames) if pattern is None else pattern, usable).astype(
-            float
+    def of(cls, frames: Array, usable: Array, fwhm: float, sky: Array | None = None) -> "Tracker":
+        """Set up the fit from some frames. ``sky`` is the most light taken out of each pixel."""
+        pattern = nearest_filled(median(frames), usable).astype(float)
+        halo, ones = (
+            ndimage.gaussian_filter(pattern, _HALO_BLUR_IN_FWHM * fwhm),
+            np.ones(pattern.shape),
         )
-        halo, ones = ndimage.gaussian_filter(pattern, _HALO_BLUR * fwhm), np.ones(pattern.shape)
         fine = _fine(np.array([pattern, *_slopes(pattern), halo]), fwhm)
         # Pixels weigh by what a first fit leaves in them, so a companion's path counts little.
         floor = (_LEAST_NOISE * (pattern - np.quantile(pattern[usable], 0.05))) ** 2
-        inside = ndimage.binary_erosion(usable, iterations=2)
-        spot = _lopsided(nearest_filled(frames.max(axis=0), usable), usable, fwhm)
-        if np.sum(inside & spot) < _MOST_IN_SPOT * inside.sum():
-            inside &= ~spot
-        weights = inside / (floor + np.median(floor[usable]) + 1e-300)
+        inside, least = ndimage.binary_erosion(usable, iterations=2), np.median(floor[usable])
+        if sky is not None:
+            floor += (_LEFT_OF_SKY * ndimage.maximum_filter(sky, 2 * round(fwhm) + 1)) ** 2
+        weights = inside / (floor + least + 1e-300)
         data = _fine(nearest_filled(frames, usable), fwhm)
         for _ in range(2):
             fitted = np.tensordot(
@@ -89,8 +81,7 @@ class Tracker:
         probes = [_fine(_solver(fine, weights * zone)[:3], fwhm) for zone in (inner, ~inner)]
         broad = _solver(np.array([halo, ones]), weights)[:1]
         broad /= max(np.sum(broad * pattern), 1e-300)
-        every_probe = np.concatenate([*probes, broad])
-        return cls(pattern, usable, fwhm, weights, fine, every_probe, bool(spot.any()))
+        return cls(pattern, usable, fwhm, weights, np.concatenate([*probes, broad]))
 
     def linear(self, frames: Array) -> Fits:
         """Fit (frames, y, x) whose shifts are small, in one matrix product."""
@@ -117,26 +108,6 @@ class Tracker:
                 moves += np.clip(fits.shifts.mean(axis=1), -0.3 * self.fwhm, 0.3 * self.fwhm)
         return fits._replace(shifts=fits.shifts + moves[:, None])
 
-    def least_side(self, frames: Array) -> float:
-        """Return the least share of the frames' small shifts that any half of the field shows.
-
-        A real shift shows all round the star. A companion that outshines the speckles of both
-        zones, and turns with the sky, seems to shift only its own side.
-        """
-        whole = self.linear(frames).shifts.mean(axis=1)
-        whole -= whole.mean(axis=0)
-        filled, angle = nearest_filled(frames, self.usable), polar_grid(self.pattern.shape)[1]
-        shares = []
-        for start in range(0, 360, 45):
-            weights = self.weights * ((angle - start) % 360 < 180)
-            if np.count_nonzero(weights) < 0.25 * np.count_nonzero(self.weights):
-                continue  # This side is mostly masked.
-            probes = _fine(_solver(self.terms, weights)[:3], self.fwhm)
-            products = np.tensordot(filled, probes, ((1, 2), (1, 2)))
-            shifts = -products[:, 1:] / np.maximum(products[:, :1], 1e-3)
-            shares.append(np.sum(shifts * whole) / max(np.sum(whole**2), 1e-300))
-        return float(min(shares))
-
     def misfit(self, frames: Array) -> float:
         """Return the weighted sum of squares of the frames' fine structure less the pattern's."""
         scales = np.maximum(self.linear(frames).fluxes.mean(axis=1), 1e-30)[:, None, None]
@@ -149,19 +120,6 @@ def shifted(image: Array, shift: Array) -> Array:
     return resample(image[None], image.shape, Alignment(-shift[0], -shift[1]))[0][0]
 
 
-def _lopsided(image: Array, usable: Array, fwhm: float) -> Array:
-    """Return the pixels round a bright spot that has no like across the star.
-
-    That may be a companion. If it moves slowly, it would pass for a speckle and drag the fit along.
-    """
-    blurred = ndimage.gaussian_filter(image, _SPOT_BLUR * fwhm)
-    blurred = np.abs(blurred - np.quantile(blurred[usable], 0.05))
-    ratio = blurred / (blurred[::-1, ::-1] + np.median(blurred[usable]) + 1e-300)
-    ratio *= usable & usable[::-1, ::-1]
-    spot = ndimage.binary_propagation(ratio > _SPOT_FROM, mask=ratio > _SPOT_TO)
-    return ndimage.distance_transform_edt(~spot) < _SPOT_MARGIN * fwhm if spot.any() else spot
-
-
 def _as_fits(products: Array) -> Fits:
     zones = products[:, :6].reshape(-1, 2, 3)
     fluxes, halo = zones[:, :, 0], products[:, 6]
@@ -170,7 +128,11 @@ def _as_fits(products: Array) -> Fits:
 
 
 def _fine(images: Array, fwhm: float) -> Array:
-    return images - ndimage.gaussian_filter(images, (0, *[_HALO_BLUR * fwhm] * 2))
+    sharp, halo = (
+        ndimage.gaussian_filter(images, blur * fwhm, axes=(1, 2))
+        for blur in (_PIXEL_BLUR_IN_FWHM, _HALO_BLUR_IN_FWHM)
+    )
+    return sharp - halo
 
 
 def _slopes(image: Array) -> list[Array]:

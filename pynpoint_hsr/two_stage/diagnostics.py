@@ -12,7 +12,7 @@ from ..core.checks import Count, Scalar
 from ..core.geometry import pad_to, polar_grid
 from ..core.settings import resolve
 from ..core.types import Array, Shape
-from ..frames.observation import MIN_FRAMES
+from ..frames.frames import MIN_FRAMES
 from ..parallel.execution import Execution
 from ..parallel.resources import require_memory
 from ..pixels.loading import bin_frames, check_cube, read_frames

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import masks
 from ..core.types import Array
-from ..frames.observation import Observation
+from ..frames.frames import Frames
 from ..parallel.execution import Execution, Result, run_jobs, stop_if_cancelled
 from ..ridge.exact import exact_residuals
 from ..ridge.fast import fast_residuals
@@ -22,7 +22,7 @@ from .planning import plan_jobs
 class _Task:
     """What all jobs of one fit share."""
 
-    observation: Observation
+    observation: Frames
     hypotheses: Hypotheses
     knots: Array
     solver: str
@@ -34,7 +34,7 @@ class _Task:
 
     def read(self, pixels: Array, frames: slice = slice(None)) -> Array:
         """Return the pixels and then the conditions, as (frames, columns) of float64."""
-        data = self.observation.frames
+        data = self.observation.target
         values = data.reshape(len(data), -1)[frames].take(pixels, axis=1)
         return np.hstack([values, self.observation.conditions[frames]], dtype=np.float64)
 
@@ -56,7 +56,7 @@ class _Task:
 
 
 def fit_region(
-    observation: Observation,
+    observation: Frames,
     region: Array,
     hypotheses: Hypotheses,
     knots: Array,
@@ -66,7 +66,7 @@ def fit_region(
 ) -> Summary:
     """Fit the vanilla model and every hypothesis; the pixels come back in row-major order."""
     own_regressor = observation.settings.regressor is not None
-    n_frames = len(observation.frames)
+    n_frames = len(observation.target)
     jobs = plan_jobs(region, solver, n_frames, observation.fwhm, own_regressor)
     task = _Task(observation, hypotheses, knots, solver)
     results = run_jobs(_fit_job, task, jobs, execution, label)
@@ -129,7 +129,7 @@ def _fit_fast(task: _Task, tiles: Sequence[Array], bins: AngleBins) -> tuple[Arr
         columns = np.concatenate([column_of[own], conditions])
         prepared.append(TileColumns(column_of[tile], columns, curves, task.banned(curves, bins)))
 
-    n_train = len(observation.frames) * (1 - 1 / task.model.n_splits)
+    n_train = len(observation.target) * (1 - 1 / task.model.n_splits)
     if n_train > max(len(tile.predictors) for tile in prepared) + 2:
         return pixels, fit_long(
             lambda frames: task.read(used, frames), prepared, bins, task.model, stop_if_cancelled
@@ -145,7 +145,7 @@ def _fit_fast(task: _Task, tiles: Sequence[Array], bins: AngleBins) -> tuple[Arr
     return pixels, Summary(*(np.concatenate(part) for part in zip(*parts, strict=True)))
 
 
-def _with_predictors(tile: Array, observation: Observation) -> list[tuple[Array, Array]]:
+def _with_predictors(tile: Array, observation: Frames) -> list[tuple[Array, Array]]:
     """Pair a tile with its predictors; where sharing leaves none, each pixel goes alone."""
     usable, radii = observation.usable, observation.settings.radii
     shared = masks.predictors(tile, usable, radii)

@@ -7,7 +7,9 @@ import numpy as np
 from ..core.geometry import polar_grid, to_xy
 from ..core.order import angle_order
 from ..core.types import Array, Shape
-from ..psf.template import Source, Template, light_curves, source_series
+from ..psf.template import Template
+from ..sky.source import Source
+from .light_curves import light_curves, source_series
 
 #: A pixel gets the signal model of a known companion if it reaches this share of the PSF's peak.
 PATH_LEVEL = 0.2

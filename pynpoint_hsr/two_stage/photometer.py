@@ -7,11 +7,12 @@ import numpy as np
 
 from ..core.derotation import derotated_mean
 from ..core.types import Array
-from ..frames.observation import Observation
+from ..frames.frames import Frames
 from ..parallel.execution import Execution
 from ..pixels.spikes import without_spikes
-from ..psf.template import Source, Template
+from ..psf.template import Template
 from ..ridge.summary import AngleBins, Summary
+from ..sky.source import Source
 from .fitting import fit_region
 from .hypotheses import BlindSearch, Hypotheses, KnownPaths, path_pixels
 from .source_fit import PathResiduals, fit_source, high_pass, high_pass_psf
@@ -34,20 +35,20 @@ class Photometer:
         The PSF as it was, which decides the pixels on a path.
     """
 
-    observation: Observation
+    observation: Frames
     template: Template
     solver: str
 
     @classmethod
-    def of(cls, observation: Observation, solver: str) -> "Photometer":
+    def of(cls, observation: Frames, solver: str) -> "Photometer":
         """Remove an observation's cosmic rays, and filter it."""
         template, fwhm, usable = observation.template, observation.fwhm, observation.usable
-        filtered = replace(
-            observation,
-            frames=high_pass(without_spikes(observation.frames, fwhm, usable), usable, fwhm),
-            template=Template.from_image(high_pass_psf(template.image, fwhm), fwhm),
+        images = high_pass(without_spikes(observation.target, fwhm, usable), usable, fwhm)[None]
+        sharp = Template.from_image(high_pass_psf(template.image, fwhm), fwhm)
+        imaging = replace(observation.imaging, template=sharp)
+        return cls(
+            replace(observation, images=images, imaging=imaging).against_psf(), template, solver
         )
-        return cls(filtered, template, solver)
 
     def adding(self, sources: Sequence[Source], sign: float = 1.0) -> "Photometer":
         """Return the same with sources added to the frames, or subtracted for a sign of -1."""
@@ -96,8 +97,24 @@ class Photometer:
         return fit_source(residuals, hypothesis, observation.template)
 
 
+def measure_all(
+    photometer: Photometer, places: Array, execution: Execution
+) -> tuple[list[Source], list[Array]]:
+    """Measure each companion with the others subtracted, until their order no longer matters."""
+    found = [Source(separation, angle, 0.0) for separation, angle in places]
+    pulls = [np.zeros(2) for _ in found]
+    n_rounds = 2 if len(found) == 1 else 3
+    for round_ in range(n_rounds):
+        for i, start in enumerate(found):
+            alone = photometer.adding([s for k, s in enumerate(found) if k != i and s.flux > 0], -1)
+            if round_ == n_rounds - 1:
+                pulls[i] = alone.pull(start, execution)
+            found[i] = alone.measure(start, pulls[i], execution)
+    return found, pulls
+
+
 def known_estimate(
-    observation: Observation, companions: Sequence[Source], solver: str, execution: Execution
+    observation: Frames, companions: Sequence[Source], solver: str, execution: Execution
 ) -> Array:
     """Return the signal estimate with signal models on the companions' paths, vanilla elsewhere."""
     region, knots = observation.region, knots_for(observation)
@@ -109,7 +126,7 @@ def known_estimate(
     paths = np.zeros(shape, dtype=bool)
     for companion in companions:
         paths |= path_pixels(template, companion, region, knots)
-    residuals = np.empty((region.sum(), len(observation.frames)), dtype=np.float32)
+    residuals = np.empty((region.sum(), len(observation.target)), dtype=np.float32)
     if paths.any():
         known = KnownPaths(template, shape, tuple(companions))
         residuals[paths[region]] = fit(paths, known, "Paths").best

@@ -8,7 +8,8 @@ from skimage.feature import blob_log
 
 from ..core.geometry import polar_grid, to_xy, wrapped
 from ..core.types import Array
-from ..psf.template import Source, Template
+from ..psf.template import Template
+from ..sky.source import Source
 from .hypotheses import path_pixels
 
 #: Samples of the polar maps: pixels of separation per row, and degrees per column.

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from ..core.types import Array, Shape
-from ..psf.template import Source, Template, source_series
+from ..psf.template import Template
 from ..ridge.summary import AngleBins
+from ..sky.source import Source
+from .light_curves import source_series
 
 # Most of the residual noise is broader than the PSF's core. Taking off a blur this wide (σ, in
 # FWHM) makes the errors of flux and separation two to three times smaller.

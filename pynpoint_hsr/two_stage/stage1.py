@@ -12,9 +12,9 @@ from ..core.notices import Notice, records_notices
 from ..core.settings import Resolved, Settings, takes_settings
 from ..core.types import Array
 from ..dataset.dataset import Dataset, takes_dataset
-from ..frames.observation import Observation
+from ..dataset.plan import Plan
+from ..frames.frames import Frames
 from ..frames.preparation import Preparation
-from ..frames.reading import Plan
 from ..parallel.execution import Execution
 from ..parallel.resources import SMALLER_JOB, require_disk, require_memory
 from ..parallel.threads import one_blas_thread
@@ -108,22 +108,23 @@ def run_stage1(
         preparation.check_stages()
         _require_room(preparation.plan, execution)
         observation, extra_rot = preparation.for_stages(), preparation.plan.data.extra_rot
-        as_given = replace(observation, parang=observation.parang + extra_rot)
+        imaging = replace(observation.imaging, parang=observation.parang + extra_rot)
+        as_given = replace(observation, imaging=imaging)
         return replace(fit_stage1(as_given, execution), extra_rot=extra_rot)
 
 
-def solver_for(observation: Observation) -> str:
+def solver_for(observation: Frames) -> str:
     """Return the solver that stage 1 takes for an observation."""
-    sizes = len(observation.frames), int(observation.region.sum()), int(observation.usable.sum())
+    sizes = len(observation.target), int(observation.region.sum()), int(observation.usable.sum())
     return planning.choose_solver(observation.settings, *sizes)
 
 
-def knots_for(observation: Observation) -> Array:
+def knots_for(observation: Frames) -> Array:
     """Return the angle knots that resolve a light curve anywhere in the region."""
     return choose_knots(observation.parang, observation.settings.roi[1], observation.fwhm)
 
 
-def fit_stage1(observation: Observation, execution: Execution | None) -> Stage1Result:
+def fit_stage1(observation: Frames, execution: Execution | None) -> Stage1Result:
     """Run stage 1 on a prepared observation."""
     settings, parang = observation.settings, observation.parang
     times = signal_times(parang, _n_hypotheses(settings))

@@ -14,9 +14,11 @@ from ..core.types import Array
 from ..dataset.injection import inside_region
 from ..parallel.execution import Execution, Result, run_jobs
 from ..parallel.threads import one_blas_thread
-from ..psf.template import Source, Template, source_series
+from ..psf.template import Template
 from ..ridge.summary import AngleBins
+from ..sky.source import Source
 from .hypotheses import path_pixels
+from .light_curves import source_series
 from .matching import PixelSummaries, match_fractions
 from .selection import select_arcs
 from .stage1 import Stage1Result

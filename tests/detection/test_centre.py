@@ -9,12 +9,12 @@ import pytest
 
 from pynpoint_hsr import compute_contrast_curve
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.psf.template import Source
+from pynpoint_hsr.matching.significance import robust_noise
 from pynpoint_hsr.search.search import Search
-from pynpoint_hsr.search.significance import robust_noise
 from pynpoint_hsr.search.sources import measure_significance
 from pynpoint_hsr.search.start import start_search
 from pynpoint_hsr.search.subtraction import Subtraction
+from pynpoint_hsr.sky.source import Source
 
 from scenes import ONE_CORE, assert_found, preparation, scene, search, slow_except
 
@@ -72,7 +72,7 @@ def test_a_later_source_further_out_widens_the_centre_or_ends_it(far, width):
     assert widths == [55, width]
     fluxes = [source.flux / wide().psf_scaling for source in done.sources]
     np.testing.assert_allclose(-2.5 * np.log10(fluxes), [6.5, 8.5], atol=0.1)
-    last, where = done.last.matched, started.paths.covered()
+    last, where = done.last.matched, started.paths.covered
     cleaned = started.statistic(last.images, last.variance, where)
     assert np.nanmax(np.abs(cleaned) / robust_noise(cleaned, where, started.fwhm)) < 5
 

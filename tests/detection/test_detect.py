@@ -10,8 +10,8 @@ from pynpoint_hsr import Execution, simulate_sequence
 from pynpoint_hsr.core.geometry import polar_grid
 from pynpoint_hsr.detection.detect import detect_planets
 from pynpoint_hsr.limits.search_trials import SearchTrials
-from pynpoint_hsr.psf.template import Source
 from pynpoint_hsr.search.start import start_search
+from pynpoint_hsr.sky.source import Source
 
 from scenes import ONE_CORE, assert_found, pixel_of, preparation, scene
 from told import codes, gives, told

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, special, stats
 
 from pynpoint_hsr.core.geometry import polar_grid, to_xy
+from pynpoint_hsr.matching import significance, trajectories
 from pynpoint_hsr.pixels import spikes
 from pynpoint_hsr.psf.template import Template, stamp_planet
-from pynpoint_hsr.search import screening, significance
-from pynpoint_hsr.sky import trajectories
+from pynpoint_hsr.search import screening
 
 from scenes import gaussian
 

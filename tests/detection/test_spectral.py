@@ -13,9 +13,9 @@ from pynpoint_hsr import (
     simulate_sequence,
 )
 from pynpoint_hsr.core.geometry import polar_grid
+from pynpoint_hsr.matching.significance import best_of
 from pynpoint_hsr.measurement.spectral_errors import spectral_covariance
 from pynpoint_hsr.noise.channels import channel_modes
-from pynpoint_hsr.search.significance import best_of
 
 from scenes import ONE_CORE, assert_found, depth, scene, search, slow_except
 from told import gives, told

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from pynpoint.util.analysis import fake_planet
 
 from pynpoint_hsr import HSRPhotometryModule, inject_planet, measure_photometry
-from pynpoint_hsr.psf.template import Source
+from pynpoint_hsr.sky.source import Source
 
 from pipelines import run, store
 from scenes import ONE_CORE, PLANET, fit_source, pixel_of, preparation, scene, true_peak

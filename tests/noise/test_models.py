@@ -11,8 +11,8 @@ from pynpoint_hsr.noise.covariance import temporal_modes
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Focus
 from pynpoint_hsr.noise.patches import lay_patches
-from pynpoint_hsr.psf.template import Source
 from pynpoint_hsr.search.start import start_search
+from pynpoint_hsr.sky.source import Source
 
 from scenes import ONE_CORE, gaussian, preparation
 

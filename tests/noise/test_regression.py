@@ -7,11 +7,11 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 from pynpoint_hsr.core.geometry import center
+from pynpoint_hsr.matching.fit import fit_sources
 from pynpoint_hsr.noise.bands import _BAND_PEAKS, Bands, flattening, fold, n_folded
 from pynpoint_hsr.noise.tiles import _PENALTY, Tile, Tiling, _inverse_roots, dual_coefficients
-from pynpoint_hsr.psf.template import Source
-from pynpoint_hsr.search.fitting import fit_sources
 from pynpoint_hsr.search.start import start_search
+from pynpoint_hsr.sky.source import Source
 
 from scenes import ONE_CORE, gaussian, preparation, scene
 

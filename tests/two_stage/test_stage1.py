@@ -13,8 +13,8 @@ from pynpoint_hsr.core.checks import pixels
 from pynpoint_hsr.core.settings import resolve
 from pynpoint_hsr.parallel import resources
 from pynpoint_hsr.psf.measured import prepare_psf
-from pynpoint_hsr.psf.template import light_curves
 from pynpoint_hsr.two_stage import fitting
+from pynpoint_hsr.two_stage.light_curves import light_curves
 from pynpoint_hsr.two_stage.planning import choose_solver
 
 from plain_loop import plain_residuals, predictor_mask

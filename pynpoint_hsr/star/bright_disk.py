@@ -10,8 +10,7 @@ from scipy import ndimage
 from ..core.geometry import polar_grid
 from ..core.quantiles import thinned
 from ..core.types import Array
-from ..star.tracking import shifted
-from .companion import plain_companion
+from .tracking import shifted
 
 _FRAMES_SEEN = 4
 # Derotation must leave under this share of the differences between frames. Without a disk it
@@ -27,7 +26,7 @@ def derotated(frames: Array, angles: Array) -> Array:
     )
 
 
-def bright_sky_sign(frames: Array, parang: Array, fwhm: float, shifts: Array | None = None) -> int:
+def bright_disk_sign(frames: Array, parang: Array, fwhm: float, shifts: Array | None = None) -> int:
     """Return the sense in which bright extended light turns in finite frames, or 0 without any.
 
     Derotation must also match the frames better than undoing their (dy, dx) ``shifts`` does. Both
@@ -47,4 +46,4 @@ def bright_sky_sign(frames: Array, parang: Array, fwhm: float, shifts: Array | N
     if shifts is not None:
         still = min(still, differences(np.array(list(map(shifted, frames, -shifts[seen])))))
     left, sign = min((differences(derotated(frames, sign * parang)), sign) for sign in (1, -1))
-    return sign if left < _MOST_LEFT * still and not plain_companion(frames, parang, fwhm) else 0
+    return sign if left < _MOST_LEFT * still else 0

@@ -12,6 +12,7 @@ from scipy import ndimage, signal, sparse, special
 from scipy.sparse import csgraph
 
 from ..core.geometry import polar_grid
+from ..core.profiles import by_ring
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.student import log_survival
 from ..core.types import Array
@@ -65,15 +66,12 @@ def ring_noise(
 
 def robust_noise(statistic: Array, counted: Array, fwhm: float) -> Array:
     """Return each ring's noise from its median, which even several bright sources leave alone."""
-    radius = polar_grid(statistic.shape)[0]
     counted = counted & np.isfinite(statistic)
-    trend = _trend(statistic, counted, radius, fwhm)
-    radii, sizes = radius[counted], np.abs(statistic / trend)[counted]
-    if not len(radii):
+    if not counted.any():
         return np.full(statistic.shape, np.nan)
-    rings = np.unique(np.rint(2 * radii / fwhm)) * fwhm / 2
-    medians = [np.median(sizes[np.abs(radii - ring) < GUARD * fwhm]) for ring in rings]
-    return MAD_TO_SIGMA * trend * np.interp(radius, rings, medians)
+    trend = _trend(statistic, counted, polar_grid(statistic.shape)[0], fwhm)
+    sizes = by_ring(np.median, np.abs(statistic / trend), counted, 0, fwhm / 2, GUARD * fwhm)
+    return MAD_TO_SIGMA * trend * sizes
 
 
 def leftover_noise(
@@ -150,12 +148,12 @@ def _trend(statistic: Array, counted: Array, radius: Array, fwhm: float) -> Arra
     """Return the power law in separation that the noise follows, as paths grow longer outward."""
     relative = np.maximum(radius, 1.0) / fwhm
     rings = np.rint(2 * relative[counted]).astype(int)
-    labels = np.unique(rings)
-    if len(labels) < 4:
+    counts, sizes = np.bincount(rings), np.abs(statistic[counted])[np.argsort(rings, kind="stable")]
+    if np.count_nonzero(counts) < 4:
         return np.ones(statistic.shape)
-    levels = np.asarray(ndimage.median(np.abs(statistic[counted]), rings, labels))
-    middles = np.asarray(ndimage.mean(relative[counted], rings, labels))
-    weights = np.sqrt(np.bincount(rings)[labels] / middles)
+    levels = [np.median(own) for own in np.split(sizes, np.cumsum(counts)) if len(own)]
+    middles = np.bincount(rings, relative[counted])[counts > 0] / counts[counts > 0]
+    weights = np.sqrt(counts[counts > 0] / middles)
     slope = np.polyfit(np.log(middles), np.log(np.maximum(levels, 1e-30)), 1, w=weights)[0]
     return relative ** np.clip(slope, 0, _STEEPEST)
 

@@ -1,0 +1,174 @@
+"""A rough sky: the sources that plain least squares finds in a few frames, as they were read.
+
+The star's shifts, the references' fluxes and the noise are all learnt from the frames, and a
+source that outshines the speckles would mislead each. So it is taken out first, by a fit that
+assumes only that the noise is even round each ring. The search fits it again under its own model.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import central_window, crop_to, pad_to, polar_grid
+from ..core.profiles import by_ring
+from ..core.quantiles import MAD_TO_SIGMA
+from ..core.types import Array
+from ..sky.imaging import Imaging
+from ..sky.source import Sky, Source
+from .fit import Fit, Response, fit_sources
+from .groups import clear_peaks
+from .paths import Paths
+from .significance import GUARD, robust_noise
+from .trajectories import match_psf
+
+#: This many frames, spread over the angles, show a bright source well enough.
+ROUGH_FRAMES = 12
+# A peak of this S/N is fitted. A bright source may stand no higher, since it raises the noise.
+_TRIED_FROM_SNR = 7.0
+# It is kept if it has this S/N once it is subtracted. Speckles reach about 8.
+_KEPT_FROM_SNR = 12.0
+# The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
+_HALO_BLUR_IN_FWHM = 0.6
+# A star is sought this far beyond the frames' edge, from where its first rings reach in.
+_OUTSIDE_IN_FWHM = 2.0
+# No PSF is exact, so a peak beside a source must have this share of that source's.
+_PSF_ACCURACY = 0.05
+
+
+def rough_sky(
+    frames: Array, imaging: Imaging, references: Sequence[Array] = ()
+) -> tuple[Sky, float]:
+    """Return the sources that stand far out of a few frames of one channel, and what they leave.
+
+    That is the variance of the frames' changes. ``references`` are images of other stars, whose
+    light is no part of the sky.
+    """
+    plain = PlainFilter(frames, imaging, references)
+    paths, sky, left = plain.paths, Sky(), plain.left
+    allowed = polar_grid(paths.field.shape)[0] >= paths.fwhm
+    while starts := clear_peaks(paths, plain.snr(), _TRIED_FROM_SNR, allowed):
+        allowed &= ~paths.near(starts, GUARD)
+        tried = plain.fit([*sky.sources, *starts]).sky
+        plain.subtract(tried.sources)
+        tried = replace(tried, sources=plain.significant(tried.sources))
+        if len(tried.sources) <= len(sky.sources):
+            break
+        if len(tried.sources) < len(sky.sources) + len(starts):
+            tried = plain.fit(tried.sources).sky
+            plain.subtract(tried.sources)
+        sky, left = tried, plain.left
+    return sky, left
+
+
+class PlainFilter:
+    """Weighs high-passed frames by the noise of each ring, and correlates them with the PSF.
+
+    The frames' changes and their mean have a noise each. That of the mean is the star's pattern, so
+    a source that moves little shows only if it outshines that.
+    """
+
+    def __init__(self, frames: Array, imaging: Imaging, references: Sequence[Array] = ()) -> None:
+        fwhm, template = imaging.template.fwhm, imaging.template
+        margin = int(_OUTSIDE_IN_FWHM * fwhm + template.lobes)
+        usable, filled = (np.pad(mask, margin) for mask in (imaging.usable, imaging.interpolated))
+        frames = frames - np.median(frames[:, ::4, ::4], axis=(1, 2), keepdims=True)
+        unit = float(np.abs(frames).mean()) or 1.0
+        self.paths = Paths.over(replace(imaging, usable=usable, interpolated=filled, unit=unit))
+        self._frames = pad_to(frames / unit, self.paths.shape).astype(np.float32)
+        offsets = polar_grid((2 * int(3 * _HALO_BLUR_IN_FWHM * fwhm) + 1,) * 2)[0]
+        blur = np.exp(-0.5 * (offsets / (_HALO_BLUR_IN_FWHM * fwhm)) ** 2)
+        self._blur = (blur / blur.sum()).astype(np.float32)
+        inside = match_psf(self.paths.usable[None].astype(np.float32), self._blur)[0]
+        self._inside = np.where(self.paths.usable, inside, np.inf)
+        kernel = np.pad(template.kernel, len(blur) // 2)
+        self._kernel = kernel - match_psf(kernel[None], self._blur)[0]
+        self._of_references = [self._pattern_of(image) for image in references]
+        # The share of a source's image that lies on data, as its mean along each position's path.
+        seen = match_psf(self.paths.usable[None].astype(np.float32), self._kernel**2)[0]
+        y, x = np.indices(self.paths.field.shape).reshape(2, -1)
+        coverage = self.paths.totals(seen, x, y).reshape(self.paths.field.shape)
+        self._coverage = coverage / coverage.max()
+        self.subtract(())
+
+    def subtract(self, sources: Sequence[Source]) -> None:
+        """Learn the noise from the frames less these sources, and search those."""
+        paths, usable, count = self.paths, self.paths.usable, len(self._frames)
+        left = self._high_passed(self._frames - paths.signal(sources))
+        mean = left.mean(axis=0)
+        changes = np.mean((left - mean) ** 2, axis=0) * count / max(count - 1, 1)
+        self.left = float(changes.mean())
+        changes, pattern = (self._ring_variance(squares) for squares in (changes, mean**2))
+        # Diffraction and most speckles have a twin across the star, and the references have them too.
+        peaks = ndimage.maximum_filter(mean**2, 2 * round(paths.fwhm / 2) + 1)[::-1, ::-1]
+        for other in self._of_references:
+            peaks = np.maximum(
+                peaks, other * np.median((pattern / self._ring_variance(other))[usable])
+            )
+        self._weights = np.array([1 / changes, 1 / (count * np.maximum(pattern, peaks))]) * usable
+        self._weights = (self._weights / self._weights[1].max()).astype(np.float32)
+        y, x = np.nonzero(self._coverage > _PSF_ACCURACY**3)
+        self._statistic = np.full(paths.field.shape, np.nan)
+        sums = paths.sums(self._matched(left), x, y)[0]
+        self._statistic[y, x] = sums / np.sqrt(self._coverage[y, x])
+        self._noise = robust_noise(self._statistic, self._coverage > 0.5, paths.fwhm)
+        self._sources = sources
+
+    def snr(self) -> Array:
+        """Return the map of S/N. Beside a source that is subtracted, its own error counts too."""
+        noise = self._noise
+        if self._sources:
+            y, x = np.nonzero(np.isfinite(self._statistic))
+            light = self._matched(self._high_passed(self.paths.signal(self._sources)))
+            own = np.zeros(noise.shape)
+            own[y, x] = np.abs(self.paths.sums(light, x, y)[0]) / np.sqrt(self._coverage[y, x])
+            own = ndimage.maximum_filter(own, 2 * round(2 * self.paths.fwhm) + 1)
+            noise = np.hypot(noise, _PSF_ACCURACY * own)
+        return self._statistic / noise
+
+    def significant(self, sources: Sequence[Source]) -> tuple[Source, ...]:
+        """Return those of the sources that were subtracted which stand far out of what is left."""
+        snr = self.fit(sources, most_steps=1).snr
+        return tuple(s for s, own in zip(sources, snr, strict=True) if own > _KEPT_FROM_SNR)
+
+    def fit(self, starts: Sequence[Source], most_steps: int | None = None) -> Fit:
+        """Fit sources, in no more of the frames than holds them."""
+        reach = max(source.separation for source in starts) + len(self._kernel)
+        frames = self._frames[:, *central_window(self.paths.shape, reach)]
+        paths = (
+            self.paths.cropped(frames.shape[1:]) if frames.size < self._frames.size else self.paths
+        )
+        variance = crop_to(self._noise, paths.shape) ** 2 / np.sum(paths.weights**2)
+
+        def respond(sources: Sequence[Source], signals: Iterable[Array], _: bool) -> Response:
+            parts = frames - paths.signal(sources), *signals
+            images, *filtered = (self._matched(self._high_passed(part)) for part in parts)
+            return Response(images, filtered, variance)
+
+        return fit_sources(paths, respond, starts, most_steps=most_steps)
+
+    def _high_passed(self, images: Array) -> Array:
+        usable, inside = (
+            crop_to(own, images.shape[1:]) for own in (self.paths.usable, self._inside)
+        )
+        images = images * usable
+        return images - match_psf(images, self._blur) / inside
+
+    def _matched(self, images: Array) -> Array:
+        of_changes, of_mean = crop_to(self._weights, images.shape[1:])
+        mean = images.mean(axis=0)
+        return match_psf((images - mean) * of_changes + mean * of_mean, self._kernel)
+
+    def _ring_variance(self, squares: Array) -> Array:
+        """Return each ring's variance from the median of its squares, which sources leave alone."""
+        fwhm, usable = self.paths.fwhm, self.paths.usable
+        variance = MAD_TO_SIGMA**2 * by_ring(np.median, squares, usable, width=fwhm / 2, reach=fwhm)
+        return np.maximum(variance, 1e-12)
+
+    def _pattern_of(self, image: Array) -> Array:
+        """Return the highest square of a reference's high-passed image round each pixel."""
+        places = (np.indices(self.paths.shape).T + np.subtract(image.shape, self.paths.shape) / 2).T
+        image = ndimage.map_coordinates(image - np.median(image), places, order=1, mode="nearest")
+        detail = self._high_passed(image[None] / (np.abs(image).mean() or 1.0))[0]
+        return ndimage.maximum_filter(detail**2, 2 * round(self.paths.fwhm) + 1)

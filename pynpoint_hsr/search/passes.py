@@ -1,0 +1,126 @@
+"""A pass through the noise model, in which only the centre is filtered again for new sources.
+
+A source and its mirror image lie on one ring, and change the noise model only near it. Further out,
+the last whole pass still holds. That keeps sources cheap in wide frames.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.geometry import GOLDEN_ANGLE, crop_to, polar_grid, wrapped
+from ..core.types import Array
+from ..noise.interface import Focus
+from ..sky.source import Source
+from .search import Matched, Search
+
+# Beyond the outermost source, the centre's result fades into the whole pass from where the PSF's
+# rings end to the reach of a tile's predictors.
+_SEAM_IN_FWHM = (3.0, 4.0)
+# The faint planets that measure the response lie one FWHM apart in separation, and further out by
+# this share of it. From the geometry: they hardly touch.
+_PROBE_SPACING = 0.25
+
+
+@dataclass(frozen=True)
+class Pass:
+    """A search, and its matched images. Their signal, if any, is that of the search's sky.
+
+    If only the centre was filtered again, for the sources out to a ``separation``, that is the pass
+    ``inner``, and the rest is from ``outer``.
+    """
+
+    search: Search
+    matched: Matched
+    inner: "Pass | None" = None
+    outer: "Pass | None" = None
+    separation: float = 0.0
+
+    @classmethod
+    def of(cls, search: Search, label: str | None = None) -> "Pass":
+        """Filter all of a search."""
+        signals = [search.paths.signal(search.sky.sources)] if search.sky.sources else []
+        return cls(search, search.match(search.images, *signals, label=label))
+
+    def again(self, search: Search, part: Search, separation: float, label: str) -> "Pass":
+        """Return the pass of a search whose sky has changed only in its central ``part``."""
+        # A few samples learn their noise from the whole field, so a source changes it everywhere.
+        if part.paths.shape == search.paths.shape or self.matched.filtered.variance is not None:
+            return Pass.of(search, label)
+        inner, outer = Pass.of(part, label), self.outer or self
+        seam = _seam(search, separation)
+        share = np.interp(polar_grid(part.paths.shape)[0], seam, (1, 0)).astype(np.float32)
+
+        def spliced(name: str) -> Array:
+            whole = getattr(outer.matched, name).copy()
+            middle = crop_to(whole, share.shape)
+            middle += share * (getattr(inner.matched, name) - middle)
+            return whole
+
+        signals, variance = [spliced("signal")], spliced("variance")
+        matched = replace(
+            outer.matched, images=spliced("images"), signals=signals, variance=variance
+        )
+        return Pass(search, matched, inner, outer, separation)
+
+    def near(self, sources: Sequence[Source]) -> "Pass":
+        """Return the smallest pass that serves work on some sources."""
+        inside = all(s.separation < self.separation + self.search.fwhm / 2 for s in sources)
+        return self.inner if self.inner and inside else self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A checkpoint's key must not depend on what happens to be cached.
+        return {name: value for name, value in vars(self).items() if name != "per_flux"}
+
+    @cached_property
+    def per_flux(self) -> Array:
+        """The map of how much the statistic rises for the flux of a faint source.
+
+        That is its error, as for any matched filter, times a factor for each ring. Faint planets
+        measure it, since the filter learns a little of every source. NaN if none responds.
+        """
+        search, paths = self.search, self.search.paths
+        radius, angle = (own[paths.covered] for own in polar_grid(search.shape))
+        y, x = np.nonzero(paths.covered)
+        probes: list[int] = []
+        error, step = np.full(search.shape, np.nan), radius.min(initial=np.inf)
+        error[y, x] = np.sqrt(paths.totals(self.matched.variance, x, y))
+        while step < radius.max(initial=0):
+            ring = np.flatnonzero(np.abs(radius - radius[radius >= step].min()) < 0.5)
+            probes.append(
+                ring[np.argmin(np.abs(wrapped(angle[ring] - GOLDEN_ANGLE * len(probes))))]
+            )
+            step = radius[probes[-1]] + max(search.fwhm, _PROBE_SPACING * step)
+        faint = [
+            Source(radius[k], angle[k], search.faint_flux(radius[k], self.matched)) for k in probes
+        ]
+        count = np.count_nonzero(radius[probes] < _seam(search, self.separation)[0]) * bool(
+            self.inner
+        )
+        rise = np.append(
+            (self.inner or self)._rise(faint[:count]), (self.outer or self)._rise(faint[count:])
+        )
+        factors = rise / [source.flux for source in faint] / error[y[probes], x[probes]]
+        if not (known := factors > 0).any():
+            return np.full(search.shape, np.nan)
+        logs = np.interp(polar_grid(search.shape)[0], radius[probes][known], np.log(factors[known]))
+        return error * np.exp(logs)
+
+    def _rise(self, probes: Sequence[Source]) -> Array:
+        """Return what faint planets add to the statistic at their places."""
+        if not probes:
+            return np.empty(0)
+        search, before = self.search, self.matched
+        x, y = np.transpose([probe.xy(search.shape) for probe in probes])
+        focus = Focus(search.paths.distance(probes))
+        lit = search.match(search.adding(probes).images, focus=focus, like=before.filtered)
+        rise = search.statistic_at(lit.images, lit.variance, x, y)
+        return rise - search.statistic_at(before.images, before.variance, x, y)
+
+
+def _seam(search: Search, separation: float) -> Array:
+    """Return the two radii in pixels between which the centre's share falls from 1 to 0."""
+    return separation + search.paths.template.lobes + search.fwhm * np.array(_SEAM_IN_FWHM)

@@ -1,0 +1,84 @@
+"""Each frame's Strehl ratio over the PSF's, where the frames hold the unsaturated star."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..core.geometry import center, polar_grid
+from ..core.types import Array
+from ..psf.template import Template, stamp
+
+# The star's core is fitted within this radius.
+_CORE_IN_FWHM = 0.8
+#: Its whole light is summed within this radius, as far as the frames and the PSF reach.
+APERTURE_IN_FWHM = 4.0
+# A mask or a full detector changes the core's shape. The PSF must leave under this share of its
+# variance,
+_MOST_MISFIT = 0.01
+# and the core must hold at least this share of the light that the PSF has in its own.
+_LEAST_SHARPNESS = 0.5
+# The air scatters light beyond the aperture too. So a frame's Strehl ratio lies between its
+# sharpness and this power of it.
+_STEEPEST_LOSS = 6.0
+
+
+class StarCore:
+    """Fits the PSF to the star in frames, each at the star's place there.
+
+    ``usable`` is the frames' mask, and ``gain`` brings the template to the star's flux.
+    """
+
+    def __init__(self, template: Template, gain: float, usable: Array) -> None:
+        self._template, self._gain, self._usable = template, gain, usable
+        room = min(min(usable.shape), len(template.image) - 6) / 2 / template.fwhm
+        self._aperture = min(APERTURE_IN_FWHM, room - 1)
+
+    def is_shown(self, image: Array) -> bool:
+        """Return whether the mean of aligned frames holds the star as the PSF shows it."""
+        core = polar_grid(image.shape)[0] < (_CORE_IN_FWHM + 0.5) * self._template.fwhm
+        if self._aperture < 2 or not self._usable[core].all():
+            return False
+        light = np.maximum(image - image[core].max() / 2, 0) * core
+        if not light.any():
+            return False
+        self._offset = np.tensordot(np.indices(image.shape), light, 2) / light.sum()
+        self._offset -= center(image.shape)
+        (_,), (sharpness,), (misfit,) = self._measured(image[None], np.zeros((1, 2)))
+        return bool(misfit < _MOST_MISFIT and sharpness > _LEAST_SHARPNESS)
+
+    def strehl_ratios(self, blocks: Iterable[tuple[Array, Array]], scales: Array) -> Array:
+        """Return the ratios for blocks of frames and their shifts, once over their ``scales``."""
+        heights, sharpness, _ = np.hstack([self._measured(*block) for block in blocks])
+        heights = np.maximum(heights / scales, 1e-3 * np.median(heights))
+        # The PSF suits the frames that are as sharp as it is, whatever psf_scaling says. Only if
+        # none is does their height against the scaled PSF tell how much they have lost.
+        suited = np.argsort(np.abs(sharpness - 1))[: max(len(heights) // 8, 1)]
+        height, sharp = heights[suited].mean(), max(sharpness[suited].mean(), _LEAST_SHARPNESS)
+        return heights / height * np.median([sharp**_STEEPEST_LOSS, height, sharp])
+
+    def _measured(self, frames: Array, shifts: Array) -> Array:
+        """Return each frame's height and sharpness over the PSF's, and the core's misfit."""
+        y, x = (shifts + self._offset + center(frames.shape[1:])).T
+        psfs, (rows, columns) = np.zeros(frames.shape), np.indices(frames.shape[1:])
+        stamp(psfs, self._template, np.arange(len(frames)), x, y, self._gain)
+        radii = np.hypot(rows - y[:, None, None], columns - x[:, None, None]) / self._template.fwhm
+        radii[:, ~self._usable] = np.inf
+
+        def less_mean(images: Array, where: Array, level: Array) -> Array:
+            count = np.maximum(level.sum(axis=(1, 2), keepdims=True), 1)
+            return (images - np.sum(images * level, axis=(1, 2), keepdims=True) / count) * where
+
+        core = radii < max(_CORE_IN_FWHM, 1.6 / self._template.fwhm)
+        seen, expected = (less_mean(images, core, core) for images in (frames, psfs))
+        overlap, power, whole = (
+            np.maximum(np.sum(one * other, axis=(1, 2)), 1e-300)
+            for one, other in ((seen, expected), (expected, expected), (seen, seen))
+        )
+        rim = (radii >= self._aperture) & (radii < self._aperture + 1)
+        light, of_psf = (
+            less_mean(images, radii < self._aperture, rim).sum(axis=(1, 2))
+            for images in (frames, psfs)
+        )
+        heights = overlap / power
+        sharpness = heights * of_psf / np.where(light > 0, light, np.inf)
+        return np.array([heights, sharpness, 1 - heights * overlap / whole])
