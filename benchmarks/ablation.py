@@ -23,6 +23,7 @@ from scipy import special
 
 from pynpoint_hsr import Dataset, Execution, HSRWarning
 from pynpoint_hsr.core.geometry import GOLDEN_ANGLE, polar_grid, to_xy, wrapped
+from pynpoint_hsr.frames.frames import Frames
 from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.stabiliser import Stabiliser
 from pynpoint_hsr.search.sources import measure_significance
@@ -147,13 +148,13 @@ def changed(changes: Changes) -> Iterator[None]:
         yield
 
 
-def prepared(night: Night) -> Prepared:
+def prepared(night: Night) -> Frames:
     """Return a night's frames as the search takes them."""
     with changed({}):
         return Preparation.of(night.call(Dataset), {}).for_search()
 
 
-def depth(frames: Prepared, fluxes: np.ndarray, rounds: int = _ROUNDS) -> np.ndarray:
+def depth(frames: Frames, fluxes: np.ndarray, rounds: int = _ROUNDS) -> np.ndarray:
     """Return, by separation, the flux that adds five times the noise. See depth.py for the test.
 
     What a planet adds is measured with planets of ``fluxes``.
@@ -179,7 +180,7 @@ def depth(frames: Prepared, fluxes: np.ndarray, rounds: int = _ROUNDS) -> np.nda
     return fluxes * 5 * noise / np.maximum(added, 1e-3 * noise)
 
 
-def near_limit(frames: Prepared) -> np.ndarray:
+def near_limit(frames: Frames) -> np.ndarray:
     """Return the fluxes of planets near the search's limit."""
     return depth(frames, np.full(len(_SEPARATIONS), 1e-5), 1)
 

@@ -17,7 +17,7 @@ from ..dataset.dataset import Dataset, takes_dataset
 from ..dataset.spectral import check_spectra
 from ..frames.frames import Frames
 from ..frames.preparation import Preparation
-from ..matching.significance import GUARD, SIGNIFICANT, best_of
+from ..matching.significance import GUARD, SIGNIFICANT, best_of, highest_nearby
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..search.flux import flux_maps
@@ -34,7 +34,7 @@ from .null import null_paths, warn_of_dips, warn_of_null
 from .result import Detection
 from .ridges import warn_of_extended_light
 from .sign import warn_of_sign
-from .verdicts import POINT_SOURCE, warn_of_doubts
+from .verdicts import POINT_SOURCE, PSF_ACCURACY, warn_of_doubts
 
 _SETTINGS = ("roi", "predictor_radius", "exclusion_radius", "binning", "max_correlation", "solver")
 
@@ -231,7 +231,9 @@ def _without_planets(
             own = found[one.candidate.spectrum]
             core = _round(one, statistic, GUARD * fwhm)
             statistic = np.where(core, own.cleaned, statistic)
-    return statistic
+    # The lobes that an inexact PSF leaves of a very bright source are no ridges either.
+    left = min(found[0].misfit, PSF_ACCURACY) * highest_nearby(found[0].response, fwhm)
+    return statistic * np.sqrt(np.clip(1 - (left / found[0].plain_noise) ** 2, 0, 1))
 
 
 def _round(peak: Vetted, image: Array, radius: float) -> Array:
@@ -275,7 +277,11 @@ def _null_check(
         first = replace(
             matched, signals=(), variance=null.variance(matched.images, matched.filtered)
         )
-        maps.append(measure_significance(null, first, f"Null check {k}"))
+        floor: Any = 0.0
+        if own.misfit:  # What a bright source leaves is known to be no noise of the rings.
+            response = null.statistic(matched.signal, first.variance, null.paths.covered)
+            floor = own.misfit * highest_nearby(response, null.fwhm)
+        maps.append(measure_significance(null, first, f"Null check {k}", floor))
     sigma, best = _combined(maps)
     for peak in list_candidates(observation, maps, sigma, best, SIGNIFICANT):
         if peak.ruling.artefact:

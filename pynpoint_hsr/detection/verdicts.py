@@ -59,7 +59,7 @@ _POOR_FIT, _UNLIKE = 1.65, 0.12
 # at most so many times what that fit leaves.
 _LOBE_REACH, _LOBE_FAINTER, _LOBE_OVER_MISFIT = 10.0, 2.5, 5.0
 # However good the fit of its core, a PSF's rings and lobes are known only to this share of it.
-_PSF_ACCURACY = 0.02
+PSF_ACCURACY = 0.02
 # In σ: from here on, a reference shows the source too.
 _SHARED = 4.0
 # From this many times the ring's noise, a peak must be significant in the noise of its own place.
@@ -87,7 +87,7 @@ def judge(
         if rulings[i].verdict not in ON_THE_SKY:
             continue
         distances = np.hypot(*(places - places[i]).T)
-        suspect = (distances < lobes + 2 * fwhm) & (fluxes < _PSF_ACCURACY * fluxes[i])
+        suspect = (distances < lobes + 2 * fwhm) & (fluxes < PSF_ACCURACY * fluxes[i])
         if evidence[i].residual >= _POOR_FIT:
             most = fluxes[i] * min(1 / _LOBE_FAINTER, _LOBE_OVER_MISFIT * evidence[i].misfit)
             suspect |= (distances < _LOBE_REACH * fwhm) & (fluxes < most)

@@ -114,7 +114,9 @@ class Frames:
         """Return the frames less their bright sources."""
         if not self.sky.sources:
             return self
-        return replace(self.with_sources(self.sky.sources, -1), sky=Sky())
+        frames = self.with_sources(self.sky.sources, -1)
+        self.imaging.level_lost(frames.images[0])
+        return replace(frames, sky=Sky())
 
     def starlight(self, most: int) -> Array:
         """Return at most this many of the target's frames, evenly spaced, less the ``sky``."""

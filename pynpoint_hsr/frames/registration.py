@@ -36,9 +36,6 @@ from ..star.tracking import shifted
 
 # This many channels are measured first, and the others only if these need a correction.
 _CHANNELS_TRIED = 3
-# The angles have the wrong sign if the sky that negated ones give leaves under this share of the
-# frames' changes that the other leaves.
-_LEFT_BY_RIGHT_SIGN = 0.3
 # About this share of the light that the air scatters lands near enough to the star to be measured.
 _SCATTERED_NEARBY = 0.5
 # A mean place this far from the usual one leaves it open which of them is the centre.
@@ -123,18 +120,16 @@ def fit_channels(
 
 def _star_and_sky(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
     """Fit the target's sky and its star in turns."""
-    given, (frames, imaging) = cube.imaging, cube.some_corrected()
-    sky, left = rough_sky(frames, imaging, references)
-    if sky.sources:
+    given = cube.imaging
+    if (sky := rough_sky(*cube.some_corrected(), references)) is None:
         # A source that the wrong sign of the angles smears must not mislead the star's fit either.
-        other, less = rough_sky(frames, replace(imaging, parang=-imaging.parang), references)
-        if other.sources and less < _LEFT_BY_RIGHT_SIGN * left:
-            cube, sky = replace(cube, imaging=replace(given, parang=-given.parang)), other
-    cube = replace(cube, sky=sky)
+        cube = replace(cube, imaging=replace(given, parang=-given.parang))
+        sky = rough_sky(*cube.some_corrected(), references)
+    cube = replace(cube, sky=sky or Sky())
     cube = replace(cube, track=_track(cube, True))
     fitted = _with_strehl_ratios(cube)
-    if cube.track.corrects or (sky.sources and fitted.imaging is not cube.imaging):
-        fitted = replace(fitted, sky=rough_sky(*fitted.some_corrected(), references)[0])
+    if cube.track.corrects or (cube.sky.sources and fitted.imaging is not cube.imaging):
+        fitted = replace(fitted, sky=rough_sky(*fitted.some_corrected(), references) or Sky())
         fitted = replace(fitted, track=_track(fitted, True)) if fitted.sky.sources else fitted
     if cube.imaging is given:
         return fitted

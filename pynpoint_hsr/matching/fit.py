@@ -5,8 +5,9 @@ source's path, and have no slope there. All sources are solved for together, so 
 more passes through the filter than a pair. See "Fitting the sky" in docs/method.md.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +21,12 @@ from .paths import Paths
 
 # Most fits take two or three steps. One that takes this many swings about its solution.
 _MOST_STEPS = 10
-# A fit ends once a step changes every source's sum by less than this many times its noise.
+# A fit ends once a step changes every source's S/N by less than this,
 _SETTLED_SNR = 0.8
-# After a larger step than this the filter has changed, and the equations are set up anew.
-_ANEW_FROM_SNR = 3.0
-# No PSF is known so well that a smaller change of flux matters.
-_FINEST_SHARE = 2e-4
+# or than this many times its root, since a bright source's misfit adds to the noise.
+_SETTLED_PER_ROOT = 0.3
+# After a step of over this many times that, the noise is learnt anew.
+_ANEW_FROM = 4.0
 # The step of the numerical derivatives.
 _STEP_IN_FWHM = 0.15
 # A source moves by at most this much in one step,
@@ -88,14 +89,14 @@ class Equations:
         """(sources, channels)."""
         return np.array([self.paths.spectrum_of(source) for source in self.sources])
 
-    @property
+    @cached_property
     def pieces(self) -> Array:
         """(sources, pieces, channels) of the spectra whose fluxes are fitted."""
         if self.basis is None:
             return self.spectra[:, None]
         return np.repeat(self.basis[None], len(self.sources), axis=0)
 
-    @property
+    @cached_property
     def amounts(self) -> Array:
         """(sources, pieces): how much of each piece makes up each spectrum."""
         if self.basis is None:
@@ -108,31 +109,26 @@ class Equations:
         sums = paths.sums_at(images, *self._around(self.places if places is None else places))
         sums = (sums.T * paths.channels.gains / paths.channels.gains.max()).T
         fluxes = np.einsum("nkc,cnp->nkp", self.pieces, sums[..., 0])
-        derivatives = self._derivatives(np.einsum("nc,cnps->nps", self.spectra, sums))
+        derivatives = np.einsum("nc,cnps->nps", self.spectra, sums) @ self._differences
         return np.concatenate([fluxes, np.moveaxis(derivatives, 2, 1)], axis=1)
 
     def set_up(self, respond: Filter, anew: bool = True) -> tuple[Array, Response]:
         """Return the (sources, unknowns, sources, unknowns) matrix, and the filtered samples.
 
         Sources that are no neighbours share a signal. A filtered signal moves with its source, so
-        the columns of the shifts and the streak are its derivatives, and take no pass of their own.
+        the columns of the shifts and the streak are its derivatives. They take signals of their own
+        only where a hole or an edge cuts a source, since that stays in place.
         """
-        paths, pieces, close = self.paths, self.pieces, neighbours(self.sources, self.paths)
-        count, n_pieces = pieces.shape[:2]
-        amounts = self.amounts
-        jobs = [(group, k) for group in without_conflicts(close) for k in range(n_pieces)]
+        paths, close = self.paths, neighbours(self.sources, self.paths)
+        (count, n_pieces), distances = self.amounts.shape, gaps(self.sources, paths)
+        n_signals = n_pieces + 3 * paths.cuts(self.sources)
+        jobs = [(group, k) for group in without_conflicts(close) for k in range(n_signals)]
         size = len(paths.channels) * len(paths.parang) * paths.usable.size
-        matrix, distances = np.zeros((count, n_pieces + 3) * 2), gaps(self.sources, paths)
-
-        def signal(group: list[int], k: int) -> Array:
-            return paths.signal(
-                self.sources[j]._replace(flux=paths.unit_flux, spectrum=tuple(pieces[j, k]))
-                for j in group
-            )
-
+        matrix = np.zeros((count, n_pieces + 3) * 2)
         for batch in in_batches(jobs, max(1, _VALUES_PER_PASS // size)):
             stop_if_cancelled()
-            response, anew = respond(self.sources, (signal(*job) for job in batch), anew), False
+            signals = (paths.signal(self._unit_change(group, k)) for group, k in batch)
+            response, anew = respond(self.sources, signals, anew), False
             for (group, k), filtered in zip(batch, response.signals, strict=True):
                 # What a source sees of a group's signal is put down to its nearest member.
                 nearest = np.array(group)[np.argmin(distances[:, group], axis=1)]
@@ -140,10 +136,24 @@ class Equations:
                 i = np.flatnonzero(close[np.arange(count), nearest])
                 j, sums = nearest[i], self.sums(filtered, self._around(self.places)[:, :, 0])[i]
                 matrix[i, :, j, k] = sums[..., 0]
-                slopes = self._derivatives(sums) * (-1, -1, 1)
-                matrix[i, :, j, n_pieces:] += amounts[j, k, None, None] * slopes
+                if n_signals == n_pieces:
+                    slopes = sums @ self._differences * (-1, -1, 1)
+                    matrix[i, :, j, n_pieces:] += self.amounts[j, k, None, None] * slopes
             response = response._replace(signals=())  # They may be large.
         return matrix / paths.unit_flux, response
+
+    def _unit_change(self, group: list[int], unknown: int) -> Iterator[Source]:
+        """Yield sources that add up to what an unknown of each member adds, at the unit flux."""
+        n_pieces, step = self.amounts.shape[1], _STEP_IN_FWHM * self.paths.fwhm
+        for j in group:
+            source = self.sources[j]._replace(flux=self.paths.unit_flux)
+            if unknown < n_pieces:
+                yield source._replace(spectrum=tuple(self.pieces[j, unknown]))
+                continue
+            for shift, share in zip(
+                _STENCIL.T, self._differences[:, unknown - n_pieces], strict=True
+            ):
+                yield source.moved(step * shift)._replace(flux=share * source.flux)
 
     def changed(self, steps: Array) -> list[Source]:
         """Return the sources after (sources, unknowns) steps. One without light stays in place."""
@@ -165,11 +175,12 @@ class Equations:
         outward, along = _STEP_IN_FWHM * self.paths.fwhm * _STENCIL
         return np.array([separation + outward, angle + np.degrees(along / separation)])
 
-    def _derivatives(self, values: Array) -> Array:
-        """Return the slopes outward and along the ring, and the curvature along it."""
+    @property
+    def _differences(self) -> Array:
+        """(5, 3) weights that give the slopes outward and along the ring, and the curvature along it."""
         weights = np.array([(0, 1, -1, 0, 0), (0, 0, 0, 1, -1), (-2, 0, 0, 1, 1)]).T
         step = _STEP_IN_FWHM * self.paths.fwhm
-        return values @ (weights / (2 * step, 2 * step, step**2))
+        return weights / (2 * step, 2 * step, step**2)
 
 
 def fit_sources(
@@ -190,17 +201,12 @@ def fit_sources(
         sources = [source._replace(smear=smear) for source in sources]
     for _ in range(most_steps or _MOST_STEPS):
         equations = Equations(paths, sources, basis)
-        if change > _ANEW_FROM_SNR:
-            matrix, response = equations.set_up(respond)
-        else:
-            response = respond(sources, (), False)
-        step = _Step(equations, matrix, response, streaks)
-        del response  # It may be large, and the next pass needs the room.
+        step = _Step(equations, *equations.set_up(respond, change > _ANEW_FROM), streaks)
         pairs = zip(equations.changed(step.steps), starts, strict=True)
         better = [_near(source, start, paths.fwhm) for source, start in pairs]
         better = [s._replace(smear=step.smear) for s in better] if streaks.any() else better
         change, sources = step.largest_change(better), better
-        if change < _SETTLED_SNR:
+        if change < 1:
             break
     fluxes = np.array([source.flux for source in sources])
     errors = np.abs(step.flux_per_smear) * step.smear_error / np.where(fluxes > 0, fluxes, np.inf)
@@ -252,13 +258,15 @@ class _Step:
         self.flux_per_smear = np.einsum("nk,nkc->nc", per_smear[:, flux], equations.pieces).mean(1)
 
     def largest_change(self, better: Sequence[Source]) -> float:
-        """Return about the most that going on to ``better`` sources changes a sum, over its noise."""
+        """Return the largest step to one of the ``better`` sources, over that at which a fit ends."""
         paths, changes = self._equations.paths, []
         for old, new in zip(self._equations.sources, better, strict=True):
             step = new.flux * paths.spectrum_of(new) - old.flux * paths.spectrum_of(old)
             moved = 2 * abs(new.flux) * new.distance(old) / paths.fwhm
-            changes.append(np.sqrt(np.mean(step**2)) + moved - _FINEST_SHARE * abs(new.flux))
-        return float(np.max(changes * self.snr_per_flux))
+            changes.append(np.sqrt(np.mean(step**2)) + moved)
+        snr = self.snr_per_flux * np.abs([source.flux for source in better])
+        settled = np.maximum(_SETTLED_SNR, _SETTLED_PER_ROOT * np.sqrt(snr))
+        return float(np.max(changes * self.snr_per_flux / settled))
 
 
 def _near(source: Source, start: Source, fwhm: float) -> Source:

@@ -132,6 +132,12 @@ class Paths(Imaging):
             distance = np.minimum(distance, distance_from_path(self.shape, *path))
         return np.maximum(distance - self.template.lobes, 0)
 
+    def cuts(self, sources: Iterable[Source]) -> bool:
+        """Return whether the core of any source passes over a hole in the data, or their edge."""
+        lacking = ~np.pad(self.usable[1:-1, 1:-1], 1)
+        lacking[*self.lost_places()[1:]] = True
+        return bool(np.any(self.distance(sources)[lacking] < self.fwhm))
+
     def distance_from_rings(self, sources: Iterable[Source]) -> Array:
         """Return each pixel's distance from the nearest ring that a source passes through."""
         radius, ends = polar_grid(self.shape)[0], np.sort(self.channels.zooms)[[0, -1]]

@@ -7,6 +7,7 @@ assumes only that the noise is even round each ring. The search fits it again un
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import ndimage
@@ -30,36 +31,42 @@ _TRIED_FROM_SNR = 7.0
 # It is kept if it has this S/N once it is subtracted. Speckles reach about 8.
 _KEPT_FROM_SNR = 12.0
 # The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
-_HALO_BLUR_IN_FWHM = 0.6
+_HALO_BLUR_IN_FWHM = 0.5
 # A star is sought this far beyond the frames' edge, from where its first rings reach in.
 _OUTSIDE_IN_FWHM = 2.0
+# A position is tried if this share of the square of its image lies on data: the first ring.
+_LEAST_COVERAGE = 1e-4
+# The angles have the wrong sign if negated ones give a peak that is this many times as high.
+_BY_RIGHT_SIGN = 1.15
 # No PSF is exact, so a peak beside a source must have this share of that source's.
 _PSF_ACCURACY = 0.05
 
 
-def rough_sky(
-    frames: Array, imaging: Imaging, references: Sequence[Array] = ()
-) -> tuple[Sky, float]:
-    """Return the sources that stand far out of a few frames of one channel, and what they leave.
+def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ()) -> Sky | None:
+    """Return the sources that stand far out of a few frames of one channel.
 
-    That is the variance of the frames' changes. ``references`` are images of other stars, whose
-    light is no part of the sky.
+    ``references`` are images of other stars, whose light is no part of the sky. The result is None
+    if the brightest source adds up better with the angles negated.
     """
-    plain = PlainFilter(frames, imaging, references)
-    paths, sky, left = plain.paths, Sky(), plain.left
+    plain, sky = PlainFilter(frames, imaging, references), Sky()
+    paths, reach = plain.paths, len(imaging.template.image) / 2
     allowed = polar_grid(paths.field.shape)[0] >= paths.fwhm
-    while starts := clear_peaks(paths, plain.snr(), _TRIED_FROM_SNR, allowed):
+    while starts := clear_peaks(paths, plain.snr(), _TRIED_FROM_SNR, allowed, reach):
+        if not sky.sources and plain.prefers_negated(allowed):
+            return None
         allowed &= ~paths.near(starts, GUARD)
-        tried = plain.fit([*sky.sources, *starts]).sky
-        plain.subtract(tried.sources)
-        tried = replace(tried, sources=plain.significant(tried.sources))
-        if len(tried.sources) <= len(sky.sources):
-            break
-        if len(tried.sources) < len(sky.sources) + len(starts):
-            tried = plain.fit(tried.sources).sky
-            plain.subtract(tried.sources)
-        sky, left = tried, plain.left
-    return sky, left
+        fit = plain.fit([*sky.sources, *starts])
+        plain.subtract(fit.sky.sources)
+        while fit.snr.min(initial=np.inf) < _KEPT_FROM_SNR:
+            real = plain.fit(fit.sky.sources, most_steps=1).snr > _KEPT_FROM_SNR
+            if real.sum() <= len(sky.sources):
+                return sky
+            fit = plain.fit(list(compress(fit.sky.sources, real)))
+            plain.subtract(fit.sky.sources)
+            if real.all():
+                break
+        sky = fit.sky
+    return sky
 
 
 class PlainFilter:
@@ -82,8 +89,7 @@ class PlainFilter:
         self._blur = (blur / blur.sum()).astype(np.float32)
         inside = match_psf(self.paths.usable[None].astype(np.float32), self._blur)[0]
         self._inside = np.where(self.paths.usable, inside, np.inf)
-        kernel = np.pad(template.kernel, len(blur) // 2)
-        self._kernel = kernel - match_psf(kernel[None], self._blur)[0]
+        self._kernel = template.kernel
         self._of_references = [self._pattern_of(image) for image in references]
         # The share of a source's image that lies on data, as its mean along each position's path.
         seen = match_psf(self.paths.usable[None].astype(np.float32), self._kernel**2)[0]
@@ -95,10 +101,9 @@ class PlainFilter:
     def subtract(self, sources: Sequence[Source]) -> None:
         """Learn the noise from the frames less these sources, and search those."""
         paths, usable, count = self.paths, self.paths.usable, len(self._frames)
-        left = self._high_passed(self._frames - paths.signal(sources))
+        left = self._high_passed(self._domed(self._frames - paths.signal(sources)))
         mean = left.mean(axis=0)
         changes = np.mean((left - mean) ** 2, axis=0) * count / max(count - 1, 1)
-        self.left = float(changes.mean())
         changes, pattern = (self._ring_variance(squares) for squares in (changes, mean**2))
         # Diffraction and most speckles have a twin across the star, and the references have them too.
         peaks = ndimage.maximum_filter(mean**2, 2 * round(paths.fwhm / 2) + 1)[::-1, ::-1]
@@ -108,29 +113,38 @@ class PlainFilter:
             )
         self._weights = np.array([1 / changes, 1 / (count * np.maximum(pattern, peaks))]) * usable
         self._weights = (self._weights / self._weights[1].max()).astype(np.float32)
-        y, x = np.nonzero(self._coverage > _PSF_ACCURACY**3)
-        self._statistic = np.full(paths.field.shape, np.nan)
-        sums = paths.sums(self._matched(left), x, y)[0]
-        self._statistic[y, x] = sums / np.sqrt(self._coverage[y, x])
+        self._left = self._matched(left)
+        self._statistic = self._summed(self._left, paths)
         self._noise = robust_noise(self._statistic, self._coverage > 0.5, paths.fwhm)
         self._sources = sources
 
     def snr(self) -> Array:
         """Return the map of S/N. Beside a source that is subtracted, its own error counts too."""
-        noise = self._noise
+        noise, paths = self._noise, self.paths
         if self._sources:
-            y, x = np.nonzero(np.isfinite(self._statistic))
-            light = self._matched(self._high_passed(self.paths.signal(self._sources)))
-            own = np.zeros(noise.shape)
-            own[y, x] = np.abs(self.paths.sums(light, x, y)[0]) / np.sqrt(self._coverage[y, x])
-            own = ndimage.maximum_filter(own, 2 * round(2 * self.paths.fwhm) + 1)
+            own = self._summed(self._matched(self._high_passed(paths.signal(self._sources))), paths)
+            own = ndimage.maximum_filter(np.nan_to_num(np.abs(own)), 2 * round(2 * paths.fwhm) + 1)
             noise = np.hypot(noise, _PSF_ACCURACY * own)
         return self._statistic / noise
 
-    def significant(self, sources: Sequence[Source]) -> tuple[Source, ...]:
-        """Return those of the sources that were subtracted which stand far out of what is left."""
-        snr = self.fit(sources, most_steps=1).snr
-        return tuple(s for s, own in zip(sources, snr, strict=True) if own > _KEPT_FROM_SNR)
+    def prefers_negated(self, where: Array) -> bool:
+        """Return whether negated angles give a clearly higher peak."""
+        # Each position keeps its place in the middle frame, and so its coverage.
+        negated = replace(self.paths, parang=2 * self.paths.parang.mean() - self.paths.parang)
+        given, other = (
+            np.nanmax((own / self._noise)[where])
+            for own in (self._statistic, self._summed(self._left, negated))
+        )
+        return bool(other > _BY_RIGHT_SIGN * given)
+
+    def _summed(self, matched: Array, paths: Paths) -> Array:
+        """Return the map of the sums along paths, over the error that their coverage gives."""
+        sums, (y, x) = (
+            np.full(paths.field.shape, np.nan),
+            np.nonzero(self._coverage > _LEAST_COVERAGE),
+        )
+        sums[y, x] = paths.sums(matched, x, y)[0] / np.sqrt(self._coverage[y, x])
+        return sums
 
     def fit(self, starts: Sequence[Source], most_steps: int | None = None) -> Fit:
         """Fit sources, in no more of the frames than holds them."""
@@ -143,10 +157,20 @@ class PlainFilter:
 
         def respond(sources: Sequence[Source], signals: Iterable[Array], _: bool) -> Response:
             parts = frames - paths.signal(sources), *signals
-            images, *filtered = (self._matched(self._high_passed(part)) for part in parts)
+            images, *filtered = (
+                self._matched(self._high_passed(paths.level_lost(part)), paths) for part in parts
+            )
             return Response(images, filtered, variance)
 
         return fit_sources(paths, respond, starts, most_steps=most_steps)
+
+    def _domed(self, images: Array) -> Array:
+        """Fill the values that are lost with a dome, so that a saturated source peaks in its middle."""
+        lost = self.paths.lose_light(np.ones(images.shape)) == 0
+        for image, hole in zip(images, lost, strict=True) if lost.any() else ():
+            depth, rim = ndimage.distance_transform_edt(hole, return_indices=True)
+            image[:] = image[*rim] * (1 + depth)
+        return images
 
     def _high_passed(self, images: Array) -> Array:
         usable, inside = (
@@ -155,10 +179,11 @@ class PlainFilter:
         images = images * usable
         return images - match_psf(images, self._blur) / inside
 
-    def _matched(self, images: Array) -> Array:
+    def _matched(self, images: Array, paths: Paths | None = None) -> Array:
         of_changes, of_mean = crop_to(self._weights, images.shape[1:])
         mean = images.mean(axis=0)
-        return match_psf((images - mean) * of_changes + mean * of_mean, self._kernel)
+        weighted = (images - mean) * of_changes + mean * of_mean
+        return match_psf(paths.lose_light(weighted) if paths else weighted, self._kernel)
 
     def _ring_variance(self, squares: Array) -> Array:
         """Return each ring's variance from the median of its squares, which sources leave alone."""

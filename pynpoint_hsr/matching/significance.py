@@ -74,21 +74,22 @@ def robust_noise(statistic: Array, counted: Array, fwhm: float) -> Array:
     return MAD_TO_SIGMA * trend * sizes
 
 
-def leftover_noise(
-    cleaned: Array, response: Array, noise: Array, cores: Array, fwhm: float
-) -> Array:
-    """Return how much subtracted sources may still add to the statistic of each place.
+def misfit_share(cleaned: Array, response: Array, noise: Array, cores: Array) -> float:
+    """Return the share of subtracted sources that is left in their ``cores``, beyond the noise.
 
-    A source never quite matches the PSF. ``response`` is the statistic of the subtracted model,
-    side lobes included. The share of it that is left in the ``cores`` is assumed left everywhere.
+    A source never quite matches the PSF. ``response`` is the statistic of the subtracted model.
     """
     cores = cores & np.isfinite(noise)
     left, model = cleaned[cores], response[cores]
     power = max(float(model @ model), 1e-30)
     # A mere difference in flux is no misfit: a source opposite the star can cause that.
     excess = left @ left - (left @ model) ** 2 / power - np.sum(noise[cores] ** 2)
-    share = np.sqrt(max(excess, 0.0) / power)
-    return share * ndimage.maximum_filter(np.nan_to_num(np.abs(response)), 2 * round(fwhm / 2) + 1)
+    return float(np.sqrt(max(excess, 0.0) / power))
+
+
+def highest_nearby(response: Array, fwhm: float) -> Array:
+    """Return the largest size of a map within half a FWHM of each place."""
+    return ndimage.maximum_filter(np.nan_to_num(np.abs(response)), 2 * round(fwhm / 2) + 1)
 
 
 def gaussian_sigma(t: Array, dof: Array) -> Array:

@@ -14,7 +14,7 @@ from ..core.notices import Notice, Refusal, notify
 from ..core.types import Array
 from . import repair as psf_repair
 from .repair import Star
-from .template import Template, lobe_radius
+from .template import Template, lobe_radius, wing_radius
 
 # In FWHM: a PSF is used out to the first radius, or beyond its last lobe, but at most the third.
 _LEAST_REACH, _BEYOND_LOBES, _MOST_REACH = 8, 4, 20
@@ -66,7 +66,7 @@ def prepare_psf(psf: Any) -> Template:
         notify(repair.code, repair, **repair.values)
     for code, text in _defects(image, star, lobes > _FAR_LOBES * fwhm):
         notify(code, text)
-    wanted = max(_LEAST_REACH * fwhm, lobes + _BEYOND_LOBES * fwhm)
+    wanted = max(_LEAST_REACH * fwhm, lobes + _BEYOND_LOBES * fwhm, wing_radius(centred))
     return Template.from_image(centred[central_window(centred.shape, int(wanted))], fwhm)
 
 

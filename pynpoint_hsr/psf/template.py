@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 
 from ..core.compiling import compiled
 from ..core.geometry import polar_grid, to_xy
+from ..core.profiles import by_ring
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 
@@ -125,6 +126,18 @@ def lobe_radius(image: Array, fwhm: float) -> float:
     # Diffraction is symmetric, unlike a second star.
     lit = np.minimum(level, level[::-1, ::-1]) > _FAINTEST_LOBE * image.max() + 4 * noise
     return float(polar_grid(image.shape)[0][lit].max(initial=0))
+
+
+def wing_radius(image: Array) -> float:
+    """Return how far out a centred PSF's light is more than its noise. Beyond, it would only add that.
+
+    Diffraction is symmetric about the star and noise is not, so the two show in the image's even
+    and odd parts.
+    """
+    even, odd = ((image + sign * image[::-1, ::-1]) ** 2 for sign in (1, -1))
+    lit = by_ring(np.sum, even, width=2.0) > 4 * by_ring(np.sum, odd, width=2.0)
+    radius = polar_grid(image.shape)[0]
+    return float(radius[~lit].min(initial=radius.max()))
 
 
 def stamp(

@@ -17,7 +17,8 @@ from ..matching.groups import clear_peaks, gaps, source_at, without_conflicts
 from ..matching.significance import (
     GUARD,
     gaussian_sigma,
-    leftover_noise,
+    highest_nearby,
+    misfit_share,
     peaks,
     ring_noise,
     robust_noise,
@@ -66,6 +67,8 @@ class SignificanceMaps:
         ``noise`` without what a subtracted disk adds to it.
     own_noise
         That of ``sigma``: near a source it leaves out what that source may have left behind.
+    misfit, response
+        The share of the sky that its subtraction leaves, and the statistic of that sky alone.
     """
 
     statistic: Array
@@ -77,6 +80,8 @@ class SignificanceMaps:
     last: Pass
     plain_noise: Array
     own_noise: Array
+    misfit: float
+    response: Array
 
     @property
     def cleaned(self) -> Array:
@@ -85,11 +90,15 @@ class SignificanceMaps:
 
 
 def measure_significance(
-    search: Search, first: Matched | None = None, label: str = "Detection"
+    search: Search,
+    first: Matched | None = None,
+    label: str = "Detection",
+    floor: Array | float = 0.0,
 ) -> SignificanceMaps:
     """Search, subtract what stands out, and search again until nothing new does.
 
     ``first`` is ``search.match(search.images)`` for a search without a sky, where that is at hand.
+    ``floor`` is a noise that the rings do not show.
     """
     paths, fwhm, where = search.paths, search.fwhm, search.paths.covered
     tried = paths.near(search.sky.sources, GUARD)
@@ -104,12 +113,14 @@ def measure_significance(
             ~paths.near(sources, GUARD),
         )
         noise, dof = ring_noise(cleaned, counted, fwhm, search.noise_maps(matched, where))
-        response = left_over = np.zeros(search.shape)
+        response, misfit = np.zeros(search.shape), 0.0
         if last.search.sky.sources:
             response = search.statistic(matched.signal, matched.variance, where)
-            left_over = leftover_noise(cleaned, response, noise, ~counted, fwhm)
+            misfit = misfit_share(cleaned, response, noise, ~counted)
         elif raw is None:
             raw = cleaned
+        # The share of the sources that is left in their cores is taken to be left everywhere.
+        left_over = np.hypot(misfit * highest_nearby(response, fwhm), floor)
         # A disk's noise does not count here: a bright source's statistic may not reach it.
         snr = cleaned / np.hypot(np.minimum(noise, robust_noise(cleaned, counted, fwhm)), left_over)
         while new := _next_sources(last, cleaned, snr, counted & ~tried):
@@ -135,7 +146,7 @@ def measure_significance(
             level = np.hypot(noise[middle], before[middle])
             own_noise[core] = level * beside_disk(search, source, np.nanmax(peak) / level)
             sigma[core] = np.fmax(sigma[core], gaussian_sigma(peak / own_noise[core], dof[middle]))
-    known = tuple(sources), last, plain_noise, own_noise
+    known = tuple(sources), last, plain_noise, own_noise, misfit, response
     return SignificanceMaps(statistic, sigma, background, whole_noise, dof, *known)
 
 

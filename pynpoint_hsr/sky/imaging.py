@@ -141,7 +141,7 @@ class Imaging:
                 x, y = to_xy(source.separation * channels.zooms[k], angles, self.shape)
                 place = own[:, None], x + dx, y + dy
                 stamp(images[k], channels.templates[k], *place, fluxes[k] * shares)
-        self._lose_light(images[0])
+        self.lose_light(images[0])
         if not self.usable.all():
             images *= self.usable
         interpolate(images, self.interpolated, self.usable & ~self.interpolated)
@@ -167,11 +167,27 @@ class Imaging:
             shares *= mask.in_frames(source.separation, angles) / mean
         return angles, shares
 
-    def _lose_light(self, images: Array) -> None:
-        frame, y, x = np.rint(self.lost[:, :3] + (0, *center(self.shape))).astype(int).T
-        inside = (y >= 0) & (y < self.shape[0]) & (x >= 0) & (x < self.shape[1])
-        places = frame[inside], y[inside], x[inside]
-        np.subtract.at(images, places, images[places] * self.lost[inside, 3])
+    def lost_places(self) -> tuple[Array, ...]:
+        """Return the frame, the row and the column of each value that is ``lost``."""
+        return tuple(np.rint(self.lost[:, :3] + (0, *center(self.shape))).astype(int).T)
+
+    def lose_light(self, images: Array) -> Array:
+        """Set the values of (frames, y, x) that are ``lost`` to zero, in place, and return them."""
+        places = self.lost_places()
+        np.subtract.at(images, places, images[places] * self.lost[:, 3])
+        return images
+
+    def level_lost(self, images: Array) -> Array:
+        """Set the values of (frames, y, x) that are wholly lost to their pixel's mean, in place.
+
+        Frames need this once their sky is out, whose light was in the level that filled them.
+        """
+        if len(self.lost):
+            own = self.weights > 0
+            kept = self.lose_light(np.ones(images.shape, dtype=np.float32)) > 0
+            total = images.sum(axis=0, where=kept & own[:, None, None])
+            np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept)
+        return images
 
     def averaged(self, bins: Array, weights: Array | None = None) -> Self:
         """Describe the weighted means of frames. ``bins`` has the mean that each goes into, or -1."""
@@ -215,7 +231,8 @@ class Imaging:
     def cropped(self, shape: Shape) -> Self:
         """Describe the centre of the frames."""
         usable, interpolated = (crop_to(own, shape) for own in (self.usable, self.interpolated))
-        return replace(self, usable=usable, interpolated=interpolated)
+        lost = self.lost[np.all(np.abs(self.lost[:, 1:3]) < np.divide(shape, 2), axis=1)]
+        return replace(self, usable=usable, interpolated=interpolated, lost=lost)
 
 
 def longest_turns(parang: Array) -> Array:

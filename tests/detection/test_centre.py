@@ -9,12 +9,10 @@ import pytest
 
 from pynpoint_hsr import compute_contrast_curve
 from pynpoint_hsr.core.geometry import polar_grid
-from pynpoint_hsr.matching.significance import robust_noise
 from pynpoint_hsr.search.search import Search
 from pynpoint_hsr.search.sources import measure_significance
 from pynpoint_hsr.search.start import start_search
-from pynpoint_hsr.search.subtraction import Subtraction
-from pynpoint_hsr.sky.source import Source
+from pynpoint_hsr.sky.source import Sky
 
 from scenes import ONE_CORE, assert_found, preparation, scene, search, slow_except
 
@@ -40,12 +38,13 @@ def both_ways(kind):
 
 
 def centre_of(data):
-    return measure_significance(start_search(preparation(data).for_search(), ONE_CORE)).centre
+    frames = replace(preparation(data).for_search(), sky=Sky())
+    return measure_significance(start_search(frames, ONE_CORE)).last.inner
 
 
 @pytest.mark.parametrize("kind", slow_except(KINDS, "ADI"))
 def test_the_candidates_and_maps_are_those_of_whole_passes(kind):
-    assert centre_of(wide(kind=kind)).inner.search.shape < (79, 79)
+    assert centre_of(wide(kind=kind)).search.shape < (79, 79)
     quick, whole = both_ways(kind)
     by_separation = tuple(sorted(quick.candidates, key=lambda candidate: candidate.separation))
     assert_found(replace(quick, candidates=by_separation), NEAR, pixels=0.3, magnitudes=0.15)
@@ -61,40 +60,19 @@ def test_the_candidates_and_maps_are_those_of_whole_passes(kind):
         assert np.median((quick.flux_error / whole.flux_error)[ring]) == pytest.approx(1, abs=0.12)
 
 
-@pytest.mark.parametrize(("far", "width"), [(0.47, 73), (1.2, None)])
-def test_a_later_source_further_out_widens_the_centre_or_ends_it(far, width):
-    planets = NEAR[0], (far, 300.0, 8.5)
-    started = start_search(preparation(wide(planets)).for_search(), ONE_CORE)
-    done, widths = Subtraction(started, started.match(started.images)), []
-    for separation, angle, _ in planets:
-        done.add([Source(separation / 0.027, angle, 0.0)], [False], False, "Pass")
-        widths.append(done.centre and done.centre.inner.search.shape[0])
-    assert widths == [55, width]
-    fluxes = [source.flux / wide().psf_scaling for source in done.sources]
-    np.testing.assert_allclose(-2.5 * np.log10(fluxes), [6.5, 8.5], atol=0.1)
-    last, where = done.last.matched, started.paths.covered
-    cleaned = started.statistic(last.images, last.variance, where)
-    assert np.nanmax(np.abs(cleaned) / robust_noise(cleaned, where, started.fwhm)) < 5
+@pytest.mark.parametrize(("far", "centred"), [(0.47, True), (1.2, False)])
+def test_a_source_further_out_widens_the_centre_or_ends_it(far, centred):
+    planets = (0.22, 60.0, 7.8), (far, 300.0, 9.5)
+    assert (centre_of(wide(planets)) is not None) == centred
+    found = search(wide(planets))
+    by_separation = sorted(found.candidates, key=lambda candidate: candidate.separation)
+    assert_found(replace(found, candidates=by_separation), planets)
 
 
-@pytest.mark.parametrize(("bright", "magnitude", "rounds"), [(0.5, 7, [1, 1]), (1.35, 8.5, [2])])
-def test_a_faint_source_waits_only_for_a_bright_one_that_can_reach_it(bright, magnitude, rounds):
-    planets = (bright, 300.0, magnitude), (0.25, 60.0, 8.5)
-    with mock.patch.object(Subtraction, "add", autospec=True, side_effect=Subtraction.add) as add:
-        result = search(wide(planets))
-    assert [len(call.args[1]) for call in add.call_args_list] == rounds
-    assert_found(result, planets)
-    assert result.candidates[0].sigma > 2 * result.candidates[1].sigma
-
-
-@pytest.mark.parametrize(
-    ("n_frames", "turn", "rounds"), [(24, 90, [2]), (24, 160, [1, 1]), (12, 90, [2])]
-)
-def test_sources_on_one_ring_are_fitted_together_if_their_paths_stay_apart(n_frames, turn, rounds):
-    planets = (0.45, 40.0, 8.3), (0.45, 40.0 + turn, 8.3)
-    with mock.patch.object(Subtraction, "add", autospec=True, side_effect=Subtraction.add) as add:
-        result = search(scene(n_frames, 55, planets=planets, fwhm=3.0, rotation=40))
-    assert [len(call.args[1]) for call in add.call_args_list] == rounds
+@pytest.mark.parametrize("turn", [25, 90, 160, 180])
+def test_sources_on_one_ring_get_their_own_fluxes(turn):
+    planets = (0.45, 40.0, 7.3), (0.45, 40.0 + turn, 7.8)
+    result = search(scene(24, 55, planets=planets, fwhm=3.0, rotation=40))
     by_angle = tuple(sorted(result.candidates, key=lambda candidate: candidate.angle))
     assert_found(replace(result, candidates=by_angle), planets, pixels=0.3, magnitudes=0.15)
 

@@ -270,15 +270,11 @@ def test_trials_agree_with_the_blind_search():
     data = planet_scene(())
     prepared = preparation(data).for_search()
     trials = pickle.loads(
-        pickle.dumps(
-            SearchTrials(start_search(prepared, ONE_CORE), [], prepared.observation.full_shape)
-        )
+        pickle.dumps(SearchTrials(start_search(prepared, ONE_CORE), [], prepared.full_shape))
     )
     for separation, angle, factor in ((9, 90, 1.8), (13, 0, 1.3), (19, 180, 1.3), (13, 270, 30)):
         flux = factor * trials.typical_flux(separation)
-        result = search(
-            data, prepared.observation.with_sources([Source(separation, angle, flux)]).frames
-        )
+        result = search(data, prepared.with_sources([Source(separation, angle, flux)]).target)
         y, x = np.rint(pixel_of((49, 49), separation, angle)).astype(int)
         assert result.sigma[y, x] > 4
         assert trials.sigma(separation, angle, flux) == pytest.approx(result.sigma[y, x], rel=0.1)

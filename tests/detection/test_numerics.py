@@ -9,7 +9,7 @@ from pynpoint_hsr.core.geometry import polar_grid, to_xy
 from pynpoint_hsr.matching import significance, trajectories
 from pynpoint_hsr.pixels import spikes
 from pynpoint_hsr.psf.template import Template, stamp_planet
-from pynpoint_hsr.search import screening
+from pynpoint_hsr.search import samples, screening
 
 from scenes import gaussian
 
@@ -124,14 +124,19 @@ def test_path_sums_derotate_as_pynpoint_does():
     frames = ndimage.gaussian_filter(rng.standard_normal((5, 40, 40)), (0, 2, 2))
     parang = rng.uniform(-200, 200, 5)
     y, x = np.nonzero(polar_grid((40, 40))[0] < 16)
+    path = x - 19.5, y - 19.5, parang, 1.0
     for sums, images, tolerance in (
         (trajectories.path_sums(frames, x, y, parang), frames, 0.01),
-        (trajectories.path_totals(frames[0], x, y, parang), [frames[0]] * 5, 0.1),
+        (
+            trajectories.along_paths(frames, np.zeros(5, int), *path, cubic=False)[0],
+            [frames[0]] * 5,
+            0.1,
+        ),
     ):
         turned = [ndimage.rotate(f, -a, reshape=False) for f, a in zip(images, parang, strict=True)]
         expected = np.sum(turned, axis=0)[y, x]
         np.testing.assert_allclose(sums, expected, atol=tolerance * np.abs(expected).max())
-    terms = trajectories.path_terms(frames, x, y, parang)
+    terms = trajectories.along_paths(frames, np.arange(5), *path, n_sums=5)
     for term, frame, angle in zip(terms, frames, parang, strict=True):
         expected = ndimage.rotate(frame, -angle, reshape=False)[y, x]
         np.testing.assert_allclose(term, expected, atol=0.01 * np.abs(expected).max())
@@ -153,18 +158,9 @@ def test_a_light_curve_is_recognised_among_conditions():
     parang = np.linspace(-30, 30, 200)
     mimic = np.exp(-4 * np.log(2) * (np.radians(parang - 7) * 15 / 4) ** 2)
     conditions = stats.zscore([-mimic, (-1.0) ** np.arange(200)], axis=1)
-    likeness = trajectories.largest_correlation(conditions, template, 15, parang)
+    likeness = samples.largest_correlation(conditions, template, 15, parang)
     assert likeness[0] > 0.99
     assert likeness[1] < 0.05
-
-
-def test_a_newton_step_finds_a_nearby_source():
-    def source(x, y):
-        return np.exp(-np.sum((trajectories.STENCIL - (x, y)) ** 2 * (1, 2), axis=1) / 200)
-
-    flux, shift = trajectories.newton_step(3 * source(0.5, -0.8) - source(0, 0), source(0, 0), 1.0)
-    assert flux == pytest.approx(3, rel=0.01)
-    np.testing.assert_allclose(shift, (0.5, -0.8), rtol=0.02)
 
 
 def test_sigma_has_the_tail_of_students_t():

@@ -13,11 +13,14 @@ from pynpoint_hsr.core.masks import Radii
 from pynpoint_hsr.disk.descent import Descent, descend
 from pynpoint_hsr.disk.known_points import KnownPoints
 from pynpoint_hsr.disk.projection import SAMPLING, Projection, SkyGrid
+from pynpoint_hsr.disk.scene import Scene
 from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.grid import Grid
 from pynpoint_hsr.noise.interface import Hints, Samples
 from pynpoint_hsr.noise.rings import RingCovariance
-from pynpoint_hsr.search.samples import scene_of, take_samples
+from pynpoint_hsr.psf.template import Template
+from pynpoint_hsr.search.samples import take_samples
+from pynpoint_hsr.sky.imaging import Imaging
 
 from scenes import ONE_CORE, gaussian
 
@@ -32,9 +35,8 @@ def test_a_sky_gives_the_frames_that_scipy_does_and_has_a_transpose(height, widt
     )
     model = ndimage.gaussian_filter(ring(shape, 11, 50, 30, 1.0) * np.arange(width), 0.7)
     grid = Grid.design(shape, fwhm, SAMPLING)
-    projection = Projection(
-        SkyGrid.design(min(shape) / 2, fwhm, 12), shape, grid.shape, psf, parang
-    )
+    imaging = Imaging.of(parang, None, Template.from_image(psf, fwhm), 1.0, shape)
+    projection = Projection(SkyGrid.design(min(shape) / 2, fwhm, 12), grid.shape, imaging)
     ours = projection.samples(projection.grid.sky_of(model))
     expected = grid.down(in_frames(model, parang, psf))
     assert np.linalg.norm(ours - expected) < 0.02 * np.linalg.norm(expected)
@@ -84,7 +86,7 @@ def test_the_information_is_that_of_the_closed_form_for_noise_that_is_correlated
 
 def test_the_simplified_curvature_is_near_the_exact_one():
     prepared = Preparation.of(Dataset(**empty_night("short")), {}).for_disk()
-    scene = scene_of(*take_samples(prepared, ONE_CORE))
+    scene = Scene(*take_samples(prepared, ONE_CORE))
     exact, grid = scene.likelihood(scene.first_residual()), scene.projection.grid
     quick, rng = exact.simplified(), np.random.default_rng(0)
     assert quick is not exact

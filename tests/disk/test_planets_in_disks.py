@@ -105,7 +105,7 @@ def test_a_disk_that_outshines_the_speckles_shows_how_the_star_moves(jitter, sig
 def test_a_bright_disk_does_not_pass_for_the_size_of_the_speckles():
     night = with_source(ringed("channels", 3.0), 15, 60, 3.0)
     with recording() as notices:
-        zooms = Preparation.of(Dataset(**night), {}).frames().channels.zooms
+        zooms = Preparation.of(Dataset(**night), {}).frames().imaging.channels.zooms
     assert zooms == pytest.approx(1 / np.array(night["wavelengths"]), abs=0.005)
     assert notices == []
 

@@ -86,7 +86,7 @@ def test_channels_that_lie_apart_are_aligned():
 @pytest.mark.parametrize("magnitude", [9, 2, 0.7])
 def test_clean_frames_are_left_as_they_are_even_beside_a_bright_companion(magnitude):
     night = with_source(empty_night("short"), 12, 60, magnitude)
-    np.testing.assert_array_equal(prepared(night).frames[0], night["cube"])
+    np.testing.assert_array_equal(prepared(night).target, night["cube"])
 
 
 def test_a_shift_does_not_blur_a_barely_sampled_source():

@@ -133,4 +133,4 @@ def test_a_planet_added_after_binning_is_smeared_like_one_added_before():
     cube = inject_planet(data.cube, data.parang, data.psf, (15, 200), 0, psf_scaling=500)
     before = preparation(data, {"binning": 4}, cube=cube).for_stages()
     after = preparation(data, {"binning": 4}).for_stages().with_sources([Source(15, 200, 500)])
-    np.testing.assert_allclose(after.frames, before.frames, atol=1e-3)
+    np.testing.assert_allclose(after.target, before.target, atol=1e-3)

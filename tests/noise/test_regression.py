@@ -7,7 +7,6 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 from pynpoint_hsr.core.geometry import center
-from pynpoint_hsr.matching.fit import fit_sources
 from pynpoint_hsr.noise.bands import _BAND_PEAKS, Bands, flattening, fold, n_folded
 from pynpoint_hsr.noise.tiles import _PENALTY, Tile, Tiling, _inverse_roots, dual_coefficients
 from pynpoint_hsr.search.start import start_search
@@ -108,7 +107,7 @@ def test_inverse_roots_are_those_of_the_cholesky_factor(seed, size, decades):
 
 def test_a_fit_leaves_the_key_of_a_checkpoint_as_it_was():
     search = start_search(preparation(scene()).for_search(), ONE_CORE)
-    fit_sources(search, search.images, [Source(8.0, 200.0, 0.0)])
+    search.fit([Source(8.0, 200.0, 0.0)])
     before = joblib.hash(search)
-    fit_sources(search, search.images, [Source(14.0, 60.0, 0.0)])
+    search.fit([Source(14.0, 60.0, 0.0)])
     assert joblib.hash(search) == before

@@ -87,8 +87,8 @@ def refuse(locator):
         raise PermissionError
     os.makedirs(locator.get_cache_path(), exist_ok=True)
 caching._CacheLocator.ensure_cache_path = refuse
-import numpy, pynpoint_hsr.detection.trajectories as paths
-assert paths.path_totals(numpy.ones((9, 9)), numpy.array([4.0]), numpy.array([5.0]), [0, 9]) == 2
+import numpy, pynpoint_hsr.matching.trajectories as paths
+assert paths.path_sums(numpy.ones((2, 9, 9)), numpy.array([4.0]), numpy.array([5.0]), [0, 0]) == 2
 if {temporary_folder}:
     from pynpoint_hsr import FPFModule
 """
