@@ -32,10 +32,16 @@ from ..star.track import (
     StarTrack,
     track_star,
 )
-from ..star.tracking import shifted
+from ..star.tracking import offsets_of_sky, shifted
 
 # This many channels are measured first, and the others only if these need a correction.
 _CHANNELS_TRIED = 3
+# The sky outshines the star's pattern if it correlates with the frames by this much,
+_OUTSHINES_FROM = 0.7
+# out to this far beyond its brightest source.
+_SKY_MARGIN_IN_FWHM = 4.0
+# The star and the sky show the same shifts if those differ by less than this, rms.
+_SAME_SHIFTS_IN_FWHM = 0.1
 # About this share of the light that the air scatters lands near enough to the star to be measured.
 _SCATTERED_NEARBY = 0.5
 # A mean place this far from the usual one leaves it open which of them is the centre.
@@ -120,23 +126,70 @@ def fit_channels(
 
 def _star_and_sky(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
     """Fit the target's sky and its star in turns."""
-    given = cube.imaging
-    if (sky := rough_sky(*cube.some_corrected(), references)) is None:
-        # A source that the wrong sign of the angles smears must not mislead the star's fit either.
-        cube = replace(cube, imaging=replace(given, parang=-given.parang))
-        sky = rough_sky(*cube.some_corrected(), references)
-    cube = replace(cube, sky=sky or Sky())
-    cube = replace(cube, track=_track(cube, True))
-    fitted = _with_strehl_ratios(cube)
-    if cube.track.corrects or (cube.sky.sources and fitted.imaging is not cube.imaging):
-        fitted = replace(fitted, sky=rough_sky(*fitted.some_corrected(), references) or Sky())
-        fitted = replace(fitted, track=_track(fitted, True)) if fitted.sky.sources else fitted
-    if cube.imaging is given:
+
+    def with_sky(cube: StarAndSky) -> StarAndSky:
+        return replace(cube, sky=rough_sky(*cube.some_corrected(), references) or Sky())
+
+    given, sky = cube.imaging, rough_sky(*cube.some_corrected(), references)
+    if sky is None:  # A source that the wrong sign smears must not mislead the star's fit either.
+        cube = with_sky(replace(cube, imaging=replace(given, parang=-given.parang)))
+    else:
+        cube = replace(cube, sky=sky)
+    if (of_sky := _track_sky(cube)) is not None:
+        cube = with_sky(replace(cube, track=of_sky))
+    track = _track(cube, True)
+    if of_sky is not None and track.moves:
+        # Where the star confirms them, the shifts of so bright a source are the more exact.
+        apart = of_sky.shifts - track.shifts
+        if apart[cube.shown].std(axis=0).max() < _SAME_SHIFTS_IN_FWHM * given.template.fwhm:
+            track = replace(track, shifts=of_sky.shifts - np.median(apart[cube.shown], axis=0))
+    fitted = _with_strehl_ratios(replace(cube, track=track))
+    if (
+        of_sky is not None
+        or track.corrects
+        or (cube.sky.sources and fitted.imaging is not cube.imaging)
+    ):
+        fitted = with_sky(fitted)
+        if fitted.sky.sources and of_sky is None:
+            fitted = replace(fitted, track=_track(fitted, True))
+    if fitted.sky.sources:
+        fitted = replace(fitted, sky=PlainFilter(*fitted.some_corrected()).steady(fitted.sky))
+    if sky is not None:
         return fitted
     farthest = max((source.separation for source in fitted.sky.sources), default=0)
     if farthest * motion(given.parang) > given.template.fwhm:
         notify_wrong_sign("they fit a bright source, which these smear")
     return replace(fitted, imaging=replace(fitted.imaging, parang=given.parang), sky=Sky())
+
+
+def _track_sky(cube: StarAndSky) -> StarTrack | None:
+    """Return the shifts and gains of a sky that outshines the star's pattern, if it has any.
+
+    Unless it is subtracted where it is in each frame, what it leaves still hides the pattern.
+    """
+    fwhm, track = cube.imaging.template.fwhm, StarTrack.steady(len(cube.imaging.parang))
+    if not cube.sky.sources:
+        return None
+    radius = (
+        max(cube.sky.sources, key=lambda source: source.flux).separation
+        + _SKY_MARGIN_IN_FWHM * fwhm
+    )
+
+    def offsets(numbers: Array) -> Array:
+        frames = np.concatenate(
+            list(replace(cube, sky=Sky()).starlight(numbers, radius)), dtype=float
+        )
+        return offsets_of_sky(without_hits(frames), cube.sky_in(numbers, frames.shape[1:]), fwhm)
+
+    dy, dx, gains, likeness = offsets(thinned(cube.shown, ROUGH_FRAMES // 2)).T
+    changes = max(np.std([dy, dx], axis=1).max() / fwhm, np.std(gains) / 4)
+    if np.median(likeness) < _OUTSHINES_FROM or changes < LEAST_DRIFT_IN_FWHM / 2:
+        return None
+    every = np.concatenate(list(map(offsets, in_batches(cube.shown, PATTERN_FRAMES))))
+    every[every[:, 3] < _OUTSHINES_FROM / 2, :3] = np.median(every[:, :3], axis=0)
+    track.shifts[cube.shown] = every[:, :2] - every[:, :2].mean(axis=0)
+    track.scales[cube.shown] = every[:, 2] / np.median(every[:, 2])
+    return replace(track, moves=True)
 
 
 def _with_sky_of(fitted: StarAndSky, cube: StarAndSky) -> StarAndSky:

@@ -39,12 +39,15 @@ class Paths(Imaging):
         """Return the paths of all positions in an annulus that can lie on the frames."""
         turns = np.radians(imaging.parang[imaging.weights > 0])
         cos, sin, (height, width) = np.abs(np.cos(turns)), np.abs(np.sin(turns)), imaging.shape
-        sides = np.quantile([height * cos + width * sin, width * cos + height * sin], 0.5, axis=1)
-        margins = np.maximum(np.minimum(sides / imaging.channels.zooms.max(), 2 * outer), 0)
-        margins = np.floor(np.maximum(margins - imaging.shape, 0) / 2).astype(int)
+        sides = np.median([height * cos + width * sin, width * cos + height * sin], axis=1)
+        margins = ((np.minimum(sides, 2 * outer) - imaging.shape).clip(0) / 2).astype(int)
         radius = polar_grid((height + 2 * margins[0], width + 2 * margins[1]))[0]
         given = {own.name: getattr(imaging, own.name) for own in fields(Imaging)}
-        return cls(**given, field=(radius >= inner) & (radius < outer))
+        paths = cls(**given, field=(radius >= inner) & (radius < outer))
+        # The margins are kept only as far as positions there stay on the frames.
+        lit = np.argwhere(paths.covered | paths.covered[::-1, ::-1])
+        first = np.vstack([margins, lit]).min(axis=0)
+        return replace(paths, field=crop_to(paths.field, tuple(radius.shape - 2 * first)))
 
     def __getstate__(self) -> dict[str, Any]:
         # A checkpoint's key must not depend on what happens to be cached.

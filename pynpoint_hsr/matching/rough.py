@@ -38,6 +38,8 @@ _OUTSIDE_IN_FWHM = 2.0
 _LEAST_COVERAGE = 1e-4
 # The angles have the wrong sign if negated ones give a peak that is this many times as high.
 _BY_RIGHT_SIGN = 1.15
+# A steady source leaves changes along its path of under this share of its own power.
+_MOST_CHANGE = 0.1
 # No PSF is exact, so a peak beside a source must have this share of that source's.
 _PSF_ACCURACY = 0.05
 
@@ -126,6 +128,27 @@ class PlainFilter:
             own = ndimage.maximum_filter(np.nan_to_num(np.abs(own)), 2 * round(2 * paths.fwhm) + 1)
             noise = np.hypot(noise, _PSF_ACCURACY * own)
         return self._statistic / noise
+
+    def steady(self, sky: Sky) -> Sky:
+        """Return the sky without what is no point source, or is not in all frames.
+
+        Subtracting that would dig a hole in the star's pattern, which the noise model would learn.
+        """
+        paths, sources = self.paths, sky.sources
+        while sources:
+            x, y = np.transpose([source.xy(paths.field.shape) for source in sources])
+            light = paths.signal(sources)
+            left = paths.level_lost(self._frames - light)
+            changes, own = (
+                np.sum(
+                    paths.values(match_psf(self._high_passed(part), self._kernel), x, y)[0] ** 2, 0
+                )
+                for part in (left - left.mean(axis=0), light)
+            )
+            if (real := changes < _MOST_CHANGE * own).all():
+                break
+            sources = tuple(compress(sources, real))
+        return replace(sky, sources=sources)
 
     def prefers_negated(self, where: Array) -> bool:
         """Return whether negated angles give a clearly higher peak."""

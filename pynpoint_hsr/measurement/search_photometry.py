@@ -14,7 +14,6 @@ from ..parallel.execution import SERIAL, Execution, Result, locally
 from ..search.confusion import confusion, disk_at
 from ..search.passes import Pass
 from ..search.search import Search
-from ..search.sources import tested
 from ..search.start import search_of
 from ..sky.source import Sky, Source
 from .injections import calibrate, free_angles, miss
@@ -44,8 +43,8 @@ def fit_companions(
     search = search_of(preparation, frames, locally(execution)).within(places[:, 0].max())
     starts = [Source(r, a, 0.0) for r, a in places]
     # Bright sources that the user did not list are fitted too, or they would count as noise.
-    others = tested(search, search.sky.apart_from(starts, search.fwhm / 2).sources)
-    for known in set(tested(search, search.sky.sources)) - set(others):
+    others = list(Sky(tuple(search.tested)).apart_from(starts, search.fwhm / 2).sources)
+    for known in (source for source in search.tested if source not in others):
         starts[np.argmin(list(map(known.distance, starts)))] = known
     search = search.with_sky(Sky(tuple(s for s in search.sky.sources if s not in starts + others)))
     fit = search.fit(starts + others)

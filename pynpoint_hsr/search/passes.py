@@ -7,12 +7,14 @@ the last whole pass still holds. That keeps sources cheap in wide frames.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ..core.geometry import GOLDEN_ANGLE, crop_to, polar_grid, wrapped
 from ..core.types import Array
+from ..matching.paths import Paths
 from ..noise.interface import Focus
 from ..sky.source import Source
 from .search import Matched, Search
@@ -23,6 +25,8 @@ _SEAM_IN_FWHM = (3.0, 4.0)
 # The faint planets that measure the response lie one FWHM apart in separation, and further out by
 # this share of it. From the geometry: they hardly touch.
 _PROBE_SPACING = 0.25
+# They keep this far from the sources and their mirror images, where they can.
+_PROBE_CLEARANCE_IN_FWHM = 3.0
 
 
 @dataclass(frozen=True)
@@ -79,46 +83,61 @@ class Pass:
     def per_flux(self) -> Array:
         """The map of how much the statistic rises for the flux of a faint source.
 
-        That is its error, as for any matched filter, times a factor for each ring. Faint planets
-        measure it, since the filter learns a little of every source. NaN if none responds.
+        Faint planets measure it, since the filter learns a little of every source: one on each of
+        some rings, and one at each source of the sky. It is NaN if none responds.
         """
-        search, paths = self.search, self.search.paths
-        radius, angle = (own[paths.covered] for own in polar_grid(search.shape))
-        y, x = np.nonzero(paths.covered)
-        probes: list[int] = []
-        error, step = np.full(search.shape, np.nan), radius.min(initial=np.inf)
-        error[y, x] = np.sqrt(paths.totals(self.matched.variance, x, y))
-        while step < radius.max(initial=0):
-            ring = np.flatnonzero(np.abs(radius - radius[radius >= step].min()) < 0.5)
-            probes.append(
-                ring[np.argmin(np.abs(wrapped(angle[ring] - GOLDEN_ANGLE * len(probes))))]
-            )
-            step = radius[probes[-1]] + max(search.fwhm, _PROBE_SPACING * step)
+        search, paths, sources = self.search, self.search.paths, self.search.tested
+        rings = _probes(paths, sources)
         faint = [
-            Source(radius[k], angle[k], search.faint_flux(radius[k], self.matched)) for k in probes
+            Source(r, angle, search.faint_flux(r, self.matched)) for r, angle, *_ in rings + sources
         ]
-        count = np.count_nonzero(radius[probes] < _seam(search, self.separation)[0]) * bool(
-            self.inner
+        seam = _seam(search, self.separation)[0] * bool(self.inner)
+        inside, rise = np.array([own.separation < seam for own in faint]), np.zeros(len(faint))
+        for part, chosen in ((self.inner or self, inside), (self.outer or self, ~inside)):
+            if chosen.any():
+                rise[chosen] = part._rise(list(compress(faint, chosen)))
+        # Round a ring it follows the share of the path on data, and with few frames the star's
+        # pattern too, as their predicted variance does.
+        variance = (
+            self.matched.variance
+            if search.predicts_variance(self.matched.filtered)
+            else paths.usable
         )
-        rise = np.append(
-            (self.inner or self)._rise(faint[:count]), (self.outer or self)._rise(faint[count:])
-        )
-        factors = rise / [source.flux for source in faint] / error[y[probes], x[probes]]
-        if not (known := factors > 0).any():
+        pattern, (y, x) = np.full(search.shape, np.nan), np.nonzero(paths.covered)
+        pattern[y, x] = np.sqrt(paths.totals(variance, x, y))
+        x, y = np.reshape([own.xy(search.shape) for own in faint], (-1, 2)).T
+        factors = rise / [own.flux for own in faint] / np.sqrt(paths.totals(variance, x, y))
+        if not len(known := np.flatnonzero(factors[: len(rings)] > 0)):
             return np.full(search.shape, np.nan)
-        logs = np.interp(polar_grid(search.shape)[0], radius[probes][known], np.log(factors[known]))
-        return error * np.exp(logs)
+        radii = [rings[k].separation for k in known]
+        result = np.exp(np.interp(polar_grid(search.shape)[0], radii, np.log(factors[known])))
+        for source, factor in zip(sources, factors[len(rings) :], strict=True):
+            result[paths.near([source], 1.0) & (factor > 0)] = factor
+        return pattern * result
 
     def _rise(self, probes: Sequence[Source]) -> Array:
         """Return what faint planets add to the statistic at their places."""
-        if not probes:
-            return np.empty(0)
         search, before = self.search, self.matched
         x, y = np.transpose([probe.xy(search.shape) for probe in probes])
         focus = Focus(search.paths.distance(probes))
         lit = search.match(search.adding(probes).images, focus=focus, like=before.filtered)
         rise = search.statistic_at(lit.images, lit.variance, x, y)
         return rise - search.statistic_at(before.images, before.variance, x, y)
+
+
+def _probes(paths: Paths, sources: Sequence[Source]) -> list[Source]:
+    """Return places from the innermost ring outward, clear of each other and of some sources."""
+    opposite = [source._replace(angle=source.angle + 180) for source in sources]
+    taken = paths.near([*sources, *opposite], _PROBE_CLEARANCE_IN_FWHM)[paths.covered]
+    radius, angle = (own[paths.covered] for own in polar_grid(paths.field.shape))
+    probes: list[Source] = []
+    step = radius.min(initial=np.inf)
+    while step < radius.max(initial=0):
+        ring = np.flatnonzero(np.abs(radius - radius[radius >= step].min()) < 0.5)
+        turns = np.abs(wrapped(angle[ring] - GOLDEN_ANGLE * len(probes))) + 360 * taken[ring]
+        probes.append(Source(radius[ring[turns.argmin()]], angle[ring[turns.argmin()]]))
+        step = probes[-1].separation + max(paths.fwhm, _PROBE_SPACING * step)
+    return probes
 
 
 def _seam(search: Search, separation: float) -> Array:

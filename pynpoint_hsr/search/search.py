@@ -96,6 +96,12 @@ class Search:
         """Return the same search, for planets of another spectrum."""
         return replace(self, paths=replace(self.paths, spectrum=spectrum))
 
+    @property
+    def tested(self) -> list[Source]:
+        """The sources of the sky that lie at, or next to, positions that the search covers."""
+        paths = self.paths
+        return [own for own in self.sky.sources if np.any(paths.covered & paths.near([own], 0.5))]
+
     def with_sky(self, sky: Sky) -> "Search":
         """Return the search with another sky taken out of its images, in place of its own."""
         old, new = self.sky.sources, sky.sources

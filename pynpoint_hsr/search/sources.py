@@ -107,7 +107,7 @@ def measure_significance(
     last = Pass(search, first) if first else Pass.of(search, label)
     raw, before = None, np.zeros(search.shape)  # What brighter sources left at each one's place.
     for number in count(2):  # Each round tries places that none has tried, so they run out.
-        matched, sources = last.matched, tested(last.search, last.search.sky.sources)
+        matched, sources = last.matched, last.search.tested
         cleaned, counted = (
             search.statistic(matched.images, matched.variance, where),
             ~paths.near(sources, GUARD),
@@ -159,12 +159,6 @@ def require_tests(sigma: Array) -> None:
         )
 
 
-def tested(search: Search, sources: Sequence[Source]) -> list[Source]:
-    """Return the sources that lie at, or next to, positions that the search covers."""
-    paths = search.paths
-    return [source for source in sources if np.any(paths.covered & paths.near([source], 0.5))]
-
-
 def _with_sources(last: Pass, new: Sequence[Source], label: str) -> Pass:
     """Return the pass with new sources in its sky, or the same if none of them has light."""
     search = last.search
@@ -183,7 +177,7 @@ def _fitted_sky(
     search: Search, new: Sequence[Source], separation: float, like: Filtered | None = None
 ) -> Sky:
     """Return the search's sky with new sources, all of it fitted together out to a separation."""
-    known = [s for s in tested(search, search.sky.sources) if s.separation < separation]
+    known = [s for s in search.tested if s.separation < separation]
     fixed = tuple(source for source in search.sky.sources if source not in known)
     search = search.with_sky(Sky(fixed))
     fit = search.fit([*known, *new], like)

@@ -175,7 +175,7 @@ def detail(image: Array, fwhm: float) -> Array:
 def whole_shifts(images: Array, pattern: Array, fwhm: float) -> Array:
     """Return the (dy, dx) by which each of (images, y, x) lies off a pattern, to about a pixel."""
     wanted = np.nan_to_num(detail(pattern, fwhm))
-    shifts = [_best_overlap(np.nan_to_num(detail(image, fwhm)), wanted) for image in images]
+    shifts = [best_overlap(np.nan_to_num(detail(image, fwhm)), wanted) for image in images]
     return np.reshape(shifts, (len(images), 2))
 
 
@@ -191,7 +191,7 @@ def confirmed_shifts(images: Array, pattern: Array, fwhm: float) -> Array:
     ):
         halo = _broad(image, fwhm)
         least = _unexplained(halo, wanted)
-        for shift in (of_speckles, _best_overlap(halo, wanted)):
+        for shift in (of_speckles, best_overlap(halo, wanted)):
             left = _unexplained(halo, ndimage.shift(wanted, shift, order=0, mode="nearest"))
             if left < _MOST_MISFIT_LEFT * least:
                 best[:], least = shift, left
@@ -210,7 +210,7 @@ def _unexplained(image: Array, model: Array) -> float:
     return float(1 - max(np.sum(image * model), 0) ** 2 / max(norms, 1e-300))
 
 
-def _best_overlap(image: Array, pattern: Array) -> Array:
+def best_overlap(image: Array, pattern: Array) -> Array:
     """Return the whole (dy, dx) at which the cross-correlation peaks."""
     overlap = signal.correlate(image, pattern, method="fft")
     return np.subtract(np.unravel_index(overlap.argmax(), overlap.shape), center(overlap.shape))

@@ -132,8 +132,8 @@ def track_star(
         tracker, lost = Tracker.of(single, usable, fwhm, sky), True
     whole, slow = _common_shift(fits), _common_shift(_in_parts(fits))
     helps |= is_target and slow > max(LEAST_DRIFT_IN_FWHM * fwhm, _MOSTLY_SLOW * whole)
-    # The linear fit reads jitter too low, so half of it is worth a closer look.
-    if lost or helps or whole > _LEAST_JITTER_IN_FWHM * fwhm / 2:
+    # The linear fit reads jitter too low.
+    if lost or helps or whole > 0.75 * _LEAST_JITTER_IN_FWHM * fwhm:
         for _ in range(2):  # The pattern gets sharper as the frames are aligned.
             own = tracker.exact(some)
             aligned = np.array(list(map(shifted, filled, -_shifts(own, fwhm))))

@@ -16,7 +16,7 @@ from ..core.geometry import polar_grid
 from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import median
 from ..core.types import Array
-from .pattern import Alignment, confirmed_shifts, resample
+from .pattern import Alignment, best_overlap, confirmed_shifts, resample
 
 # The fit takes the structure between these two blurs (Gaussian σ). Anything finer is the detector's.
 _PIXEL_BLUR_IN_FWHM = 0.25
@@ -27,7 +27,7 @@ _LEAST_NOISE = 0.02
 _LINEAR_UP_TO = 0.2
 _STEPS = 3
 # What a source that was subtracted leaves within a FWHM, as a share of its light there.
-_LEFT_OF_SKY = 0.3
+_LEFT_OF_SKY = 0.1
 
 
 class Fits(NamedTuple):
@@ -113,6 +113,23 @@ class Tracker:
         scales = np.maximum(self.linear(frames).fluxes.mean(axis=1), 1e-30)[:, None, None]
         left = _fine(nearest_filled(frames, self.usable) / scales - self.pattern, self.fwhm)
         return float(np.sum(self.weights * left**2))
+
+
+def offsets_of_sky(frames: Array, light: Array, fwhm: float) -> Array:
+    """Return (frames, 4): by what (dy, dx) and factor each holds its ``light``, and how well.
+
+    The last is the correlation of the two, which is near 1 only if that light outshines all else.
+    """
+    rows = []
+    for frame, model in zip(_fine(frames, fwhm), _fine(light, fwhm), strict=True):
+        shift = best_overlap(frame, model)
+        for _ in range(_STEPS):
+            moved = shifted(model, shift)
+            terms = np.reshape([moved, *_slopes(moved)], (3, -1)).T
+            gain, *slopes = solution = np.linalg.lstsq(terms, frame.ravel())[0]
+            shift = shift - np.clip(np.divide(slopes, max(gain, 1e-30)), -0.5, 0.5)
+        rows.append((*shift, gain, np.linalg.norm(terms @ solution) / (np.linalg.norm(frame) or 1)))
+    return np.array(rows)
 
 
 def shifted(image: Array, shift: Array) -> Array:

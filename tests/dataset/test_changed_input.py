@@ -162,7 +162,7 @@ def test_files_that_are_as_they_were_are_prepared_once(tmp_path, monkeypatch):
     os.chmod("cube.fits", 0o444)
     monkeypatch.chdir(tmp_path.parent)
     assert angle(data) == 60
-    monkeypatch.delattr(preparation, "read_channels")
+    monkeypatch.delattr(preparation, "read_stars")
     assert angle(data) == 60
 
 

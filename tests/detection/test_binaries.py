@@ -13,7 +13,6 @@ from pynpoint_hsr.dataset.dataset import Dataset
 from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.interface import Focus
 from pynpoint_hsr.search.start import start_search
-from pynpoint_hsr.star.tracking import Tracker
 
 from scenes import ONE_CORE, assert_found, gaussian, pixel_of, search_night
 from told import told
@@ -78,10 +77,13 @@ def test_the_alignment_does_not_follow_a_slow_companion_behind_a_coronagraph():
     field = ndimage.gaussian_filter(rng.normal(size=shape), 1.5)
     field = (field + field[::-1, ::-1]) / field.std() * (gaussian(shape, 28, 28, 25) + 0.1)
     speckles = (field + ndimage.gaussian_filter(rng.normal(size=(18, *shape)), (0, 1.5, 1.5))) ** 2
-    rows = 28 + np.linspace(-0.7, 0.7, len(speckles))
-    frames = speckles + [40 * gaussian(shape, row, 18, 4) for row in rows]
-    shifts = Tracker.of(frames, np.ones(shape, dtype=bool), 4).exact(frames).shifts.mean(axis=1)
-    assert abs(np.polyfit(rows, shifts[:, 0], 1)[0]) < 0.05
+    parang = 20 + np.linspace(-4, 4, len(speckles))
+    rows, columns = pixel_of(shape, 10, 110 - parang)
+    frames = speckles + [
+        40 * gaussian(shape, *place, 4) for place in zip(rows, columns, strict=True)
+    ]
+    star = Preparation.of(Dataset(frames, parang, gaussian((25, 25), 12, 12, 4)), {}).frames().star
+    assert abs(np.polyfit(rows, star[:, 1], 1)[0]) < 0.05
 
 
 def test_a_binary_in_real_frames_that_jitter(betapic):
@@ -98,6 +100,6 @@ def test_a_pass_like_another_gives_the_same_for_the_same_images():
     search = start_search(Preparation.of(Dataset(**night), {}).for_search(), Execution(cpus=1))
     images = search.images.copy()
     images[:, 2:5, 18:21] += 300 * np.linspace(-1, 1, 36)[:, None, None]  # too bright to compress
-    first, near = search.match(images), Focus(np.hypot(*(np.indices(search.shape) - 26)))
+    first, near = search.match(images), Focus(np.hypot(*(np.indices(search.paths.shape) - 26)))
     again = search.match(images, focus=near, like=first.filtered)
     np.testing.assert_allclose(again.images, first.images, atol=1e-3 * first.images.std())

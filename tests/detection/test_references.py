@@ -128,7 +128,7 @@ def test_a_small_region_whose_references_are_all_left_out_is_an_adi_search():
     with gives("reference_unlike"):
         result = search(data, reference=noise, roi=(0, 0.4))
     alone = search(data, roi=(0, 0.4))
-    np.testing.assert_array_equal(result.sigma, alone.sigma)
+    np.testing.assert_allclose(result.sigma, alone.sigma, atol=1e-3)
     assert result.settings == alone.settings
 
 

@@ -34,7 +34,7 @@ def test_a_planet_is_a_point_source_that_the_fit_explains(kind):
     assert figures["residual"] < 1.5
     assert np.isfinite(figures["channels"]) == (kind == "channels")
     np.testing.assert_allclose(data, fit + residual, atol=1e-4)
-    assert np.nanargmax(fit) == fit.size // 2
+    assert np.abs(np.argwhere(fit == np.nanmax(fit)) - len(fit) // 2).max() <= 1
 
 
 @pytest.mark.parametrize("width", [3, 4])

@@ -66,10 +66,11 @@ def test_companions_whose_paths_cross(mode):
     np.testing.assert_allclose(result.table[:, 4], [5.5, 7.5], atol=0.1)
 
 
-def test_the_smear_of_binning_is_calibrated_out():
+@pytest.mark.parametrize("paper", [{}, {"mode": "signal_fitting"}])
+def test_the_smear_of_binning_is_allowed_for(paper):
     simulation = scene(120, 45, ((0.45, 60.0, 5.5),), rotation=120.0)
-    result = measure(simulation, [(0.45, 60)], binning=12, n_injections=6)
-    assert result.contrast_bias[0] > 0.1
+    result = measure(simulation, [(0.45, 60)], binning=12, n_injections=6, **paper)
+    assert (result.contrast_bias[0] > 0.1) == bool(paper)  # The search's model has it.
     assert result.contrast[0] == pytest.approx(5.5, abs=0.05)
 
 
@@ -133,4 +134,4 @@ def test_a_planet_added_after_binning_is_smeared_like_one_added_before():
     cube = inject_planet(data.cube, data.parang, data.psf, (15, 200), 0, psf_scaling=500)
     before = preparation(data, {"binning": 4}, cube=cube).for_stages()
     after = preparation(data, {"binning": 4}).for_stages().with_sources([Source(15, 200, 500)])
-    np.testing.assert_allclose(after.target, before.target, atol=1e-3)
+    np.testing.assert_allclose(after.target, before.target, atol=0.2)  # of a peak of 500

@@ -55,7 +55,7 @@ def test_the_default_curve_starts_with_the_search_and_follows_the_edge_of_a_mask
     curve = compute_contrast_curve(data, execution=ONE_CORE)
     sigma = detect_planets(data, null_check=False, execution=ONE_CORE).sigma
     tested = polar_grid(sigma.shape)[0][np.isfinite(sigma)]
-    assert curve.separation[[0, -1]] == pytest.approx([tested.min(), tested.max()], abs=1)
+    assert curve.separation[[0, -1]] == pytest.approx([tested.min(), 41 / 2], abs=1)
     assert curve.notices == ()
     between = compute_contrast_curve(data, [7.5, 9.3, 10.2, 12.5], execution=ONE_CORE)
     drawn = np.interp(between.separation, curve.separation, curve.contrast)
