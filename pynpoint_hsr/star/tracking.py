@@ -18,9 +18,11 @@ from ..core.quantiles import median
 from ..core.types import Array
 from .pattern import Alignment, best_overlap, confirmed_shifts, resample
 
-# The fit takes the structure between these two blurs (Gaussian σ). Anything finer is the detector's.
-_PIXEL_BLUR_IN_FWHM = 0.25
+# The σ of the blur that separates fine structure from the halo.
 _HALO_BLUR_IN_FWHM = 1.0
+# Fluxes are measured after this blur, since finer structure, such as a checkerboard that some
+# frames have, is the detector's.
+_PIXEL_BLUR_IN_FWHM = 0.25
 # No pixel counts as better known than this share of its brightness, so the whole field has a say.
 _LEAST_NOISE = 0.02
 # In FWHM: the linear fit holds up to about this shift. Larger ones start from a cross-correlation.
@@ -78,7 +80,10 @@ class Tracker:
         information = weights * (fine[1] ** 2 + fine[2] ** 2)
         total = np.cumsum(np.bincount(radius.astype(int).ravel(), information.ravel()))
         inner = radius < np.searchsorted(total, total[-1] / 2) + 1
-        probes = [_fine(_solver(fine, weights * zone)[:3], fwhm) for zone in (inner, ~inner)]
+        blur, probes = _PIXEL_BLUR_IN_FWHM * fwhm, []
+        for zone in (inner, ~inner):
+            flux = _blurred(_solver(_blurred(fine, blur), weights * zone)[:1], blur)
+            probes.append(_fine(np.vstack([flux, _solver(fine, weights * zone)[1:3]]), fwhm))
         broad = _solver(np.array([halo, ones]), weights)[:1]
         broad /= max(np.sum(broad * pattern), 1e-300)
         return cls(pattern, usable, fwhm, weights, np.concatenate([*probes, broad]))
@@ -145,11 +150,11 @@ def _as_fits(products: Array) -> Fits:
 
 
 def _fine(images: Array, fwhm: float) -> Array:
-    sharp, halo = (
-        ndimage.gaussian_filter(images, blur * fwhm, axes=(1, 2))
-        for blur in (_PIXEL_BLUR_IN_FWHM, _HALO_BLUR_IN_FWHM)
-    )
-    return sharp - halo
+    return images - _blurred(images, _HALO_BLUR_IN_FWHM * fwhm)
+
+
+def _blurred(images: Array, sigma: float) -> Array:
+    return ndimage.gaussian_filter(images, sigma, axes=(1, 2))
 
 
 def _slopes(image: Array) -> list[Array]:
