@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.types import Array
-from ..io.lazy_cube import LazyCube
+from ..io.lazy_cube import LazyCube, noted_blur
 from ..readers.protocol import FrameFile
 from .grid import usual_center
 from .pixels import background_to_subtract, dead_pixels, flagged_frames, median_frame, resampled
@@ -56,6 +56,7 @@ class CentredCube(LazyCube):
         self.dtype = np.result_type(*{file.image.dtype for file in files})
         self.parts = [(n_channels, len(owners))] if n_channels > 1 else [(len(owners),)]
         self.files = [file.image.path for file in files]
+        self.blurs = np.array([noted_blur(file.image.headers[0]) for file in files])[self._owners]
         x, y = usual_center(np.concatenate(centers)) - (grid.shape[1] - 1) / 2
         self.offset = float(x), float(y)
 

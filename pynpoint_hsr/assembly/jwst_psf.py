@@ -3,12 +3,15 @@
 import importlib.util
 import logging
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
+
+import numpy as np
 
 from ..core.types import Array
 from ..io.fits_in import FitsImage
@@ -19,10 +22,25 @@ HOW_TO_GET_ONE = (
     "one: pip install 'pynpoint-hsr[jwst]', download STPSF's data as its manual says, and set "
     "STPSF_PATH to their folder."
 )
-# The model's width in pixels, which holds the lobes of the Lyot stops, and its wavelengths.
-_SIZE, _WAVELENGTHS = 81, 7
+# A model of this width holds the lobes of the Lyot stops.
+_SIZE_PX = 81
+# The number of wavelengths that sample a filter.
+_WAVELENGTHS = 7
 # The extensions of STPSF's own files that are on the detector's pixels, the more complete first.
 _DETECTOR_SAMPLED = ("DET_DIST", "DET_SAMP")
+# λ/D at 1 µm, for the telescope's 6.5 m.
+_RESOLUTION_ARCSEC_PER_MICRON = 0.03173
+# The percentage of a source's light within a square, by the square's half-width in λ/D and the Lyot
+# stop. From models of 301 pixels by STPSF 2.2. The stop sets these figures, and the filter does not.
+_HALF_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
+_PERCENT_INSIDE = {
+    "MASKRND": (14.4, 26.7, 34.7, 39.8, 50.5, 64.1, 72.5, 77.9, 83.6, 86.1, 89.4, 93.1),
+    "MASKLWB": (13.5, 25.5, 30.6, 36.8, 46.0, 58.9, 65.8, 69.1, 75.8, 80.6, 85.1, 91.2),
+    "MASKSWB": (12.5, 24.3, 30.7, 36.6, 44.0, 57.8, 65.3, 68.9, 75.1, 80.5, 84.8, 91.2),
+    "MASKFQPM": (43.9, 63.4, 70.8, 75.5, 78.3, 81.9, 84.4, 85.5, 87.9, 91.8, 94.0, 95.8),
+    "MASKLYOT": (54.3, 76.5, 84.2, 86.1, 88.4, 90.6, 91.8, 92.6, 94.2, 95.2, 96.4, 97.4),
+}
+_PERCENT_WITHOUT_STOP = (66.3, 83.1, 86.8, 89.4, 91.2, 92.1, 92.9, 93.7, 94.7, 95.5, 96.5, 97.7)
 
 
 def can_model() -> bool:
@@ -33,7 +51,7 @@ def can_model() -> bool:
 
 def model_psf(optics: JwstOptics) -> Fact:
     """Return the image of a source clear of the mask, whose whole light sums to 1."""
-    options = {"fov_pixels": _SIZE, "oversample": 2, "nlambda": _WAVELENGTHS}
+    options = {"fov_pixels": _SIZE_PX, "oversample": 2, "nlambda": _WAVELENGTHS}
     try:
         with _quiet_stpsf() as stpsf:
             camera = stpsf.MIRI() if optics.instrument == "MIRI" else stpsf.NIRCam()
@@ -68,6 +86,23 @@ def read_model(path: Path, pixscale: float) -> Array:
             "on the detector's pixels."
         )
     return max(image.read(0, image.shape[0]), key=lambda model: model[model > 0].sum())
+
+
+def share_in_stamp(psf: Array, optics: JwstOptics, pixscale: float) -> float:
+    """Return the share of a source's whole light that an image of it holds. Padding holds none."""
+    hundredths = re.match(r"F(\d+)", optics.filter)  # F444W is at 4.44 µm.
+    image = np.nan_to_num(psf).reshape(-1, *psf.shape[-2:]).sum(axis=0)
+    if hundredths is None or not image.any():
+        return 1.0
+    resolution = int(hundredths[1]) / 100 * _RESOLUTION_ARCSEC_PER_MICRON / pixscale
+    from_peak = np.argwhere(image) - np.unravel_index(np.argmax(image), image.shape)
+    edges = (np.abs([from_peak.min(axis=0), from_peak.max(axis=0)]) + 0.5) / resolution
+    inside = np.interp(
+        edges, _HALF_WIDTHS, _PERCENT_INSIDE.get(optics.pupil, _PERCENT_WITHOUT_STOP)
+    )
+    # Far out the wings fall as 1 / r³, and so the light beyond an edge as 1 / r.
+    outside = (1 - inside / 100) * np.minimum(_HALF_WIDTHS[-1] / edges, 1)
+    return float(1 - outside.mean())
 
 
 @contextmanager

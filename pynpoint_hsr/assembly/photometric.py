@@ -42,13 +42,21 @@ def psf_facts(
         return facts
     if found.jansky is not None and scaling.value is None:
         if given.psf is not None:
-            psf = Fact(psf.value / np.nansum(psf.value), f"{psf.origin}, scaled to a sum of 1")
+            psf = _as_share_of_all_light(psf, found)
         origin = "the star's flux that was given" if star_flux else "3631 Jy, for AB magnitudes"
         facts["psf_scaling"] = Fact((star_flux or AB_JANSKY) / found.jansky, origin)
         facts["ab_magnitudes"] = Fact(star_flux is None, "")
         if star_flux is None:
             notify("no_star_flux", _NO_STAR_FLUX)
     return facts | {"psf": psf._replace(value=psf.value[..., ::-1] if mirror else psf.value)}
+
+
+def _as_share_of_all_light(psf: Fact, found: Description) -> Fact:
+    """Scale a given PSF of JWST so that it would sum to 1 with the light beyond its edge."""
+    optics, pixscale = (found.facts[name].value for name in ("psf", "pixscale"))
+    share = jwst_psf.share_in_stamp(psf.value, optics, pixscale)
+    total = np.nansum(psf.value, axis=(-2, -1)).mean()
+    return Fact(psf.value * share / total, f"{psf.origin}, as {share:.0%} of a source's light")
 
 
 def _given(found: Description, given: Overrides) -> tuple[Fact, Fact]:

@@ -14,6 +14,7 @@ from ..readers import READERS, camera, naco
 from ..readers.folder import Folder, matching
 from ..readers.protocol import Choice, Description, Fact, Reader
 from .bands import with_filter
+from .blur import with_one_blur
 from .described import described_facts
 from .located import is_dithered
 from .overrides import GIVEN, Overrides, as_path
@@ -114,6 +115,7 @@ def _facts(path: Path, given: Overrides) -> tuple[dict[str, Fact], bool]:
     if reader is None and given.star_flux is not None:
         raise ValueError("The star's flux serves JWST's files. For others, give --psf-scaling.")
     _require_all(facts, path if reader is None else None)
+    facts = with_one_blur(facts, given)
     if given.filter:
         facts = with_filter(facts, given.filter)
     known = {n: f for n, f in facts.items() if f.value is not None and not _is_empty(f.value)}

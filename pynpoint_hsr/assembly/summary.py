@@ -30,6 +30,7 @@ def summary(facts: Mapping[str, Fact], data: Dataset) -> dict[str, str]:
         "center": None,
         "pixscale": f"{checked.pixscale:.5g} arcsec",
         "distortion": None,
+        "blur": None,
         "psf": " x ".join(map(str, np.shape(data.psf)[:-3:-1])) + " pixels",
         "psf_scaling": _span(checked.scalings),
         "transmission": checked.mask is not None and _span(checked.mask.table[:, 1]),

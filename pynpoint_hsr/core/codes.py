@@ -74,6 +74,7 @@ _REPAIRS = (
     "cosmic_ray",
     "frames_aligned",
     "frames_scaled",
+    "frames_blurred",
     "mean_norm",
     "frames_left_out",
     "files_left_out",

@@ -35,6 +35,8 @@ class LazyCube(ABC):
         Added to an (x, y) in this cube, it gives the (x, y) in the files.
     mirrored
         Whether x runs the other way than in the files. ``offset`` holds before that.
+    blurs
+        The FWHM in pixels of a Gaussian by which a pipeline has smoothed each frame, or all.
     """
 
     ndim = 3
@@ -48,6 +50,7 @@ class LazyCube(ABC):
     wavelengths: np.ndarray | None = None
     offset: tuple[float, float] = (0.0, 0.0)
     mirrored = False
+    blurs: np.ndarray | float = 0.0
 
     @abstractmethod
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -84,6 +87,12 @@ class LazyCube(ABC):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype=dtype)
+
+
+def noted_blur(header: Mapping[str, Any]) -> float:
+    """Return spaceKLIP's blur as a FWHM in pixels, or 0 if the header states none."""
+    fwhm = header.get("BLURFWHM")
+    return float(fwhm) if isinstance(fwhm, int | float) and 0 < fwhm < math.inf else 0.0
 
 
 def spans(edges: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, slice, slice]]:
@@ -153,7 +162,7 @@ class _Recentered(LazyCube):
         self.shape = (len(source), rows.stop - rows.start, columns.stop - columns.start)
         self.dtype, self.headers, self.stamps = source.dtype, source.headers, source.stamps
         self.parts, self.wavelengths = source.parts, source.wavelengths
-        self.parang, self.pixscale = source.parang, source.pixscale
+        self.parang, self.pixscale, self.blurs = source.parang, source.pixscale, source.blurs
         self.offset = (source.offset[0] + columns.start + dx, source.offset[1] + rows.start + dy)
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -176,7 +185,7 @@ class Mirrored(LazyCube):
     def __init__(self, source: LazyCube) -> None:
         self._cube, self.shape, self.dtype = source, source.shape, source.dtype
         self.headers, self.parts, self.offset = source.headers, source.parts, source.offset
-        self.stamps = source.stamps
+        self.stamps, self.blurs = source.stamps, source.blurs
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Read and reverse."""

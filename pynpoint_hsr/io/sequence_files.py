@@ -16,7 +16,7 @@ from ..parallel.resources import require_memory
 from .checksum import checksum
 from .database import StoredTag, check_psf_scale
 from .fits_in import FitsImage, is_result
-from .lazy_cube import LazyCube, float_type, read_flat, recenter, spans
+from .lazy_cube import LazyCube, float_type, noted_blur, read_flat, recenter, spans
 from .norms import frame_norms
 from .stamps import changed, collect
 
@@ -153,6 +153,7 @@ class _FitsCube(LazyCube):
         self.dtype = np.result_type(*{image.dtype for image in images})
         self.parts = [image.leading or image.shape[:1] for image in images]
         self.headers = [header for image in images for header in image.headers]
+        self.blurs = np.repeat([noted_blur(i.headers[0]) for i in images], np.diff(self._edges))
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Gather the frames from the files that hold them."""
