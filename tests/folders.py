@@ -84,10 +84,10 @@ def vlt_sphere(folder, arm="IRDIS", cpix=True):
     fits.writeto(folder / "starcenter_cube.fits", cube[:, :1])
     with (folder / "science_frames.csv").open("w", newline="") as file:
         titles = "FILE,IMG,OBJECT,INS COMB IFLT,INS2 COMB IFS,INS COMB ICOR,MJD,PARANG START,"
-        titles += "PARANG,DEROT ANGLE"
+        titles += "PARANG,PARANG END,DEROT ANGLE"
         setup = ["HD 1", "DB_H23", "OBS_YJ", "N_ALC_YJH_S"]
         rows = [
-            ["SPHER.1", k, *setup, MJD + k / 1e3, angle - 0.1, angle, derot[k]]
+            ["SPHER.1", k, *setup, MJD + k / 1e3, angle - 0.1, angle, angle + 0.1, derot[k]]
             for k, angle in enumerate(night.parang)
         ]
         csv.writer(file).writerows([titles.split(","), *rows])
@@ -162,6 +162,7 @@ def gpi(folder, version=1.6):
         primary |= {"IFSROTAT": 23.95, "PACAL_ER": 0.12} if version >= 1.6 else {}
         own = {"AVPARANG": night.parang[k], "MJD-AVG": MJD + k / 1e3, "CTYPE3": "WAVE"}
         own |= {"CUNIT3": "microns", "CRVAL3": 1.5, "CD3_3": 0.1, "CRPIX3": 1.0}
+        own |= {"ITIME": 4.32, "COADDS0": 2}
         hdus = [
             fits.PrimaryHDU(header=fits.Header(primary | {"APODIZER": "APOD_H_G6205"})),
             fits.ImageHDU(cube, fits.Header(own | _spot_cards(places[k])), "SCI"),
@@ -189,7 +190,7 @@ def charis(folder, fitted=False, mjd=MJD):
     cubes, places = _with_spots(night, 11.2 * 1.2e-6 / 8.2 * 206265 / 0.015, 25, ratios)
     for k, cube in enumerate(cubes):
         primary = {"OBJECT": "HD 1", "MJD": mjd + k / 1e3, "PARANG": night.parang[k]}
-        primary |= {"LAM_MIN": 1200.0, "DLOGLAM": 0.08, "FILTNAME": "Broadband"}
+        primary |= {"LAM_MIN": 1200.0, "DLOGLAM": 0.08, "FILTNAME": "Broadband", "EXPTIME": 8.64}
         primary |= {"X_GRDST": "XYdiag", "X_GRDSEP": 11.2, "X_GRDAMP": amplitude}
         own = {"CTYPE3": "AWAV-LOG", "CUNIT3": "nm", "CRVAL3": 1200.0, "CDELT3": 96.0, "CRPIX3": 1}
         hdus = [
@@ -284,6 +285,7 @@ def camera(folder, east_is_right=False):
             "ROTANG": night.parang[k],
             "OBJECT": "HD 1",
             "FILTER": "Ha",
+            "EXPTIME": 8.64,
             "MJD-OBS": MJD + k / 1e3,
         }
         fits.writeto(folder / f"frame{k}.fits", frame.astype("f4"), fits.Header(cards))

@@ -4,6 +4,8 @@ spaceKLIP can smooth frames with a Gaussian, and notes its FWHM in pixels in the
 blur cannot be undone, so all images are brought to the widest that any of them has.
 """
 
+from typing import Any
+
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
 from scipy import ndimage
@@ -32,7 +34,7 @@ def with_one_blur(facts: dict[str, Fact], given: Overrides) -> dict[str, Fact]:
     widest = max(blurs.max(), of_psf)
     if not widest:
         return facts
-    changed = {"psf": _blurred(np.asarray(psf.value, dtype=float), of_psf, widest)}
+    changed: dict[str, Any] = {"psf": _blurred(np.asarray(psf.value, dtype=float), of_psf, widest)}
     if blurs.min() < widest - _SAME_BLUR_PX:
         notify(
             "frames_blurred",

@@ -9,17 +9,18 @@ import numpy as np
 
 from ..conditions.one_file import read_conditions
 from ..core import checks
-from ..core.notices import give, notify
+from ..core.notices import give, notify, withholding
 from ..core.types import Array
-from ..io.fits_in import FitsImage
 from ..io.star_spectrum import in_microns
+from ..io.transmission_files import read_map
 from ..readers.protocol import Description, Fact, FrameFile
+from ..readers.smear import turn_during
 from .centred import CentredCube, frame_numbers
-from .grid import ring_means, square_grid, undistorted, usual_center
+from .grid import mask_on_grid, square_grid, undistorted, usual_center
 from .located import Located, locate
 from .overrides import GIVEN, Overrides, as_path
 from .photometric import psf_facts
-from .pixels import background_to_subtract, resampled
+from .pixels import background_to_subtract
 from .plain import oriented, plain_reference
 from .spots import spot_mask
 
@@ -55,6 +56,7 @@ def described_facts(
     if "parang" not in facts and all(file.angles is not None for file in target.files):
         facts["parang"] = Fact(_per_frame(target.files, "angles", resolutions), found.angles_origin)
     times = _per_frame(target.files, "times", resolutions)
+    facts.setdefault("smear", Fact(_smear(target.files, facts, resolutions), found.smear_origin))
     if np.isfinite(times).any():
         facts.setdefault(
             "epoch", Fact(round(float(np.nanmean(times)), 6), "the mean time of the frames")
@@ -71,8 +73,13 @@ def described_facts(
 
     frames = _Frames.of(found, target, resolutions, wavelengths, mirror)
     facts = frames.facts(target) | facts
+    shape, places = (
+        target.files[0].image.shape[1:],
+        frames.grid + target.centers[0][0, ::-1, None, None],
+    )
     if found.mask_map is not None and given.transmission is None:
-        facts["transmission"] = _transmission(found.mask_map, frames, facts["pixscale"].value)
+        facts["transmission"] = _mask_of_folder(found.mask_map, shape) or facts["transmission"]
+    facts |= mask_on_grid(facts, shape, places, mirror)
     if table := as_path(given.conditions):
         frame_mjd = times if np.isfinite(times).all() else None
         facts["conditions"] = Fact(read_conditions(table, len(times), frame_mjd), table.name)
@@ -176,7 +183,7 @@ def _own(found: Description, name: str, default: Any) -> Any:
 
 
 def _per_frame(files: Sequence[FrameFile], name: str, channels: Array) -> Array:
-    """Return the files' angles or times, one for each frame."""
+    """Return the files' angles, times or the like, one for each frame."""
     parts = []
     for file in files:
         count = frame_numbers(file, len(channels)).shape[1]
@@ -188,6 +195,21 @@ def _per_frame(files: Sequence[FrameFile], name: str, channels: Array) -> Array:
             )
         parts.append(np.broadcast_to(values, count))
     return np.concatenate(parts)
+
+
+def _smear(files: Sequence[FrameFile], facts: dict[str, Fact], channels: Array) -> Array | None:
+    """Return each frame's smear: as its file states it, or from its length and the angles' rate."""
+    stated, seconds, times = (_per_frame(files, n, channels) for n in ("smear", "seconds", "times"))
+    if np.isfinite(stated).all():
+        return stated
+    if "parang" not in facts or np.size(facts["parang"].value) != len(times):
+        return None
+    # The frames of a file may share one time, and then also one angle.
+    moments, first, own = np.unique(times, return_index=True, return_inverse=True)
+    with withholding():  # The `Dataset` gives any notice about the angles.
+        angles = checks.angles(facts["parang"].value, len(times))
+    turns = turn_during(seconds[first], angles[first], moments)
+    return None if turns is None else turns[own]
 
 
 def _of_used_files(
@@ -202,19 +224,13 @@ def _of_used_files(
     return angles._replace(value=np.asanyarray(angles.value)[kept])
 
 
-def _transmission(path: Path, frames: _Frames, pixscale: float) -> Fact:
-    image = FitsImage(path, "SCI" if "SCI" in FitsImage(path).extensions else None)
-    if image.shape[1:] != frames.found.frames[0].image.shape[1:]:
+def _mask_of_folder(path: Path, shape: tuple[int, ...]) -> Fact | None:
+    if (shares := read_map(path)).shape != shape:
         notify(
-            "transmission_not_known",
-            f"{path.name} is not of the frames' size, so the transmission is not known.",
+            "transmission_not_known", f"{path.name} is not of the frames' size, and is not used."
         )
-        return Fact(None, "")
-    # The mask's opaque middle is a value, and no missing data.
-    shares = np.maximum(image.read(0, 1)[0], 1e-9)
-    table = ring_means(resampled(shares, frames.grid + frames.center[::-1, None, None]), pixscale)
-    table[0, 0], table[:, 1] = 0, np.clip(table[:, 1], 0, 1)
-    return Fact(table, f"{path.name}, as its mean round each ring")
+        return None
+    return Fact(shares, path.name)
 
 
 def _require_same_filter(reference: Description, target: Description, path: Path) -> None:

@@ -9,10 +9,12 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 from astropy.wcs import WCS
+from scipy import ndimage
 
-from ..core.geometry import polar_grid
 from ..core.notices import notify
 from ..core.types import Array
+from ..readers.protocol import Fact
+from ..sky.mask import check_transmission
 
 _WCS_CARDS = ("CTYPE", "CUNIT", "CRPIX", "CRVAL", "CDELT", "CD1", "CD2", "PC1", "PC2", "A_", "B_")
 # A real distortion moves no pixel by more than this share of the grid's radius.
@@ -81,10 +83,15 @@ def undistorted(
     return offsets
 
 
-def ring_means(image: Array, pixscale: float) -> Array:
-    """Return rows of the separation in arcsec and the mean of a centred image round that ring."""
-    radius, known = polar_grid(image.shape)[0], np.isfinite(image)
-    rings = np.rint(radius[known]).astype(int)
-    labels = np.unique(rings[rings <= len(image) / 2])
-    radii, means = (np.bincount(rings, v[known])[labels] for v in (radius, image))
-    return np.column_stack([radii * pixscale, means]) / np.bincount(rings)[labels, None]
+def mask_on_grid(
+    facts: Mapping[str, Fact], shape: tuple[int, ...], places: Array, mirror: bool
+) -> dict[str, Fact]:
+    """Move a map of the transmission, if it has the files' ``shape``, as their frames are moved.
+
+    ``places`` are the (2, y, x) rows and columns of the files at which the frames are read.
+    """
+    given = facts.get("transmission", Fact(None, ""))
+    if (shares := check_transmission(given.value)) is None or shares.shape != shape:
+        return {}
+    moved = ndimage.map_coordinates(shares, places, mode="nearest").clip(0, shares.max())
+    return {"transmission": given._replace(value=moved[:, ::-1] if mirror else moved)}

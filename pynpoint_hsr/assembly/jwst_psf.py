@@ -31,7 +31,7 @@ _DETECTOR_SAMPLED = ("DET_DIST", "DET_SAMP")
 # λ/D at 1 µm, for the telescope's 6.5 m.
 _RESOLUTION_ARCSEC_PER_MICRON = 0.03173
 # The percentage of a source's light within a square, by the square's half-width in λ/D and the Lyot
-# stop. From models of 301 pixels by STPSF 2.2. The stop sets these figures, and the filter does not.
+# stop. From models of 301 pixels by STPSF 2.2. They hardly depend on the filter.
 _HALF_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
 _PERCENT_INSIDE = {
     "MASKRND": (14.4, 26.7, 34.7, 39.8, 50.5, 64.1, 72.5, 77.9, 83.6, 86.1, 89.4, 93.1),

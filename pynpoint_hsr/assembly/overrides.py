@@ -17,7 +17,7 @@ from ..io.transmission_files import read_transmission
 from ..readers.protocol import Choice, Fact
 
 GIVEN = "the value given"
-_AS_THEY_ARE = ("pixscale", "psf_scaling", "center_error", "pixscale_error", "north_error")
+_AS_THEY_ARE = ("pixscale", "psf_scaling", "smear", "center_error", "pixscale_error", "north_error")
 _FILE_READERS = {
     "parang": read_angles,
     "wavelengths": read_wavelengths,
@@ -38,6 +38,7 @@ class Overrides:
     wavelengths: Any = None
     conditions: Any = None
     transmission: Any = None
+    smear: Any = None
     epoch: Any = None
     center_error: Any = None
     pixscale_error: Any = None

@@ -19,7 +19,10 @@ from ..io.spectral_wcs import spectral_axis
 from ..readers.camera import usual_cards
 from ..readers.folder import header_mjd
 from ..readers.protocol import Fact
+from ..readers.smear import stands_still
+from ..readers.tag_smear import tag_smear
 from ..readers.tags import tag_labels, tag_transmission
+from .grid import mask_on_grid
 from .overrides import GIVEN, Overrides, as_path
 
 
@@ -45,9 +48,12 @@ def plain_facts(path: Path, given: Overrides) -> dict[str, Fact]:
     times = [mjd for mjd in map(header_mjd, cube.headers) if mjd is not None]
     facts["epoch"] = Fact(float(np.mean(times)) if times else None, "the header")
     facts["parang"], facts["pixscale"] = (Fact(v, "the tag") for v in (cube.parang, cube.pixscale))
+    if cube.headers and stands_still(facts["instrument"].value):
+        facts["smear"] = Fact(0.0, "the instrument, which does not roll during an exposure")
     if isinstance(cube.original, DatabaseCube):
         with cube.original.stored() as tag:
             known = tag_labels(tag) | {"transmission": tag_transmission(tag)}
+            known["smear"] = tag_smear(tag)
             psf = tag.database.get(given.psf_tag) if given.psf is None and given.psf_tag else None
             if psf is not None and "PSFFLUX" in psf.attrs:  # It has the star's flux.
                 known["psf_scaling"] = 1.0
@@ -59,6 +65,8 @@ def plain_facts(path: Path, given: Overrides) -> dict[str, Fact]:
         own = own * u.um if in_header else own
         facts["wavelengths"] = Fact(own if len(own) > 1 else None, "the cube")
     facts |= given.facts()
+    places = np.indices(cube.shape[1:]) + np.reshape(cube.offset[::-1], (2, 1, 1))
+    facts |= mask_on_grid(facts, cube.original.shape[1:], places, bool(given.mirror))
     wavelengths = facts.get("wavelengths", Fact(None, "")).value
     facts["cube"] = Fact(oriented(cube, wavelengths, bool(given.mirror), path), path.name)
     if given.psf is not None or None not in (given.psf_tag, given.tag):

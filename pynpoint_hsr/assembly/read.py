@@ -41,7 +41,7 @@ def read_dataset(path: str | os.PathLike[str], **overrides: Any) -> Dataset:
     **overrides
         A keyword of a `Dataset` replaces what the files say. ``parang``, ``psf``,
         ``reference``, ``wavelengths``, ``conditions`` and ``transmission`` may be paths, and
-        ``epoch`` a date. Further:
+        ``epoch`` a date. A map of the transmission is on the files' pixels. Further:
 
         - ``target``, ``filter``: choose among several in the folder, or name the only one if the
           files do not. ``filter`` also picks one of IRDIS' two bands, such as ``"H2"``.

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..conditions.result import to_datetime
 from ..core.notices import withholding
+from ..core.types import Array
 from ..dataset.checked import Checked
 from ..dataset.dataset import Dataset
 from ..readers.protocol import Fact
+from ..sky.mask import check_transmission
 
 
 def summary(facts: Mapping[str, Fact], data: Dataset) -> dict[str, str]:
@@ -27,13 +29,14 @@ def summary(facts: Mapping[str, Fact], data: Dataset) -> dict[str, str]:
         "wavelengths": f"{len(checked.cubes)} channels, {_span(data.wavelengths)}",
         "parang": f"{_span(checked.parang)} degrees",
         "extra_rot": f"{checked.extra_rot:g} degrees",
+        "smear": f"{_span(checked.smear)} degrees during a frame",
         "center": None,
         "pixscale": f"{checked.pixscale:.5g} arcsec",
         "distortion": None,
         "blur": None,
         "psf": " x ".join(map(str, np.shape(data.psf)[:-3:-1])) + " pixels",
         "psf_scaling": _span(checked.scalings),
-        "transmission": checked.mask is not None and _span(checked.mask.table[:, 1]),
+        "transmission": _transmission(check_transmission(data.transmission)),
         "conditions": f"{len(checked.conditions)} per frame",
         "center_error": f"{checked.errors[0]} pixels",
         "pixscale_error": f"{checked.errors[1]} arcsec",
@@ -44,6 +47,12 @@ def summary(facts: Mapping[str, Fact], data: Dataset) -> dict[str, str]:
         for name, text in shown.items()
         if name in facts
     }
+
+
+def _transmission(shares: Array | None) -> str:
+    if shares is None:
+        return ""
+    return _span(shares[:, 1]) if shares.shape[1] == 2 else f"a map of {_span(shares.round(3))}"
 
 
 def _span(values: Any) -> str:

@@ -141,6 +141,7 @@ def _add_inputs(group: Any) -> None:
     star = "The star's pixel, counted from 0. Default: (N - 1) / 2."
     add("--center", ("X", "Y"), star, _number, nargs=2)
     add("--extra-rot", "DEG", "Further rotation that turns north up.", _number, default=0.0)
+    add("--smear", "DEG", "The field's turn during a frame. Default: what the files tell.", _number)
     scaling = "Brings the PSF to the star's flux in a frame. Contrasts depend on it."
     add("--psf-scaling", "FACTOR", f"{scaling} Per channel: 1,2,...", _factors)
     other = "For RDI: a reference star's file, folder, or tag of CUBE. Repeat it per star."
@@ -189,7 +190,7 @@ def _add_results(group: Any) -> None:
     add("--contrast-curve", type=_positive, nargs="*", metavar="ARCSEC", help=text)
     text = f"Of {', '.join(METHODS)}. Default: detection pca."
     add("--contrast-methods", nargs="+", choices=METHODS, metavar="METHOD", help=text)
-    text = "A table of separation and the share of light that a coronagraph passes."
+    text = "The share of light that a coronagraph passes: a table by separation, or a FITS map."
     add("--transmission", type=_path, metavar="FILE", help=text)
     text = "Allow for the transmission in all results. Default: wherever it is known."
     add("--apply-transmission", action=argparse.BooleanOptionalAction, help=text)

@@ -84,7 +84,7 @@ def read_job(arguments: argparse.Namespace, exclude: Iterable[Path]) -> Job:
     if data.reference and "two_stage" in (arguments.contrast_methods or ()):
         raise ValueError("The two stages take no reference. Leave that contrast method out.")
     if arguments.apply_transmission and data.transmission is None:
-        raise ValueError("--apply-transmission needs the table. Add --transmission FILE.")
+        raise ValueError("--apply-transmission needs a table or a map. Add --transmission FILE.")
     number, count = arguments.pca_number, plan.n_frames
     if number is not None and number > count - 2 and not data.reference:
         raise ValueError(f"--pca-number is {number}, and there are {count} frames. Lower it.")

@@ -129,7 +129,9 @@ def _expected(job: Job) -> list[str]:
 def _record(arguments: argparse.Namespace, job: Job, reduction: Reduction) -> dict[str, Any]:
     """Return what all steps share, for the report and the headers."""
     record: dict[str, Any] = {name: str(path) for name, path in input_files(arguments).items()}
-    record |= {name: getattr(arguments, name) for name in ("tag", "psf_tag", "hdu", "center")}
+    record |= {
+        name: getattr(arguments, name) for name in ("tag", "psf_tag", "hdu", "center", "smear")
+    }
     shared = ("pixscale", "extra_rot", "psf_scaling")
     record |= {name: getattr(job.data, name) for name in shared}
     record |= {"threshold": job.threshold, "pca_number": reduction.pca_number}

@@ -33,8 +33,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# An image with more columns than this is a picture, and no table.
-_MOST_IMAGE_COLUMNS = 16
+#: An image with more columns than this is a picture, and no table.
+MOST_IMAGE_COLUMNS = 16
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "“": '"', "”": '"', "„": '"'}
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
@@ -220,7 +220,7 @@ def _fits_tables(source: Path | io.BytesIO, name: str, most_rows: int) -> list[T
 
 def _is_picture(hdu: Any) -> bool:
     axes = [length for length in hdu.shape if length > 1] if hdu.is_image else []
-    return len(axes) > 2 or (len(axes) == 2 and min(axes) > _MOST_IMAGE_COLUMNS)
+    return len(axes) > 2 or (len(axes) == 2 and min(axes) > MOST_IMAGE_COLUMNS)
 
 
 def _within_limits(hdus: list[Any], most_rows: int) -> Iterator[Any]:

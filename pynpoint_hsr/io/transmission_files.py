@@ -1,13 +1,15 @@
-"""A coronagraph's transmission from a table, whose columns are known by their titles."""
+"""A coronagraph's transmission from a map, or a table whose columns are known by their titles."""
 
 import os
 import re
+from pathlib import Path
 
 import numpy as np
 
 from ..core.types import Array
+from .fits_in import FitsImage, first_headers
 from .limits import MAX_SEPARATIONS
-from .tables import Table, read_table, split_title
+from .tables import MOST_IMAGE_COLUMNS, Table, read_table, split_title
 
 _SEPARATION = r"sep(aration)?s?|r|rho|rad(ius|ii)?|dist(ance)?|offset|arcsecs?|mas"
 _TRANSMISSION = r"t|trans(m|mission|missions|mittance)?|throughput|thru(put)?|share|fraction"
@@ -16,7 +18,11 @@ _OTHER_UNITS = r"px|pix(el)?s?|lambda|λ|lod|l d|ld|fwhm|au|deg(rees)?|arcmin"
 
 
 def read_transmission(path: str | os.PathLike[str]) -> Array:
-    """Return rows of (separation in arcsec, share of the light)."""
+    """Return rows of (separation in arcsec, share of the light), or a FITS file's map."""
+    cards = first_headers(file := Path(path).expanduser())
+    is_image = cards.get("NAXIS") or cards.get("XTENSION") == "IMAGE"
+    if is_image and min(cards.get("NAXIS1", 0), cards.get("NAXIS2", 0)) > MOST_IMAGE_COLUMNS:
+        return read_map(file)
     table = read_table(path, MAX_SEPARATIONS)
     first, second = _columns(table)
     separations, shares = (
@@ -25,6 +31,12 @@ def read_transmission(path: str | os.PathLike[str]) -> Array:
     if re.search(r"%|per ?cent", table.titles[second], re.IGNORECASE):
         shares = shares / 100
     return np.column_stack([separations / _per_arcsec(table, first), shares])
+
+
+def read_map(path: Path) -> Array:
+    """Return the image of a FITS file: its extension SCI, as spaceKLIP writes it, or the first."""
+    hdu = "SCI" if "SCI" in FitsImage(path).extensions else None
+    return FitsImage(path, hdu).read(0, 1)[0].astype(float)
 
 
 def _columns(table: Table) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """The calibration that a tag records, and that a module which reads the tag takes over."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,14 @@ from pynpoint.core.dataio import InputPort
 
 from ..core import checks
 from ..core.geometry import wrapped
-from ..core.notices import Refusal
+from ..core.notices import Refusal, withholding
 from ..core.types import Array
+from ..dataset.checked import Checked
 from ..dataset.dataset import Dataset
 from ..io.database import StoredTag
-from ..readers.tags import TRANSMISSION_TABLE, tag_transmission
+from ..io.transmission_files import read_transmission
+from ..readers.tag_smear import tag_smear
+from ..readers.tags import has_transmission, tag_transmission, transmission_attributes
 from ..sky.mask import check_transmission
 from .ports import attribute, stored
 
@@ -28,22 +32,33 @@ class Calibration:
     psf_scaling: float | Array | None
     extra_rot: float | None
     transmission: Array | None
+    smear: Any
 
     @classmethod
     def checked(
-        cls, psf_scaling: Any = None, extra_rot: Any = None, transmission: Any = None
+        cls,
+        psf_scaling: Any = None,
+        extra_rot: Any = None,
+        transmission: Any = None,
+        smear: Any = None,
     ) -> "Calibration":
-        """Return that of a module's arguments."""
+        """Return that of a module's arguments. The ``smear`` is checked against the frames."""
+        if isinstance(transmission, str | os.PathLike):
+            transmission = read_transmission(transmission)
         return cls(
             None if psf_scaling is None else checks.positives(psf_scaling, "psf_scaling"),
             None if extra_rot is None else checks.degrees(extra_rot, "extra_rot"),
             check_transmission(transmission),
+            smear,
         )
 
-    def inheriting(self, earlier: InputPort, psf: Array) -> "Calibration":
+    def inheriting(self, earlier: InputPort, frames: InputPort, psf: Array) -> "Calibration":
         """Return the same, completed by an earlier module's tag. A conflict is refused."""
         return Calibration(
-            self._scaling(earlier, psf), self.rotation(earlier), self._transmission(earlier)
+            self._scaling(earlier, psf),
+            self.rotation(earlier),
+            self._transmission(earlier, frames),
+            self._smear(earlier, frames),
         )
 
     def rotation(self, earlier: InputPort | None) -> float:
@@ -56,12 +71,15 @@ class Calibration:
         return float(theirs)
 
     def keywords(self, frames: InputPort) -> dict[str, Any]:
-        """Return the keywords of a `Dataset`, with the frames' transmission by default."""
-        table = tag_transmission(stored(frames)) if self.transmission is None else self.transmission
+        """Return the keywords of a `Dataset`, with the frames' own mask and smear by default."""
+        tag = stored(frames)
         return {
             "psf_scaling": 1.0 if self.psf_scaling is None else self.psf_scaling,
             "extra_rot": self.extra_rot or 0.0,
-            "transmission": table,
+            "transmission": tag_transmission(tag)
+            if self.transmission is None
+            else self.transmission,
+            "smear": tag_smear(tag) if self.smear is None else self.smear,
         }
 
     def _scaling(self, earlier: InputPort, psf: Array) -> float | Array | None:
@@ -79,43 +97,52 @@ class Calibration:
             raise _conflict("psf_scaling", earlier, f"{theirs}, and not {own}")
         return theirs
 
-    def _transmission(self, earlier: InputPort) -> Array | None:
-        own, theirs = self.transmission, attribute(earlier, TRANSMISSION_TABLE)
+    def _transmission(self, earlier: InputPort, frames: InputPort) -> Array | None:
+        own, theirs = self.transmission, tag_transmission(stored(earlier), stored(frames))
         if own is None and theirs is None and attribute(earlier, "HSR_TRANSMISSION") == "applied":
             raise ValueError(
                 f"The tag '{earlier.tag}' allows for a coronagraph, but is from a release that did "
                 "not store its table. Give the same transmission to this module."
             )
-        if own is None or theirs is None:
-            return theirs if own is None else own
-        radii = np.concatenate([own[:, 0], theirs[:, 0]])
-        if not np.allclose(np.interp(radii, *own.T), np.interp(radii, *theirs.T), atol=_TOLERANCE):
-            raise _conflict("transmission", earlier, "another table")
-        return theirs
+        if own is not None and theirs is not None and not _same_transmission(own, theirs):
+            raise _conflict("transmission", earlier, "another table or map")
+        if own is None and theirs is not None:
+            # The frames' own map reaches further if the earlier module had a crop of them.
+            of_frames = tag_transmission(stored(frames))
+            is_same = of_frames is not None and _same_transmission(of_frames, theirs)
+            return of_frames if is_same else theirs
+        return own
+
+    def _smear(self, earlier: InputPort, frames: InputPort) -> Any:
+        """Return this module's, or else the earlier one's if that had frames of the same angles."""
+        angles = (attribute(port, "PARANG") for port in (earlier, frames))
+        inherits = self.smear is None and np.array_equal(*angles)
+        return attribute(earlier, "HSR_SMEAR") if inherits else self.smear
 
 
 def inherited_apply_transmission(
     apply_transmission: bool | None, earlier: InputPort | None
 ) -> bool | None:
     """Return ``apply_transmission``, or if that is None, False after a module that opted out."""
-    if (
-        apply_transmission is not None
-        or earlier is None
-        or attribute(earlier, TRANSMISSION_TABLE) is None
-    ):
+    if apply_transmission is not None or earlier is None or not has_transmission(stored(earlier)):
         return apply_transmission
     return attribute(earlier, "HSR_TRANSMISSION") == "applied"
 
 
-def calibration_attributes(data: Dataset, transmission_applied: bool) -> dict[str, Any]:
+def calibration_attributes(
+    data: Dataset, frames: InputPort, transmission_applied: bool
+) -> dict[str, Any]:
     """Return the attributes by which a result's tag records its calibration and its epoch."""
     epoch = {} if data.epoch is None else {"MJD": data.epoch}
+    with withholding():  # The module's method has given any notice about the `Dataset`.
+        smear = Checked(data).smear
     return epoch | {
         "HSR_PSF_SCALING": data.psf_scaling,
         "HSR_PSF_PEAK": _peak(data.psf),
         "HSR_EXTRA_ROT": data.extra_rot,
         "HSR_TRANSMISSION": "applied" if transmission_applied else "none",
-        TRANSMISSION_TABLE: data.transmission,
+        "HSR_SMEAR": smear,
+        **transmission_attributes(check_transmission(data.transmission), stored(frames)),
     }
 
 
@@ -140,6 +167,14 @@ def has_same_psf(earlier: InputPort, psf: Array) -> bool:
     n_channels = np.size(attribute(earlier, "HSR_PSF_SCALING"))
     peak = attribute(earlier, "HSR_PSF_PEAK")
     return n_channels in (1, len(psf)) and (peak is None or _agree(peak, _peak(psf)))
+
+
+def _same_transmission(one: Array, other: Array) -> bool:
+    """Compare two tables, or two maps where both reach."""
+    if one.shape[1] == other.shape[1] == 2:
+        radii = np.concatenate([one[:, 0], other[:, 0]])
+        one, other = np.interp(radii, *one.T), np.interp(radii, *other.T)
+    return one.shape == other.shape and not np.any(np.abs(one - other) > _TOLERANCE)
 
 
 def _same_rotation(one: float, other: float) -> bool:

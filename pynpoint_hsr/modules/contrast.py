@@ -1,6 +1,7 @@
 """PynPoint module for contrast curves."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -39,7 +40,8 @@ class HSRContrastCurveModule(HSRModule):
         throughput_out_tag: str | None = None,
         fpf_out_tag: str | None = None,
         companions: Positions | str | None = None,
-        transmission: Positions | None = None,
+        transmission: Positions | str | PathLike[str] | None = None,
+        smear: Scalar | ArrayLike | None = None,
         pca_number: Count | None = None,
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
@@ -60,7 +62,7 @@ class HSRContrastCurveModule(HSRModule):
             the ring, the threshold's false positive fraction, and the worst azimuth's limit.
         separation, angle, method, threshold, magnitudes, pca_number, spectrum
             As for `compute_contrast_curve`.
-        psf_scaling, extra_rot, transmission, apply_transmission
+        psf_scaling, extra_rot, transmission, apply_transmission, smear
             As for `HSRDetectionModule`. None: that of the tag of ``companions``, or the default.
         throughput_out_tag, fpf_out_tag : str
             With ``magnitudes``: (magnitudes, separations) share of the flux, and -log10 FPF.
@@ -85,7 +87,11 @@ class HSRContrastCurveModule(HSRModule):
             raise ValueError('A map of limits needs method="detection", and disk=False.')
         tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
         self._data = self._add_dataset(
-            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+            *tags,
+            psf_scaling=psf_scaling,
+            extra_rot=extra_rot,
+            transmission=transmission,
+            smear=smear,
         )
         self._known = self._input(companions) if isinstance(companions, str) else None
         self._curve = self._output(contrast_out_tag)
@@ -125,7 +131,7 @@ class HSRContrastCurveModule(HSRModule):
         attributes = {
             "HSR_METHOD": curve.method,
             "HSR_THRESHOLD": curve.threshold,
-            **calibration_attributes(data, curve.transmission is not None),
+            **calibration_attributes(data, self._data.images, curve.transmission is not None),
             "HSR_PCA_NUMBER": keywords["pca_number"] if curve.method == "pca" else None,
             "HSR_PCA_NUMBERS": curve.pca_number,
             "HSR_PCA_HIGH_PASS": curve.pca_high_pass,

@@ -44,7 +44,7 @@ class DatasetPorts:
                 )
         psf, calibration = read_psf(self.psf, images), self.calibration
         if earlier is not None:
-            calibration = calibration.inheriting(earlier, psf)
+            calibration = calibration.inheriting(earlier, images, psf)
         return SingleUseDataset(
             ObservedFrames(images),
             parang,

@@ -1,6 +1,7 @@
 """The PynPoint module for blind detection."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any, Unpack
 
 import numpy as np
@@ -40,7 +41,8 @@ class HSRDetectionModule(HSRModule):
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum: ArrayLike | None = None,
-        transmission: Positions | None = None,
+        transmission: Positions | str | PathLike[str] | None = None,
+        smear: Scalar | ArrayLike | None = None,
         image_out_tag: str | None = None,
         disk: bool = False,
         flux_out_tag: str | None = None,
@@ -68,8 +70,11 @@ class HSRDetectionModule(HSRModule):
             As for `HSRStage1Module`.
         reference_in_tag : str or list of str
             For RDI: frames of a reference star, or a tag for each of several.
-        transmission : sequence of (float, float)
-            A coronagraph's, as for `Dataset`. None: the one that `HSRReadingModule` found, if any.
+        transmission : array_like, str or Path
+            A coronagraph's table or map as for `Dataset`, or its file. None: the one that
+            `HSRReadingModule` found, if any.
+        smear : float or array_like
+            As for `Dataset`. None: what the frames' attributes tell, if anything.
         image_out_tag : str
             `Detection.image`, (1, y, x): an HSR image of any kind of data, for the report.
         disk : bool
@@ -84,7 +89,11 @@ class HSRDetectionModule(HSRModule):
         super().__init__(name_in, cluster)
         tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
         self._data = self._add_dataset(
-            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+            *tags,
+            psf_scaling=psf_scaling,
+            extra_rot=extra_rot,
+            transmission=transmission,
+            smear=smear,
         )
         self._threshold, self._spectrum = checks.positive(threshold, "threshold"), spectrum
         self._settings = check_settings(settings) | {"disk": disk}
@@ -103,7 +112,7 @@ class HSRDetectionModule(HSRModule):
         history = f"threshold = {result.threshold:g}"
         attributes = {
             "HSR_ARGS": result.settings,
-            **calibration_attributes(data, result.transmission is not None),
+            **calibration_attributes(data, self._data.images, result.transmission is not None),
             "HSR_FWHM": result.fwhm,
             "HSR_THRESHOLD": result.threshold,
             "HSR_NULL_PEAK": result.null_peak,

@@ -1,6 +1,7 @@
 """The PynPoint module for the image of a disk."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Unpack
 
 import numpy as np
@@ -32,7 +33,8 @@ class HSRDiskModule(HSRModule):
         reference_in_tag: str | Sequence[str] | None = None,
         psf_scaling: Scalar | ArrayLike = 1.0,
         extra_rot: Scalar = 0.0,
-        transmission: Positions | None = None,
+        transmission: Positions | str | PathLike[str] | None = None,
+        smear: Scalar | ArrayLike | None = None,
         apply_transmission: bool | None = None,
         **settings: Unpack[Settings],
     ) -> None:
@@ -44,7 +46,7 @@ class HSRDiskModule(HSRModule):
             Those maps of a `DiskImage`, each (1, y, x). All have its ``ring_error`` in the
             attribute HSR_RING_ERROR.
         name_in, image_in_tag, psf_in_tag, reference_in_tag, psf_scaling, extra_rot, transmission
-            As for `HSRDetectionModule`, as is ``apply_transmission``.
+            As for `HSRDetectionModule`, as are ``apply_transmission`` and ``smear``.
 
         Examples
         --------
@@ -53,7 +55,11 @@ class HSRDiskModule(HSRModule):
         super().__init__(name_in)
         tags = image_in_tag, psf_in_tag, None, reference_in_tag
         self._data = self._add_dataset(
-            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+            *tags,
+            psf_scaling=psf_scaling,
+            extra_rot=extra_rot,
+            transmission=transmission,
+            smear=smear,
         )
         self._settings = check_settings(settings) | {"apply_transmission": apply_transmission}
         outputs = image_out_tag, deconvolved_out_tag, error_out_tag, null_out_tag

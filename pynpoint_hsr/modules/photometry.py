@@ -1,6 +1,7 @@
 """PynPoint module for the position and contrast of known companions."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -37,7 +38,8 @@ class HSRPhotometryModule(HSRModule):
         cluster: Any = None,
         reference_in_tag: str | Sequence[str] | None = None,
         spectrum_out_tag: str | None = None,
-        transmission: Positions | None = None,
+        transmission: Positions | str | PathLike[str] | None = None,
+        smear: Scalar | ArrayLike | None = None,
         disk: bool = False,
         apply_transmission: bool | None = None,
         **settings: Unpack[Settings],
@@ -56,7 +58,7 @@ class HSRPhotometryModule(HSRModule):
             or the tag of `HSRDetectionModule`'s candidates.
         res_mean_tag : str
             (1, y, x) signal estimate under the hypothesis.
-        psf_scaling, extra_rot, transmission, apply_transmission
+        psf_scaling, extra_rot, transmission, apply_transmission, smear
             As for `HSRDetectionModule`. None: that of the tag of ``positions``, or the default.
         n_injections : int
             As for `measure_photometry`.
@@ -75,7 +77,11 @@ class HSRPhotometryModule(HSRModule):
         super().__init__(name_in, cluster)
         tags = image_in_tag, psf_in_tag, obscon_in_tag, reference_in_tag
         self._data = self._add_dataset(
-            *tags, psf_scaling=psf_scaling, extra_rot=extra_rot, transmission=transmission
+            *tags,
+            psf_scaling=psf_scaling,
+            extra_rot=extra_rot,
+            transmission=transmission,
+            smear=smear,
         )
         self._candidates = self._input(positions) if isinstance(positions, str) else None
         self._table, self._estimate = self._output(phot_out_tag), self._output(res_mean_tag)
@@ -108,7 +114,7 @@ class HSRPhotometryModule(HSRModule):
         history = f"mode = {result.settings['mode']}"
         attributes = {
             "HSR_ARGS": result.settings,
-            **calibration_attributes(data, result.transmission is not None),
+            **calibration_attributes(data, self._data.images, result.transmission is not None),
             "HSR_TRANSMISSION_VALUES": result.transmission,
         }
         bias = {"HSR_CONTRAST_BIAS": result.contrast_bias}

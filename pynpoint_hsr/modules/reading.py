@@ -20,7 +20,9 @@ from ..io.stored_notices import notice_attributes
 from ..pixels.loading import read_frames
 from ..psf.measured import prepare_psf
 from ..psf.template import stamp_planet
-from ..readers.tags import ERROR_ATTRIBUTES, TRANSMISSION_TABLE, TRANSMISSION_TEXT
+from ..readers.tag_smear import EXPOSURES
+from ..readers.tags import ERROR_ATTRIBUTES, transmission_attributes
+from ..sky.mask import check_transmission
 from .writing import Draft, ResultPort, maker_attributes, replacing
 
 _BLOCK = 100
@@ -93,13 +95,7 @@ class HSRReadingModule(ReadingModule):
                     own = maker_attributes("HSRReadingModule", f"{sum(counts)} frames")
                     own |= {"NFRAMES": counts, "INDEX": np.arange(sum(counts))}
                     draft.add_attributes(tag, shared | own)
-                table = None if checked.mask is None else checked.mask.table
-                of_target = {
-                    "PARANG": checked.parang - checked.extra_rot,
-                    TRANSMISSION_TABLE: table,
-                    TRANSMISSION_TEXT: None if table is None else tuple(table.tolist()),
-                }
-                draft.add_attributes(self._ports[0].tag, of_target)
+                draft.add_attributes(self._ports[0].tag, _facts_of_target(data, checked))
         finally:
             for port in self._ports:
                 port.close_port()
@@ -141,6 +137,15 @@ def _facts(data: Dataset, checked: Checked) -> dict[str, Any]:
         "PSFFLUX": "scaled" if "psf_scaling" in data.origins else None,
         "WAVELENGTH": None if data.wavelengths is None else np.array(data.wavelengths, float),
     }
+
+
+def _facts_of_target(data: Dataset, checked: Checked) -> dict[str, Any]:
+    """Return the attributes that only the target's frames have."""
+    angles, transmission = checked.parang - checked.extra_rot, check_transmission(data.transmission)
+    attributes = {"PARANG": angles} | transmission_attributes(transmission, checked.pixscale)
+    if checked.smear is not None:
+        attributes[EXPOSURES] = np.column_stack([np.arange(len(angles)), angles, checked.smear])
+    return attributes
 
 
 def _psf_images(data: Checked) -> Array:

@@ -46,6 +46,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
     return Description(
         frames=list(map(_frames, files)),
         angles_origin=f"PARANG + {_NORTH_DEG}",
+        smear_origin="EXP1TIME x COADDS or EXPTIME, and the angles' rate",
         facts={
             "instrument": Fact("CHARIS", "the cards of its extractor"),
             "star": Fact(first.text("OBJECT"), "OBJECT"),
@@ -89,4 +90,6 @@ def _pattern(file: FitsFile, microns: Array) -> Array:
 
 def _frames(file: FitsFile) -> FrameFile:
     angle = file.number("PARANG") + _NORTH_DEG
-    return FrameFile(file.image, angle, header_mjd(file.header), spots=spot_positions(file))
+    seconds = (file.get("EXP1TIME") or 0) * (file.get("COADDS") or 1) or file.get("EXPTIME")
+    mjd, spots = header_mjd(file.header), spot_positions(file)
+    return FrameFile(file.image, angle, mjd, seconds=seconds, spots=spots)

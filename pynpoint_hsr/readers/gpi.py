@@ -64,6 +64,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
     return Description(
         frames=list(map(_frames, files)),
         angles_origin=f"AVPARANG - 90 + {rotation:.2f} with true north, after mirroring x",
+        smear_origin="ITIME x COADDS0, and the angles' rate",
         facts={
             "instrument": Fact("GPI", "INSTRUME"),
             "star": Fact(first.text("OBJECT"), "OBJECT"),
@@ -103,4 +104,6 @@ def _rotation(file: FitsFile) -> tuple[float, float | None]:
 
 def _frames(file: FitsFile) -> FrameFile:
     angle = file.number("AVPARANG") - 90 + _rotation(file)[0]
-    return FrameFile(file.image, angle, header_mjd(file.header), spots=spot_positions(file))
+    seconds = (file.get("ITIME") or 0) * (file.get("COADDS0", "COADDS") or 1)
+    mjd, spots = header_mjd(file.header), spot_positions(file)
+    return FrameFile(file.image, angle, mjd, seconds=seconds, spots=spots)

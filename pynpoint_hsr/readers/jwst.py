@@ -88,6 +88,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
             for name, own in references.items()
         },
         angles_origin="ROLL_REF - V3I_YANG x VPARITY",
+        smear_origin="the telescope, which does not roll during an exposure",
         center_origin=measured.origin if measured else "CRPIX and the commanded offset",
         facts={
             "instrument": Fact(f"JWST/{optics.instrument.replace('CAM', 'Cam')}", "INSTRUME"),
@@ -182,6 +183,7 @@ def _frames(file: FitsFile, stars: Sequence[FitsFile], skies: Sequence[FitsFile]
         file.image,
         angles=file.number("ROLL_REF") - file.number("V3I_YANG") * file.number("VPARITY"),
         times=time,
+        smear=0.0,
         center=measured.value if measured else _commanded_center(file, stars).tolist(),
         flags=FitsImage(file.path, "DQ") if "DQ" in file.image.extensions else None,
         bad_bits=_DO_NOT_USE | _NO_SCIENCE,

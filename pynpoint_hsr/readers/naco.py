@@ -7,6 +7,7 @@ import numpy as np
 
 from ..conditions.headers import Exposure, read_exposures
 from ..core.geometry import wrapped
+from ..io.notation import SECONDS_PER_DAY
 from .folder import FitsFile, Folder, Header, choose, commonest, in_time_order, text_of
 from .masks import unknown_mask
 from .protocol import Choice, Description, Fact, FrameFile, StarInFrames
@@ -50,6 +51,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
     return Description(
         frames=list(map(_frames, files, exposures)),
         angles_origin=origin,
+        smear_origin="the turn during each cube, and ESO DET DIT",
         facts=facts,
         star=StarInFrames(_RESOLUTION, middles),
         advice=unknown_mask(mask) if re.match(_CORONAGRAPHS, mask) else {},
@@ -80,7 +82,11 @@ def _setup(file: FitsFile) -> tuple[object, ...]:
 def _frames(file: FitsFile, exposure: Exposure) -> FrameFile:
     """Interpolate the angles over a cube, as PynPoint's AngleInterpolationModule does."""
     count = exposure.n_frames - exposure.ends_with_mean
-    frames = FrameFile(file.image, None, exposure.frame_mjd()[:count], used=np.arange(count))
+    # The frames share the cube's time, less what the detector takes to be read.
+    whole = (exposure.end - exposure.start) * SECONDS_PER_DAY
+    exposed = (file.get("ESO DET DIT") or np.inf) * (file.get("ESO DET NDIT") or count)
+    seconds, times = min(exposed, whole) / count, exposure.frame_mjd()[:count]
+    frames = FrameFile(file.image, None, times, seconds=seconds, used=np.arange(count))
     if "ESO ADA POSANG" in file.header:  # PynPoint's PARANG_START and PARANG_END
         start = file.number("ESO ADA POSANG")
         end = file.number("ESO ADA POSANG END", "ESO ADA POSANG")
@@ -90,4 +96,6 @@ def _frames(file: FitsFile, exposure: Exposure) -> FrameFile:
     else:
         return frames
     shares = np.linspace(0, 1, count) if count > 1 else 0.5
-    return replace(frames, angles=start + shares * wrapped(end - start))
+    turn = wrapped(end - start)
+    smear = abs(turn) * seconds / whole if turn and whole else None
+    return replace(frames, angles=start + shares * turn, smear=smear)

@@ -7,6 +7,7 @@ from astropy import units as u
 from astropy.coordinates import Angle
 
 from ..core.geometry import wrapped
+from ..core.types import Array
 from ..io.notation import SECONDS_PER_DAY, to_mjd
 from .folder import FitsFile, Folder, Header, choose, commonest, in_time_order, text_of
 from .masks import unknown_mask
@@ -62,6 +63,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
         if "ROTNORTH" in first.header
         else f"PARANG + ROTPOSN - INSTANGL - {north}, as the mean over each exposure",
         center_origin="PSFCENTX and PSFCENTY",
+        smear_origin="each exposure's length",
         facts=facts,
         star=StarInFrames(
             microns * _MICRON_TO_ARCSEC / facts["pixscale"].value,
@@ -95,8 +97,10 @@ def _setup(file: FitsFile) -> tuple[object, ...]:
 def _frames(file: FitsFile, north: float) -> FrameFile:
     known = "PSFCENTX" in file.header
     center = (file.number("PSFCENTX"), file.number("PSFCENTY")) if known else None
-    middle = file.number(*_TIME) + _duration(file) / 2 / SECONDS_PER_DAY
-    return FrameFile(file.image, _angle(file, north), middle, center)
+    seconds, turns = _duration(file), _turns(file)
+    middle = file.number(*_TIME) + seconds / 2 / SECONDS_PER_DAY
+    smear = None if turns is None else np.ptp(turns)
+    return FrameFile(file.image, _angle(file, north), middle, center, smear, seconds)
 
 
 def _angle(file: FitsFile, north: float) -> float:
@@ -112,19 +116,22 @@ def _angle(file: FitsFile, north: float) -> float:
         )
     # Some pipelines rename PARANG to PA. The newer headers have a PA of their own, the rotator's.
     cards = ("PARANG",) if "DATE-BEG" in file.header else ("PARANG", "PA")
-    return rotator + file.number(*cards) + _mean_turn(file)
+    turns = _turns(file)
+    return rotator + file.number(*cards) + (0.0 if turns is None else turns.mean())
 
 
-def _mean_turn(file: FitsFile) -> float:
-    """Return the mean parallactic angle of an exposure, less that at its start."""
+def _turns(file: FitsFile) -> Array | None:
+    """Return how far the field has turned at even times of an exposure, if the header tells."""
+    if file.text("ROTMODE") == "position angle":
+        return np.zeros(1)
     if not (file.text("HA") and file.text("DEC")):
-        return 0.0
+        return None
     seconds = np.linspace(0, _duration(file), 31)
     hour = np.radians(_degrees(file, "HA", u.hourangle) + _SIDEREAL_DEG_PER_SECOND * seconds)
     dec, latitude = np.radians([_degrees(file, "DEC", u.deg), _LATITUDE_DEG])
     across = np.cos(dec) * np.tan(latitude) - np.sin(dec) * np.cos(hour)
     angles = np.degrees(np.arctan2(np.sin(hour), across))
-    return float(np.mean(wrapped(angles - angles[0])))
+    return wrapped(angles - angles[0])
 
 
 def _degrees(file: FitsFile, key: str, sexagesimal: u.UnitBase) -> float:

@@ -36,6 +36,8 @@ class FrameFile:
     angles, times
         For each frame that is used, or one for all: the turn in degrees that puts north up, as
         ``parang`` with ``extra_rot`` = 0 and after any mirroring; and the MJD.
+    smear, seconds
+        Likewise: the field's turn in degrees during the frame, or else how long the frame took.
     center
         The star's (x, y) in the file, counted from 0. None if it is to be found.
     spots
@@ -52,6 +54,8 @@ class FrameFile:
     angles: ArrayLike | None
     times: ArrayLike | None = None
     center: Sequence[float] | None = None
+    smear: ArrayLike | None = None
+    seconds: float | None = None
     spots: ArrayLike | None = None
     used: ArrayLike | None = None
     flags: FitsImage | None = None
@@ -100,8 +104,8 @@ class Description:
     ----------
     frames, references
         The target's files, and those of each reference star by its name.
-    angles_origin, center_origin
-        Where the files' angles and centres came from.
+    angles_origin, center_origin, smear_origin
+        Where the files' angles, centres and smear or seconds came from.
     facts
         Keywords of a `Dataset`. A ``psf`` may be a file's path, or `JwstOptics`. An IFS cube
         whose ``wavelengths`` are missing has that fact with the value None.
@@ -127,6 +131,7 @@ class Description:
     frames: Sequence[FrameFile]
     angles_origin: str
     center_origin: str = ""
+    smear_origin: str = ""
     references: Mapping[str, Sequence[FrameFile]] = field(default_factory=dict)
     facts: Mapping[str, Fact]
     star: Spots | StarInFrames | None = None

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
+from ..core.geometry import wrapped
 from ..core.notices import Notice
+from ..core.types import Array
 from ..io.angle_files import read_angles
 from ..io.fits_in import FitsImage
 from ..io.notation import is_missing
@@ -58,12 +60,23 @@ def describe(folder: Folder, choice: Choice) -> Description:
     size = image.shape[-1]
     centres = [(size // 2, size // 2), ((size - 1) / 2, (size - 1) / 2)]
     return Description(
-        frames=[FrameFile(image, angles, times)],
+        frames=[FrameFile(image, angles, times, smear=_smear(table, angles))],
+        smear_origin=f"PARANG START and END in {_TABLE}",
         angles_origin=source.name,
         facts=facts,
         star=StarInFrames(_RESOLUTION, centres, only_likely=True),
         advice=advice,
     )
+
+
+def _smear(table: Table | None, angles: Array | None) -> Array | None:
+    """Return the turn during each frame, if the table has it for all of these frames."""
+    if table is None or angles is None or len(table.rows) != len(angles):
+        return None
+    start, end = _column(table, "PARANG START"), _column(table, "PARANG END")
+    if start is None or end is None:
+        return None
+    return np.abs(wrapped(table.numbers(end) - table.numbers(start)))
 
 
 def _column(table: Table, title: str) -> int | None:

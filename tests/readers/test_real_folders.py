@@ -23,6 +23,8 @@ from told import doubts, gives, told
 
 pytestmark = pytest.mark.filterwarnings("ignore::pynpoint_hsr.HSRWarning", "ignore:.*FITSFixed")
 MICROJANSKY = 60.0
+#: The share of a source's light in a stamp of F444W, from a model of 301 pixels by STPSF.
+IN_65_PIXELS = 0.882
 
 
 @pytest.fixture
@@ -72,6 +74,8 @@ def test_nirc2s_angle_is_that_of_the_exposures_middle(copy_of, name, card):
     track = np.polynomial.Polynomial.fit(starts, [header[card] for header in headers], 2)
     data = read_dataset(folder, **known)
     assert data.parang == pytest.approx(track(starts + half) - 0.262, abs=0.02)
+    turns = np.abs(track(starts + 2 * half) - track(starts))
+    assert data.smear == pytest.approx(turns, abs=0.03)
     assert data.epoch == pytest.approx(starts.mean() + half, abs=1e-5)
     with fits.open(paths[0], "update", output_verify="ignore") as hdus:
         hdus[0].header["ROTNORTH"] = 200.0
@@ -86,6 +90,7 @@ def test_nirc2s_turn_at_transit_near_the_zenith(tmp_path):
     fits.writeto(tmp_path / "n1.fits", np.eye(33), fits.Header(cards))
     data = read_dataset(tmp_path, psf=np.ones((9, 9)), center=(16, 16))
     assert data.parang[0] == pytest.approx(180 - 0.262 - 2.58, abs=0.03)
+    assert data.smear == pytest.approx([5.2], abs=0.1)
 
 
 def as_from_stage_2(folder, **cards):
@@ -173,7 +178,7 @@ def with_planet(folder, psf, place, like_stage_2):
             )
             corner = np.array(wcs.world_to_pixel(sky))[::-1] - len(psf) // 2
             places = np.indices(frame.shape) - corner[:, None, None]
-            light = MICROJANSKY * 1e-12 / header["PIXAR_SR"] * psf / psf.sum()
+            light = MICROJANSKY * 1e-12 / header["PIXAR_SR"] * IN_65_PIXELS * psf / psf.sum()
             frames, flags = (
                 [frame + ndimage.map_coordinates(light, places, order=5)],
                 hdus["DQ"].data,
@@ -184,6 +189,61 @@ def with_planet(folder, psf, place, like_stage_2):
                 bad = (rng.random(frames.shape) < 0.005) | (rng.random(frame.shape) < 0.005)
                 frames[bad], flags = rng.uniform(-50, 500, bad.sum()), bad.astype("u4")
             hdus["SCI"].data, hdus["DQ"].data = np.array(frames, "f4"), flags
+
+
+@pytest.mark.parametrize(
+    ("camera", "band", "size", "inside"),
+    [
+        ("nircam", "f444w", 65, IN_65_PIXELS),
+        ("nircam", "f444w", 21, 0.459),
+        ("miri", "f1140c", 65, 0.878),
+        ("miri", "f1140c", 21, 0.715),
+    ],
+)
+def test_a_given_psf_lacks_the_light_beyond_its_edge(data_dir, model, camera, band, size, inside):
+    """``inside`` is the sum of as many pixels of STPSF's model, whose whole light is 1."""
+    rim = (65 - size) // 2
+    stamp = fits.getdata(model(band))[-1, rim : 65 - rim, rim : 65 - rim]
+    for psf in (stamp, np.pad(7 * stamp, (3, 40))):
+        data = read_dataset(data_dir / "instruments" / camera, psf=psf)
+        assert data.psf.sum() == pytest.approx(inside, rel=0.03)
+    assert not np.any(data.smear)
+
+
+def blur(paths, fwhm):
+    """As spaceKLIP's blur_frames."""
+    for path in paths:
+        with fits.open(path, "update") as hdus:
+            frames = np.nan_to_num(hdus["SCI"].data)
+            hdus["SCI"].data = ndimage.gaussian_filter(frames, (0, fwhm / 2.355, fwhm / 2.355))
+            hdus[0].header["BLURFWHM"] = fwhm
+
+
+@pytest.mark.parametrize("blurred", ["all", "one roll", "references", "psf", "all and the psf"])
+def test_a_planet_keeps_its_contrast_whatever_was_blurred(copy_of, model, tmp_path, blurred):
+    folder, psf, header = copy_of("nircam"), fits.getdata(model("f444w"))[-1], fits.Header()
+    with_planet(folder, psf, (2.0, 20.0), False)
+    paths = {"one roll": exposures(folder, "HIP17695")[:1], "psf": []}
+    paths["references"] = exposures(folder, "G-7-34")
+    blur(paths.get(blurred, folder.glob("*calints.fits")), 2.3)
+    if "psf" in blurred:
+        psf, header["BLURFWHM"] = ndimage.gaussian_filter(psf, 2.3 / 2.355), 2.3
+    fits.writeto(tmp_path / "psf.fits", psf, header)
+    data = read_dataset(folder, psf=tmp_path / "psf.fits", target="hip 17695", star_flux=0.6)
+    (planet,) = search(data, 1.5, 2.5).candidates
+    assert planet.contrast == pytest.approx(10.0, abs=0.07)
+    assert bool(told(data, "frames_blurred")) == ("all" not in blurred)
+
+
+def test_miris_map_shows_the_quadrants_boundaries(data_dir, model):
+    folder = data_dir / "instruments" / "miri"
+    (path,) = folder.glob("jw01277019*_psfmask.fits")
+    data = read_dataset(folder, psf=model("f1140c"))
+    places = np.indices(data.cube.shape[1:]) + np.reshape(data.cube.offset[::-1], (2, 1, 1))
+    wanted = ndimage.map_coordinates(fits.getdata(path, "SCI"), places, order=1)
+    assert np.quantile(np.abs(data.transmission - wanted), 0.99) < 0.05
+    given = read_dataset(folder, psf=model("f1140c"), transmission=path, mirror=True)
+    np.testing.assert_array_equal(given.transmission, data.transmission[:, ::-1])
 
 
 @pytest.mark.parametrize(("place", "like_stage_2"), [((3.0, 20.0), False), ((1.5, 120.0), True)])
@@ -205,7 +265,9 @@ def test_nircams_folder_is_sorted_by_its_headers(copy_of, model):
     folder, psf = copy_of("nircam"), model("f444w")
     data = read_dataset(folder, psf=psf)
     assert (data.star, [len(star) for star in data.reference]) == ("V* AU Mic", [2, 2, 2])
-    assert np.interp((0.3, 0.5, 0.65, 0.8), *data.transmission.T) == pytest.approx(
+    profile = data.transmission[len(data.transmission) // 2, len(data.transmission) // 2 :]
+    radii = np.arange(len(profile)) * data.pixscale
+    assert np.interp((0.3, 0.5, 0.65, 0.8), radii, profile) == pytest.approx(
         (0.06, 0.27, 0.51, 0.76), abs=0.06
     )
     first, second = exposures(folder, "V-AU-MIC")

@@ -57,6 +57,46 @@ def test_the_planet_is_where_the_pipeline_says_and_is_alone(folder, case):
     assert data.wavelengths is None or 0.9 * u.um < data.wavelengths.min() < 1.7 * u.um
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_the_smear_is_what_the_files_tell(folder, case):
+    write, options, lacking = CASES[case]
+    write(folder, **options)
+    data = read_dataset(folder, **lacking)
+    if "Data Center" in case:
+        assert data.smear is None
+        return
+    # vlt-sphere's table has 0.2 degrees. NACO's cubes turn by five steps in six exposures. The
+    # others expose for a tenth of the time from one frame to the next.
+    steps = np.abs(np.gradient(data.parang))
+    wanted = 0.2 if "vlt" in case else steps * (5 / 6 if case == "NACO" else 0.1)
+    assert data.smear == pytest.approx(wanted, rel=0.2)
+    assert "during a frame" in data.origins["smear"]
+    assert read_dataset(folder, **lacking, smear=1.5).smear == 1.5
+
+
+def test_a_pause_between_files_adds_no_smear(folder):
+    for k, minute in enumerate([0, 1, 2, 40, 41]):
+        cards = {"ROTANG": 359 + minute / 2, "MJD-OBS": 59000 + minute / 1440, "EXPTIME": 30}
+        fits.writeto(folder / f"frame{k}.fits", np.eye(21), fits.Header(cards))
+    known = CAMERA | {"psf": np.ones((9, 9))}
+    assert read_dataset(folder, **known).smear == pytest.approx(0.25)
+    fits.setval(folder / "frame0.fits", "NCOMBINE", value=10)
+    assert read_dataset(folder, **known).smear is None
+
+
+def test_plain_frames_take_their_blur_and_a_map_on_their_own_pixels(folder):
+    rows, columns = np.indices((41, 45))
+    shares, psf = (rows + 2 * columns) / 200, np.pad([[1.0]], 10, constant_values=1e-9)
+    fits.writeto("cube.fits", np.ones((3, 41, 45)), fits.Header({"BLURFWHM": 3.0}))
+    fits.writeto("mask.fits", shares)
+    known = {"parang": [0, 1, 2], "psf": psf, "pixscale": 0.01, "center": (12, 25)}
+    data = read_dataset("cube.fits", **known, transmission="mask.fits", mirror=True)
+    assert data.transmission == pytest.approx(shares[10:, 24::-1], abs=1e-6)
+    assert data.psf[10, 8:13] / data.psf.max() == pytest.approx(
+        0.5 ** ((np.arange(-2, 3) / 1.5) ** 2)
+    )
+
+
 def test_spots_that_are_sought_give_the_centres_of_those_in_the_cards(folder, tmp_path):
     folders.charis(folder)
     (tmp_path / "fitted").mkdir()
