@@ -14,6 +14,7 @@ from ..readers import READERS, camera, naco
 from ..readers.folder import Folder, matching
 from ..readers.protocol import Choice, Description, Fact, Reader
 from .bands import with_filter
+from .blur import with_one_blur
 from .described import described_facts
 from .located import is_dithered
 from .overrides import GIVEN, Overrides, as_path
@@ -40,7 +41,7 @@ def read_dataset(path: str | os.PathLike[str], **overrides: Any) -> Dataset:
     **overrides
         A keyword of a `Dataset` replaces what the files say. ``parang``, ``psf``,
         ``reference``, ``wavelengths``, ``conditions`` and ``transmission`` may be paths, and
-        ``epoch`` a date. Further:
+        ``epoch`` a date. A map of the transmission is on the files' pixels. Further:
 
         - ``target``, ``filter``: choose among several in the folder, or name the only one if the
           files do not. ``filter`` also picks one of IRDIS' two bands, such as ``"H2"``.
@@ -114,6 +115,7 @@ def _facts(path: Path, given: Overrides) -> tuple[dict[str, Fact], bool]:
     if reader is None and given.star_flux is not None:
         raise ValueError("The star's flux serves JWST's files. For others, give --psf-scaling.")
     _require_all(facts, path if reader is None else None)
+    facts = with_one_blur(facts, given)
     if given.filter:
         facts = with_filter(facts, given.filter)
     known = {n: f for n, f in facts.items() if f.value is not None and not _is_empty(f.value)}
