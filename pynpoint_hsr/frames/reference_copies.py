@@ -12,13 +12,14 @@ from ..core.types import Array
 from ..pixels.loading import RawFrames
 from .shared_noise import share_noise
 
-# Frames are compared within this many pixels of the star, and further out if it is masked.
-# Equality is tested in so many pixels.
-_RADIUS, _PIXELS = 28, 400
-# A copy differs by under this share of its spread. Photon noise alone is ten times as much or more.
-_SAME = 1e-4
-# The noise of more frames of the target than this takes too much memory, so only equality counts.
-_MOST_FOR_NOISE = 10_000
+# Frames are compared within this distance of the star, and further out if it is masked.
+_RADIUS_PX = 28
+# Equality is tested in this many pixels.
+_COMPARED_PIXELS = 400
+# An exact copy differs by under this share of its spread. Photon noise is ten times that or more.
+_ROUNDING_SHARE = 1e-4
+# The noise of a longer sequence takes too much time and memory, so only equality counts there.
+_MOST_FRAMES_FOR_NOISE = 10_000
 
 
 def copied_frames(stars: list[RawFrames], target: RawFrames, fwhm: float) -> list[Array]:
@@ -38,20 +39,20 @@ def _copies_among(stars: list[RawFrames], target: RawFrames, fwhm: float) -> Arr
     """Return one mask for the frames of stars of one size, without the blank frames."""
     shapes = np.array([stars[0].damage.usable.shape, target.damage.usable.shape])
     masked = np.min(polar_grid(target.damage.usable.shape)[0][target.damage.usable])
-    radius = math.ceil(math.hypot(_RADIUS, masked))
+    radius = math.ceil(math.hypot(_RADIUS_PX, masked))
     common = np.minimum(shapes.min(axis=0), 2 * radius + shapes[0] % 2)
     window, own = (tuple(map(slice, start, start + common)) for start in (shapes - common) // 2)
     in_most_stars = np.mean([star.damage.usable[window] for star in stars], axis=0) > 0.5
     usable, sides = target.damage.usable[own] & in_most_stars, ((stars, window), ([target], own))
-    if usable.sum() < _PIXELS / 10:
+    if usable.sum() < _COMPARED_PIXELS / 10:
         return np.zeros(sum(np.sum(~star.damage.blank) for star in stars), dtype=bool)
 
-    places = thinned(np.argwhere(usable), _PIXELS).T
+    places = thinned(np.argwhere(usable), _COMPARED_PIXELS).T
     theirs, ours = (
         np.concatenate([b[:, *places] for b in _blocks(*side)], dtype=float) for side in sides
     )
     copies = _are_equal(theirs, ours)
-    if len(target.damage.blank) <= _MOST_FOR_NOISE:
+    if len(ours) <= _MOST_FRAMES_FOR_NOISE:
         theirs, ours = (np.concatenate(list(_blocks(*side)), dtype=np.float32) for side in sides)
         copies |= share_noise(theirs, ours, usable, fwhm)
     return copies
@@ -64,20 +65,10 @@ def _blocks(cubes: list[RawFrames], window: tuple[slice, ...]) -> Iterator[Array
 
 
 def _are_equal(theirs: Array, ours: Array) -> Array:
-    """Return which rows are one of ours, at any scale. This needs no second frame of the target."""
-    ranked, parts = _fingerprints(ours).T, in_batches(_fingerprints(theirs), 256)
-    nearest = np.concatenate([np.argmax(part @ ranked, axis=1) for part in parts])
-    return _are_proportional(theirs, ours[nearest])
-
-
-def _fingerprints(values: Array) -> Array:
-    """Return the ranks of each row's values, which no scale changes and a bad pixel hardly."""
-    ranks = np.argsort(np.argsort(values, axis=1), axis=1)
-    return ranks - (values.shape[1] - 1) / 2
-
-
-def _are_proportional(theirs: Array, ours: Array) -> Array:
-    """Return which rows are a line in one another. By medians, since bad pixels may differ."""
-    rise, run = np.diff(theirs, axis=1), np.diff(ours, axis=1)
+    """Return which rows are a line in one of ours. By ranks and medians, as bad pixels differ."""
+    their_ranks, our_ranks = (rows.argsort().argsort().astype(float) for rows in (theirs, ours))
+    nearest = [np.argmax(part @ our_ranks.T, axis=1) for part in in_batches(their_ranks, 256)]
+    rise, run = np.diff(theirs), np.diff(ours[np.concatenate(nearest)])
     slopes = np.median(rise / np.where(run != 0, run, np.inf), axis=1, keepdims=True)
-    return np.median(np.abs(rise - slopes * run), axis=1) < _SAME * np.median(np.abs(rise), axis=1)
+    misfits = np.median(np.abs(rise - slopes * run), axis=1)
+    return misfits < _ROUNDING_SHARE * np.median(np.abs(rise), axis=1)

@@ -81,6 +81,24 @@ def test_a_detectors_pattern_far_above_the_noise_makes_no_copies(count):
     assert not told(search_night(night | own), "reference_copies")
 
 
+@pytest.mark.parametrize("kind", ["few", "references"])
+def test_nor_does_that_pattern_if_the_flux_changes(kind):
+    night = night_of(kind)
+    flat = np.random.default_rng(0).normal(1, 0.2, night["cube"].shape[1:])
+    cube, reference = (flat * (night[name] + 3e3) for name in ("cube", "reference"))
+    cube *= np.linspace(1, 1.3, len(cube))[:, None, None]
+    target, star = (read_frames(own, 99, 1, 99) for own in (cube, reference))
+    assert not copied_frames([star], target, KINDS[kind][0].get("fwhm", 4))[0].any()
+
+
+def test_real_frames_are_no_copies_of_their_neighbours_though_their_detail_correlates(betapic):
+    cubes = betapic.cube[::2], betapic.cube[1::2], shift(betapic.cube[:8:2], 0.3, 0.4)
+    target, *stars = (read_frames(own, 99, 1, 99) for own in cubes)
+    independent, copied = copied_frames(stars, target, 4.7)
+    assert copied.all()
+    assert not independent.any()
+
+
 def test_a_whole_star_of_copies_beside_another_is_left_out():
     night = night_of("few")
     found = search_night(night | {"reference": [2 * night["cube"], night["reference"]]})
