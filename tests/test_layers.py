@@ -17,7 +17,7 @@ LAYERS = [
 ]
 NUMERICS = {
     "core": "geometry knots lapack masks order quantiles student types",
-    "pixels": "bad_pixels saturation spikes transients",
+    "pixels": "bad_pixels holes saturation spikes transients",
     "psf": "repair template",
     "sky": "trajectories",
     "star": "pattern tracking",

@@ -10,21 +10,18 @@ from scipy import ndimage
 from ..core.masks import blank_pixels, nearest_filled
 from ..core.quantiles import thinned
 from ..core.types import Array
-from ..pixels.bad_pixels import without_hits
+from ..pixels.bad_pixels import stuck_pixels
+from ..pixels.holes import interpolate
+from ..pixels.spikes import without_hits
 from ..readers.protocol import FrameFile
 
 _SPLINE_ORDER = 5
 # A place this close to a pixel counts as on it.
-_TOLERANCE = 1e-3
-# The value of a smooth image from its neighbours along both axes, exact up to the third order.
-_FROM_NEIGHBOURS = np.zeros((5, 5))
-_FROM_NEIGHBOURS[2] = _FROM_NEIGHBOURS[:, 2] = np.array([-1, 4, 0, 4, -1]) / 12
-_FILL_ROUNDS = 8
+_TOLERANCE_PX = 1e-3
 # The sky's level is this quantile of a frame, which the star's light hardly raises.
 _SKY_QUANTILE = 0.25
+# A statistic of a file's pixels is taken from at most this many of its frames.
 _MOST_FRAMES = 25
-# In fewer frames, a pixel of whole counts may keep its value by chance.
-_FEWEST_TO_BE_DEAD = 6
 
 
 def flagged_frames(file: FrameFile, start: int, stop: int) -> Array:
@@ -53,9 +50,8 @@ def median_frame(files: Sequence[FrameFile]) -> Array:
 def dead_pixels(file: FrameFile) -> Array:
     """Return the mask of the pixels that never change in a file, such as NACO's dead columns."""
     numbers = thinned(np.arange(file.image.shape[0]), _MOST_FRAMES).tolist()
-    if len(numbers) < _FEWEST_TO_BE_DEAD:
-        return np.zeros(file.image.shape[1:], dtype=bool)
-    return np.ptp([file.image.read(k, k + 1)[0] for k in numbers], axis=0) == 0
+    frames = np.array([file.image.read(k, k + 1)[0] for k in numbers])
+    return stuck_pixels(np.fmin.reduce(frames), np.fmax.reduce(frames), len(frames))
 
 
 def background_to_subtract(file: FrameFile) -> Array | None:
@@ -81,18 +77,15 @@ def resampled(frame: Array, places: Array) -> Array:
 
     Whole pixels are copied. Else small holes are filled first, or each would spoil four pixels.
     """
-    if np.abs(places - np.rint(places)).max() < _TOLERANCE:
+    if np.abs(places - np.rint(places)).max() < _TOLERANCE_PX:
         return ndimage.map_coordinates(frame, np.rint(places), order=0, cval=np.nan)
     bad = blank_pixels(frame)
     if bad.all():
         return np.full(places.shape[1:], np.nan)
-    filled, wide = frame, ndimage.binary_opening(bad, np.ones((3, 3)))
-    if bad.any():
-        filled, small = nearest_filled(frame, ~bad), bad & ~wide
-        for _ in range(_FILL_ROUNDS if small.any() else 0):
-            filled[small] = ndimage.correlate(filled, _FROM_NEIGHBOURS, mode="mirror")[small]
+    wide = ndimage.binary_opening(bad, np.ones((3, 3)))
     # A hot pixel would spread, and could then no longer be told from a source.
-    filled = without_hits(filled[None])[0]
+    filled = without_hits(nearest_filled(frame, ~bad)[None])[0]
+    interpolate(filled, bad & ~wide, ~bad)
     values = ndimage.map_coordinates(filled, places, order=_SPLINE_ORDER, mode="mirror")
     values[ndimage.map_coordinates(wide.astype(np.float32), places, order=1, cval=1) > 0] = np.nan
     return values

@@ -6,8 +6,7 @@ from ..core.masks import nearest_filled
 from ..core.quantiles import median, thinned
 from ..core.types import Array
 from ..pixels import spikes
-from ..pixels.bad_pixels import interpolate, without_hits
-from ..pixels.holes import HoleFiller
+from ..pixels.holes import HoleFiller, interpolate
 from ..pixels.loading import RawFrames
 from ..star.tracking import shifted
 from .registration import PATTERN_FRAMES, StarTrack
@@ -25,7 +24,7 @@ class _Corrector:
         self._track, self._usable, self._fwhm = track, raw.damage.usable, fwhm
         if track.moves:
             numbers = thinned(np.flatnonzero(~raw.damage.blank), PATTERN_FRAMES)
-            some = self._scaled(without_hits(raw.some(PATTERN_FRAMES)), numbers)
+            some = self._scaled(spikes.without_hits(raw.some(PATTERN_FRAMES)), numbers)
             shifts = track.shifts[numbers]
             self._pattern = median(np.array(list(map(shifted, some, -shifts))))
             self._roughness = spikes.usual_roughness(some - self._expected(shifts))
@@ -40,7 +39,7 @@ class _Corrector:
             left = (frames - self._expected(shifts)) * self._usable
             left = spikes.remove_spikes(left, self._roughness, self._fwhm, self._usable)
             frames = self._pattern + np.array(list(map(shifted, self._fill(left), -shifts)))
-            # The later steps expect a lone dead pixel to be the mean of its neighbours.
+            # The later steps expect a lone dead pixel to be interpolated as it was on reading.
             interpolate(frames, self._damage.isolated, ~self._damage.dead)
         return frames * self._usable
 

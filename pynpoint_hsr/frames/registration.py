@@ -17,8 +17,8 @@ from ..core.masks import nearest_filled
 from ..core.notices import listing, notify
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
-from ..pixels.bad_pixels import without_hits
 from ..pixels.loading import RawFrames
+from ..pixels.spikes import without_hits
 from ..star.pattern import confirmed_shifts, detail, whole_shifts
 from ..star.tracking import Fits, Tracker, shifted
 from .bright_sky import bright_sky_sign, derotated

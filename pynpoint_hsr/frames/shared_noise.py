@@ -14,7 +14,7 @@ from scipy import fft, ndimage, special
 from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import median, thinned
 from ..core.types import Array
-from ..pixels.bad_pixels import without_hits
+from ..pixels.spikes import without_hits
 
 # An image holds only noise beyond the telescope's cut-off, or beyond this if it is undersampled.
 _HIGHEST_CUT_PER_PX = 0.42

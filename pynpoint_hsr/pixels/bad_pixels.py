@@ -6,28 +6,25 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from ..core.masks import NEIGHBOURS, blank_pixels, nearest_filled
-from ..core.quantiles import thinned
+from ..core.masks import blank_pixels, nearest_filled
+from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
+from .holes import interpolate
 from .saturation import RIM_SHARE, full_level, resting_level
+from .spikes import without_hits
 
-# PynPoint's reader turns inf into the largest float, and NaN into 0.
+# A larger value is missing: PynPoint's reader turns inf into the largest float, and NaN into 0.
 _HUGE = 1e37
+# A zero this far from its pixel's other values stands for a NaN.
 _ZERO_OUTLIER_SIGMA = 5.0
-# In fewer frames a live pixel can keep its value by chance, so it must also stand out.
+# A pixel that keeps its value in this many frames is stuck.
 _FRAMES_TO_SEE_CHANGE = 10
-# A hot pixel always exceeds its neighbours by so many times their range. No PSF with a FWHM of over
-# √2 pixels does.
-_HOT = 4.0
-# In a cluster, so many of its neighbours may be hot too, and it exceeds the rest by this factor.
-# The factors grow, since the core of such a PSF looks more like a cluster.
-_CLUSTERS = {2: 8.0, 3: 25.0}
-# A star between four pixels exceeds the rest by 2^(8 / FWHM²): 16 at √2 pixels, but only 4 at 2.
-_SAMPLED_FROM, _CLUSTERS_IF_SAMPLED = 2.0, {2: 8.0, 3: 8.0}
-_CROSS = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, 1.0], [0.0, 1.0, 0.0]])
+# So it is in fewer frames, if chance leaves under this many of an image's pixels unchanged.
+_FALSE_STUCK_PIXELS = 1e-3
+# A hot pixel stands out by this many times the spread of the whole image's values.
+_HOT_SPREADS = 2.0
 # The level that fills large holes is taken from at most this many frames.
 _RESTING_FRAMES = 64
 # At most this many lost values are listed. Beyond that, the pixels that lose most are masked.
@@ -124,7 +121,7 @@ class _Statistics:
 def find_damage(read: Reader, numbers: Array, fwhm: float | None = None) -> Damage:
     """Examine the frames with these numbers. Sound ones are read only once.
 
-    A known FWHM finds fainter clusters of hot pixels.
+    A known FWHM finds fainter hot pixels.
     """
     seen = _Statistics(read(numbers))
     if np.isfinite(full := full_level(seen.high)):
@@ -135,7 +132,8 @@ def find_damage(read: Reader, numbers: Array, fwhm: float | None = None) -> Dama
     variance = np.maximum(seen.squares / nonzero - level**2, 0)
     zero_is_missing = level**2 > _ZERO_OUTLIER_SIGMA**2 * variance
     count = seen.count - seen.zeros * zero_is_missing
-    dead = _dead_pixels(seen.low, seen.high, count < len(shown) / 2, len(shown), fwhm)
+    dead = (count < len(shown) / 2) | stuck_pixels(seen.low, seen.high, len(shown))
+    dead |= _hot_pixels(seen.low, seen.high, ~dead, fwhm)
     mean, n_missing = seen.sum / np.maximum(count, 1), int(np.sum((len(shown) - count)[~dead]))
     damage = Damage(seen.blank, dead, zero_is_missing, full, mean, mean, 0, seen.n_saturated)
     return _with_holes(damage, read, shown, seen.high) if n_missing else damage
@@ -172,95 +170,60 @@ def _with_holes(damage: Damage, read: Reader, shown: Array, highest: Array) -> D
 
 
 def _is_isolated(missing: Array) -> Array:
-    return missing & (ndimage.correlate((~missing).astype(float), _CROSS, mode="constant") >= 3)
+    cross = ndimage.generate_binary_structure(2, 1)
+    return missing & (ndimage.correlate((~missing).astype(int), cross, mode="constant") >= 3)
 
 
-def _dead_pixels(low: Array, high: Array, rare: Array, n_frames: int, fwhm: float | None) -> Array:
-    """Return the pixels that are ``rare``, constant or hot, from the extremes of each."""
+def stuck_pixels(low: Array, high: Array, n_frames: int) -> Array:
+    """Return the pixels that never change, from the lowest and the highest value of each.
+
+    In a few frames of whole counts a live pixel can keep its value, so it must also stand out.
+    """
     constant = ~(high > low)
-    if n_frames < _FRAMES_TO_SEE_CHANGE:
-        # One frame shows no change at all, and a star's core can stand out that far.
-        constant &= blank_pixels(high) | (_stands_out(high, 0.5) & (n_frames > 1))
-    # A hot pixel stays put while the star moves, and would outweigh all its speckles.
-    hot = _stands_out(low, _HOT) & _stands_out(high, _HOT)
-    dead = rare | constant
-    factors = _CLUSTERS_IF_SAMPLED if fwhm and fwhm >= _SAMPLED_FROM else _CLUSTERS
-    if not dead.all() and (clustered := _in_hot_cluster(low, ~dead, factors)).any():
-        hot |= clustered & _in_hot_cluster(high, ~dead, factors)
-    return dead | hot
+    if n_frames >= _FRAMES_TO_SEE_CHANGE or not constant.any():
+        return constant
+    blank = blank_pixels(high)
+    if n_frames == 1 or blank.all():  # One frame shows no change at all.
+        return blank
+    step = np.diff(np.unique(high[~blank])).min(initial=np.inf)
+    n_steps = max(np.median((high - low)[~blank]) / step, 1)
+    if n_steps ** (1.0 - n_frames) * constant.size < _FALSE_STUCK_PIXELS:
+        return constant
+    return constant & (blank | (_spike_heights(high, ~blank, np.inf) != 0))
 
 
-def _stands_out(image: Array, factor: float) -> Array:
-    """Return the pixels that lie outside their neighbours' range by so many times its size."""
-    image = np.where(np.isfinite(image), image, 0)
-    low = ndimage.minimum_filter(image, footprint=NEIGHBOURS, mode="mirror")
-    high = ndimage.maximum_filter(image, footprint=NEIGHBOURS, mode="mirror")
-    spread = np.maximum(high - low, np.median(high - low))
-    return np.maximum(image - high, low - image) > factor * spread
+def _hot_pixels(low: Array, high: Array, live: Array, fwhm: float | None) -> Array:
+    """Return the pixels that are too bright in all frames, or too dark in all.
+
+    Such a pixel stays put while the star moves, and would outweigh its speckles. A fainter one does
+    no harm, and is subtracted with the star.
+    """
+    if not live.any():
+        return live
+    least = _HOT_SPREADS * MAD_TO_SIGMA * np.median(np.abs(low[live] - np.median(low[live])))
+    in_low, in_high = _spike_heights(low, live, fwhm), _spike_heights(high, live, fwhm)
+    return (np.minimum(in_low, in_high) > least) | (np.maximum(in_low, in_high) < -least)
 
 
-def _in_hot_cluster(image: Array, live: Array, factors: dict[int, float]) -> Array:
-    """Return the pixels that lie far above all their neighbours but a few, which may be hot."""
+def _spike_heights(image: Array, live: Array, fwhm: float | None) -> Array:
+    """Return how far each spike lies above its neighbours, and 0 for all other pixels."""
     image = nearest_filled(image, live)  # Else the corner of a field would stand out.
-    around = sliding_window_view(np.pad(image, 1, "reflect"), (3, 3))[..., NEIGHBOURS]
-    around.sort()
-    usual, height = np.median(around[..., -1] - around[..., 0]), np.zeros(image.shape)
-    for others, factor in factors.items():
-        high = around[..., -1 - others]
-        limit = factor * np.maximum(high - around[..., 0], usual)
-        height = np.maximum(height, (image - high) / np.where(limit > 0, limit, np.inf))
-    # On a slope some pixels of a cluster stand out less, so half as much will do beside a hot one.
-    hot = ndimage.binary_propagation(height > 1, np.ones((3, 3)), height > 0.5)
-    # The flank of a star rises as steeply from its first dark ring, but leads on to a sound pixel.
-    flank = hot & (ndimage.maximum_filter(np.where(hot, -np.inf, image), 3) > image)
-    return hot & ~flank
-
-
-def without_hits(frames: Array) -> Array:
-    """Return frames without their plainly hot or cold pixels, single or in clusters of up to 4."""
-    result = frames.copy()
-    for frame in filter(_has_steep_peak, result):
-        level = ndimage.median_filter(frame, 3)
-        around = ndimage.maximum_filter(level, 5) - ndimage.minimum_filter(level, 5)
-        hit = np.abs(frame - level) > _HOT * np.maximum(around, np.median(around))
-        frame[hit] = level[hit]
-    return result
-
-
-def _has_steep_peak(frame: Array) -> bool:
-    """Return whether a pixel lies far above or below those two pixels away. That is quick."""
-    padded = np.pad(frame, 2, "reflect")
-    ring = np.array([padded[:-4, 2:-2], padded[4:, 2:-2], padded[2:-2, :-4], padded[2:-2, 4:]])
-    high, low = ring.max(axis=0), ring.min(axis=0)
-    beyond, spread = np.maximum(frame - high, low - frame), high - low
-    return bool(np.any(beyond > _HOT * np.maximum(spread, spread.mean())))
+    return image - without_hits(image[None], fwhm)[0]
 
 
 def correct_pixels(block: Array, damage: Damage) -> Array:
     """Return a block with every value finite.
 
     A lost value becomes its pixel's resting level, and any other missing one its pixel's mean plus
-    the neighbours' departure from theirs. An isolated dead pixel becomes the mean of its
-    neighbours, and any other dead pixel zero.
+    the interpolated departure from the mean. An isolated dead pixel is interpolated, and any other
+    dead pixel becomes zero.
     """
     missing = damage.missing(block)
     stray = missing & ~damage.dead
     result = np.where(missing, 0.0, block)
     for t in np.flatnonzero(stray.any(axis=(1, 2))):
-        departure = result[t] - damage.mean
-        interpolate(departure, stray[t], ~missing[t])
-        filled = np.where(damage.lost_in(block[t]), damage.resting, damage.mean + departure)
-        result[t][stray[t]] = filled[stray[t]]
+        departure, lost = result[t] - damage.mean, damage.lost_in(block[t])
+        interpolate(departure, stray[t] & ~lost, ~missing[t])
+        result[t][stray[t]] = np.where(lost, damage.resting, damage.mean + departure)[stray[t]]
     interpolate(result, damage.isolated, ~damage.dead)
     return result
-
-
-def interpolate(images: Array, where: Array, live: Array) -> None:
-    """Set some pixels of (..., y, x) to the mean of their ``live`` neighbours, in place."""
-    y, x = np.nonzero(where)
-    if len(y):
-        dy, dx = np.argwhere(_CROSS).T[:, :, None] - 1
-        counted = np.pad(live, 1)[y + dy + 1, x + dx + 1]
-        rows, columns = np.where(counted, y + dy, y), np.where(counted, x + dx, x)
-        total = np.sum(images[..., rows, columns] * counted, axis=-2)
-        images[..., y, x] = total / np.maximum(counted.sum(axis=0), 1)

@@ -1,6 +1,11 @@
-"""Remove cosmic rays and flickering pixels: values much sharper than the PSF."""
+"""Find spikes: hot, cold or flickering pixels and cosmic rays, which are sharper than any light.
+
+Light that the PSF has blurred cannot fall faster from a pixel to its neighbours than a point source
+does. That one test serves single images, a sequence less its median, and the PSF itself.
+"""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ..core.masks import nearest_filled
@@ -8,46 +13,35 @@ from ..core.order import in_batches
 from ..core.quantiles import MAD_TO_SIGMA, median, thinned
 from ..core.types import Array
 
-# A spike (cosmic ray or flickering pixel) departs from its neighbours by this many σ, and from its
-# 3 x 3 median by the second number of deviations. The peak of a PSF with a FWHM of 2 pixels has 2.
-_SPIKE_SIGMA, _SPIKE_SHARPNESS = 5.0, 3.0
-# Below this FWHM in pixels a PSF's core can pass those tests, so a spike must also stand alone.
-_WELL_SAMPLED = 3.0
-_SAMPLED_VALUES, _SAMPLED_FRAMES = 1 << 22, 200
+# A spike stands out of the noise by this much, where other frames show that noise.
+_SEQUENCE_SIGMA = 5.0
+# An image by itself shows its noise less well, and may have a fixed pattern.
+_IMAGE_SIGMA = 8.0
+# A spike falls this many times as steeply as a Gaussian of the PSF's FWHM can.
+_STEEPNESS_MARGIN = 2.0
+# An unknown PSF is taken to be this narrow.
+_NARROWEST_FWHM_PX = 1.6
+# A wider PSF is taken to have this FWHM, since only 5 x 5 pixels of it are looked at.
+_WIDEST_FWHM_PX = 4.0
+# The median and the noise of a sequence are taken from at most this many frames.
+_SAMPLED_FRAMES = 200
 
 
 def usual_roughness(departures: Array) -> Array:
     """Return the (y, x) scatter of a pixel about the mean of its neighbours."""
-    some = departures[:: -(-departures.size // max(_SAMPLED_VALUES, 24 * departures[0].size))]
     # The median over a neighbourhood keeps a flickering pixel from setting its own limit.
-    return MAD_TO_SIGMA * ndimage.median_filter(median(_roughness(some)[1]), 5)
+    usual = median(_roughness(thinned(departures, _SAMPLED_FRAMES)))
+    return MAD_TO_SIGMA * ndimage.median_filter(usual, 5)
 
 
 def remove_spikes(departures: Array, usual: Array, fwhm: float, usable: Array) -> Array:
     """Return frames in which values much sharper than a PSF are replaced by their neighbours'.
 
-    ``departures`` are the frames less their median, so a steady hot pixel is gone already.
+    ``departures`` are the frames less their median, and ``usual`` is their `usual_roughness`.
     """
     # Beside the zeros of masked pixels, a planet's core would look as sharp as a spike.
-    filled = departures if usable.all() else nearest_filled(departures, usable)
-    padded, roughness = _roughness(filled)
-    t, y, x = np.nonzero(roughness > _SPIKE_SIGMA * usual)
-    undersampled = fwhm < _WELL_SAMPLED
-    dy, dx = np.indices((3, 3)).reshape(2, 9, 1)
-    # A cosmic ray may cover several pixels. Its fainter ones show once the brightest is replaced.
-    for _ in range(3 if undersampled else 2):
-        patch = padded[t, y + dy, x + dx]
-        level = np.median(patch, axis=0)
-        heights = np.abs(patch - level)
-        spike = heights[4] > _SPIKE_SHARPNESS * np.median(heights, axis=0)
-        spike &= (heights[4] > (_SPIKE_SIGMA - 1) * usual[y, x]) & (heights[4] > heights.max(0) / 3)
-        if undersampled:
-            spike &= _alone(padded[:, 1:-1, 1:-1], t, y, x)
-        else:
-            rise = _rise_of_a_psf(padded[:, 1:-1, 1:-1], t, y, x, level, fwhm)
-            spike &= heights[4] > rise + 2 * usual[y, x]
-        padded[t[spike], y[spike] + 1, x[spike] + 1] = level[spike]
-    result = padded[:, 1:-1, 1:-1]
+    result = nearest_filled(departures, usable)
+    _replace_spikes(result, fwhm, usual, _SEQUENCE_SIGMA)
     result[:, ~usable] = departures[:, ~usable]
     return result
 
@@ -62,33 +56,63 @@ def without_spikes(frames: Array, fwhm: float, usable: Array) -> Array:
     return result
 
 
-def _rise_of_a_psf(frames: Array, t: Array, y: Array, x: Array, level: Array, fwhm: float) -> Array:
-    """Return how far the core of a PSF can rise above the ``level`` of its 3 x 3 pixels.
+def without_hits(frames: Array, fwhm: float | None = None) -> Array:
+    """Return a copy of finite (frames, y, x) without the spikes that each shows by itself."""
+    result = frames.copy()
+    _replace_spikes(result, fwhm or _NARROWEST_FWHM_PX, None, _IMAGE_SIGMA)
+    return result
 
-    That is at most as far as a Gaussian's peak above its corners. The pixels of a core can be so
-    alike by chance that its peak passes for sharp.
+
+def _replace_spikes(frames: Array, fwhm: float, usual: Array | None, sigmas: float) -> None:
+    """Set spikes to the median of their 3 x 3 pixels, in place."""
+    roughness = _roughness(frames)
+    if usual is None:
+        usual = MAD_TO_SIGMA * np.median(roughness[:, ::2, ::2], axis=(1, 2), keepdims=True)
+    places = np.array(np.nonzero(roughness > sigmas * usual))
+    while places.size:
+        level, found = _too_sharp(frames[_square_indices(frames, places, 5)], fwhm)
+        places, level = places[:, found], level[found]
+        # Photon noise, and the fine rings and lobes of a bright source, make some places rougher.
+        around = median(roughness[_square_indices(frames, places, 7)].reshape(-1, 49).T)
+        noise = np.maximum(np.broadcast_to(usual, frames.shape)[*places], MAD_TO_SIGMA * around)
+        found = np.abs(frames[*places] - level) > sigmas * noise
+        frames[*places[:, found]] = level[found]
+        # A cosmic ray may cover many pixels, which show once their neighbours are replaced.
+        beside = np.broadcast_arrays(*_square_indices(frames, places[:, found], 3))
+        places = np.unique(np.reshape(beside, (3, -1)), axis=1)
+
+
+def _too_sharp(squares: Array, fwhm: float) -> tuple[Array, Array]:
+    """Return the middle 3 x 3 median of each 5 x 5 square, and whether its centre is too sharp.
+
+    From a Gaussian's brightest pixel the light falls by at most 2^(4 / FWHM²) to its second
+    brightest neighbour, and by the square of that to its fourth. So those two tests find spikes of
+    up to two and up to four pixels. Dark ones are turned over, and tested alike.
     """
-    steps = round(fwhm) * np.array([(-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (1, 1)]).T
+    inner = squares[:, 1:4, 1:4].reshape(-1, 9)
+    level = median(inner.T)
+    sign = np.sign(inner[:, 4] - level)[:, None]
+    own, near = sign[:, 0] * inner[:, 4], np.sort(sign * inner)
+    wide = np.sort(sign * squares.reshape(-1, 25))
+    fall, found = 2 ** (4 / min(fwhm, _WIDEST_FWHM_PX) ** 2), np.zeros(len(own), dtype=bool)
+    for neighbour, most in (near[:, -3], fall), (near[:, -5], fall**2):
+        # The range of the light round it, without the four pixels that a spike may take.
+        light = np.maximum(neighbour, wide[:, -5]) - wide[:, 4]
+        found |= own - neighbour > _STEEPNESS_MARGIN * (most - 1) * light
+    return level, found
+
+
+def _square_indices(frames: Array, places: Array, side: int) -> tuple[Array, Array, Array]:
+    """Return the indices of the square round each (frame, y, x), mirrored at the edges."""
     rows, columns = (
-        np.clip(place + step[:, None], 0, size - 1)
-        for place, step, size in zip((y, x), steps, frames.shape[1:], strict=True)
+        sliding_window_view(np.pad(np.arange(size), side // 2, "reflect"), side)[own]
+        for size, own in zip(frames.shape[1:], places[1:], strict=True)
     )
-    background = np.median(frames[t, rows, columns], axis=0)
-    return np.abs(level - background) * (2 ** (8 / fwhm**2) - 1)
+    return places[0, :, None, None], rows[:, :, None], columns[:, None, :]
 
 
-def _alone(departures: Array, t: Array, y: Array, x: Array) -> Array:
-    """Return which places have no bright neighbours, unlike an undersampled PSF and its rings."""
-    dy, dx = np.indices((7, 7)).reshape(2, 49, 1)
-    around = np.abs(np.pad(departures, ((0, 0), (3, 3), (3, 3)))[t, y + dy, x + dx])
-    own, sides = around[24], around[[17, 31, 23, 25]]
-    across_a_streak = np.minimum(sides[:2].max(axis=0), sides[2:].max(axis=0))
-    beside = np.minimum(np.median(sides, axis=0), across_a_streak)
-    return (own >= around.max(axis=0) / 2) & (beside < own / 5)
-
-
-def _roughness(frames: Array) -> tuple[Array, Array]:
-    """Return the frames with a border of a pixel, and how far each is from its neighbours."""
+def _roughness(frames: Array) -> Array:
+    """Return how far each value is from the mean of its four neighbours."""
     padded = np.pad(frames, ((0, 0), (1, 1), (1, 1)), mode="reflect")
     around = padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:]
-    return padded, np.abs(frames - around / 4)
+    return np.abs(frames - around / 4)

@@ -14,10 +14,12 @@ from ..core.types import Array
 
 # Of two rolls, a mask may hide a real source in one.
 _FEWEST_FRAMES = 3
-# A transient is so many times as bright as its ring in all other frames, in so many pixels.
-_BRIGHTER, _LEAST_PIXELS = 3.0, 5
-# In pixels: the width of a ring, which allows for jitter.
-_RING = 5
+# A transient is this many times as bright as anything in its ring in the other frames.
+_BRIGHTER = 3.0
+# It has at least this many pixels. A smaller one is a spike.
+_LEAST_PIXELS = 5
+# The width of a ring, which allows for jitter.
+_RING_PX = 5
 
 
 def remove_transients(frames: Array, shown: Array, usable: Array) -> list[int]:
@@ -41,7 +43,7 @@ def remove_transients(frames: Array, shown: Array, usable: Array) -> list[int]:
         return []
     fluxes = np.maximum(np.median(highest[:, usual > 0] / usual[usual > 0], axis=1), 1)
     highest /= fluxes[:, None]
-    others = ndimage.maximum_filter1d(np.partition(highest, -2, axis=0)[-2], _RING)
+    others = ndimage.maximum_filter1d(np.partition(highest, -2, axis=0)[-2], _RING_PX)
     limit = _BRIGHTER * np.maximum(others, usual[usual > 0].min())
 
     found = []

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.geometry import center, polar_grid
 from ..core.types import Array, Shape
 from ..frames.rescaling import Channels
-from ..pixels.bad_pixels import interpolate
+from ..pixels.holes import interpolate
 from ..psf.template import Source, Template, stamp_planet
 from ..sky.trajectories import distance_from_path, path_sums, path_terms, path_totals
 

@@ -53,7 +53,7 @@ def test_a_galaxy_is_extended_by_as_much_as_it_was_blurred(width):
 def test_a_cosmic_ray_is_no_candidate_and_the_planet_stays(kind):
     night = night_of(kind)
     y, x = np.rint(pixel_of(night["cube"].shape[1:], 19, 230)).astype(int)
-    night["cube"][0, y : y + 2, x : x + 2] += 0.02 * night["psf"].max()
+    night["cube"][0, y : y + 2, x : x + 3] += 0.01 * night["psf"].max()  # too large for a spike
     found = search_night(night, null_check=True)
     assert_found(found, [KINDS[kind][1]], 0.3, 0.1)
     assert verdicts(found.rejected) == ["cosmic ray"]

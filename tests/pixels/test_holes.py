@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pynpoint_hsr.pixels.holes import HoleFiller
+from pynpoint_hsr.pixels.holes import HoleFiller, interpolate
 
 
 @pytest.mark.parametrize("fwhm", [2.6, 4.0])
@@ -22,3 +22,12 @@ def test_a_large_hole_and_one_in_a_corner_stay_within_their_surroundings():
     dead[6:14, 6:14] = dead[0, :2] = True
     filled = HoleFiller(dead, 4.0)(np.where(dead, 0.0, 1.0)[None])[0]
     assert filled == pytest.approx(1, abs=0.15)
+
+
+def test_the_fill_is_linear_and_keeps_a_background():
+    random = np.random.default_rng(0)
+    images, dead = random.normal(size=(2, 3, 21, 21)), random.random((21, 21)) < 0.1
+    mixed = 2 * images[0] - images[1] + 7
+    for own in images, mixed:
+        interpolate(own, dead, ~dead)
+    np.testing.assert_allclose(mixed, 2 * images[0] - images[1] + 7)
