@@ -45,6 +45,9 @@ HARD = [
     ("lobed", ["jitter", "cosmic rays"], 64806),
     ("lobed", ["dead PSF pixel", "hot PSF pixels"], 19858),
     ("short", ["cut PSF", "PSF pedestal", "bad PSF frame", "moving PSF"], 5),
+    ("lobed", ["noisy PSF", "own frames", "stuck pixels"], 803787),
+    ("lobed", ["noisy PSF", "hot PSF pixels"], 793364),
+    ("lobed", ["noisy PSF", "rolls apart", "hot pixels"], 290461),
 ]
 HARD_BESIDE_A_RING = [("short", ["x and y swapped", "dithered", "cosmic rays"], 323591)]
 
@@ -84,13 +87,8 @@ FAILING = {
         ("lobed", ["cloud", "hot PSF pixels", "moving PSF"], 721899),
         ("few", ["same star"], 676607),
         ("lobed", ["noisy PSF"], 52591),
-        ("lobed", ["large cosmic ray"], 919755),
-    ],
-    "Noise hides the PSF's lobes, so its long core is doubted.": [
-        ("lobed", ["noisy PSF", "own frames", "stuck pixels"], 803787),
-        ("lobed", ["noisy PSF", "hot PSF pixels"], 793364),
-        ("lobed", ["noisy PSF", "rolls apart", "hot pixels"], 290461),
         ("lobed", ["noisy PSF"], 691775),
+        ("lobed", ["large cosmic ray"], 919755),
     ],
     "Jitter is taken for an off-centre star.": [
         ("lobed", ["jitter", "own frames, with their bad pixels", "shuffled", "radians"], 959576),

@@ -18,7 +18,7 @@ LAYERS = [
 NUMERICS = {
     "core": "geometry knots lapack masks order quantiles student types",
     "pixels": "bad_pixels holes saturation spikes transients",
-    "psf": "repair template",
+    "psf": "core repair template",
     "sky": "trajectories",
     "star": "pattern tracking",
     "frames": "shared_noise",

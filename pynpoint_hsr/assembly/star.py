@@ -11,7 +11,8 @@ from ..core.geometry import center, polar_grid
 from ..core.masks import blank_pixels, nearest_filled, smooth
 from ..core.types import Array
 from ..frames.centring import ring_symmetry, speckle_symmetry
-from ..psf.repair import Star, rough_star
+from ..psf.core import Star
+from ..psf.repair import rough_star
 from ..readers.protocol import Fact, StarInFrames
 from .pixels import window
 

@@ -50,7 +50,7 @@ class HoleFiller:
         hole, place = np.nonzero(weights)
         pixels = np.ravel_multi_index((rows[hole, place], columns[hole, place]), holes.shape)
         pixels, column = np.unique(pixels, return_inverse=True)
-        self._sources = np.unravel_index(pixels, holes.shape)
+        self._rows, self._columns = np.unravel_index(pixels, holes.shape)
         self._weights = sparse.csr_array(
             (weights[hole, place], (hole, column)), (len(y), len(pixels))
         )
@@ -63,7 +63,7 @@ class HoleFiller:
     def fill(self, images: Array) -> None:
         """Fill the holes of (..., y, x) in place."""
         if self._weights.size:
-            values = images[..., *self._sources]
+            values = images[..., self._rows, self._columns]
             predicted = self._weights @ values.reshape(-1, values.shape[-1]).T
             images[..., self._holes] = predicted.T.reshape(*images.shape[:-2], len(predicted))
 

@@ -1,39 +1,47 @@
 """From a PSF of any size, or a cube of them, to a corrected, centred template and its FWHM."""
 
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from photutils.psf import CircularGaussianPSF
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from ..core import checks
 from ..core.geometry import center, central_window
 from ..core.notices import Notice, Refusal, notify
 from ..core.types import Array
 from . import repair as psf_repair
-from .repair import Star
+from .core import Core, Star, fit_core
 from .template import Template, lobe_radius
 
-# In FWHM: a PSF is used out to the first radius, or beyond its last lobe, but at most the third.
-_LEAST_REACH, _BEYOND_LOBES, _MOST_REACH = 8, 4, 20
-# Within this many pixels of the array's centre the PSF counts as centred, as in PynPoint.
-_CENTRED = 0.1
+# A PSF is used out to this radius at least.
+_LEAST_REACH_FWHM = 8
+# It is used out to this distance beyond its last lobe.
+_BEYOND_LOBES_FWHM = 4
+# It is never used beyond this radius.
+_MOST_REACH_FWHM = 20
+# Within this distance of the array's centre the PSF counts as centred, as in PynPoint.
+_CENTRED_PX = 0.1
 # The frames of a PSF cube are checked one by one if the star's S/N in each reaches this.
 _LEAST_SNR = 15.0
 # A frame is left out if the star's height departs by this share from the usual one.
-_BAD_FRAME = 0.2
-# The frames are aligned if the star's position scatters by over this many FWHM.
-_STEADY = 0.06
+_BAD_FRAME_SHARE = 0.2
+# The frames are aligned if the star's position scatters by more than this.
+_STEADY_FWHM = 0.06
 # A core with a larger exponent (2 for a Gaussian, up to 2.3 for an Airy pattern) looks saturated.
-# That cannot be measured below the second number of pixels per FWHM.
-_FLATTEST, _RESOLVED = 2.5, 2.3
-_MOST_ELONGATED, _MOST_LOPSIDED = 1.25, 0.1
-# In FWHM: an edge this close to the star cuts its core, and this close its first ring.
-_CORE_RADIUS, _RING_RADIUS = 0.9, 1.5
-# Bright, symmetric light beyond this many FWHM is no Airy ring, and no half of a close binary.
-_FAR_LOBES = 3.5
+_FLATTEST = 2.5
+# That exponent cannot be measured in a narrower core than this.
+_RESOLVED_FWHM_PX = 2.3
+# A core that is more than this many times as long as wide looks double or smeared.
+_MOST_ELONGATED = 1.25
+# So does a PSF of which one side has over this share of the peak more than the other.
+_MOST_LOPSIDED = 0.1
+# A PSF has lobes if the structure beyond its first ring has this share of the core's power.
+_LOBE_POWER = 0.012
+# An edge this close to the star cuts its core.
+_CORE_RADIUS_FWHM = 0.9
+# An edge this close cuts its first ring.
+_RING_RADIUS_FWHM = 1.5
 _HARM = "Contrasts and positions may be wrong."
 _REMEDY = "Give an unsaturated, background-subtracted image of the star."
 
@@ -53,20 +61,20 @@ def prepare_psf(psf: Any) -> Template:
     if not len(frames):
         raise Refusal("psf_unusable", f"The PSF is empty: it has no positive peak. {_REMEDY}")
     image, repairs = _corrected(frames[0] if len(frames) == 1 else _average(frames))
-    y, x, fwhm = _fit_core(image)
-    star = Star(y, x, fwhm, image.max())
-    if np.hypot(y - center(image.shape)[0], x - center(image.shape)[1]) < _CENTRED:
+    core = _checked_core(image)
+    y, x, fwhm, _ = core.star
+    if np.hypot(y - center(image.shape)[0], x - center(image.shape)[1]) < _CENTRED_PX:
         y, x = center(image.shape)
     # Three pixels of zeros, so that the edge interpolates as in a PSF padded to the frame's size.
-    most = min(_MOST_REACH * fwhm, max(image.shape) // 2 + 3)
+    most = min(_MOST_REACH_FWHM * fwhm, max(image.shape) // 2 + 3)
     rows, columns = np.mgrid[-int(most) : int(most) + 1, -int(most) : int(most) + 1]
     centred = ndimage.map_coordinates(image, [rows + y, columns + x], order=5, mode="grid-constant")
     lobes = lobe_radius(centred, fwhm)
     for repair in repairs:
         notify(repair.code, repair, **repair.values)
-    for code, text in _defects(image, star, lobes > _FAR_LOBES * fwhm):
+    for code, text in _defects(image, core):
         notify(code, text)
-    wanted = max(_LEAST_REACH * fwhm, lobes + _BEYOND_LOBES * fwhm)
+    wanted = max(_LEAST_REACH_FWHM * fwhm, lobes + _BEYOND_LOBES_FWHM * fwhm)
     return Template.from_image(centred[central_window(centred.shape, int(wanted))], fwhm)
 
 
@@ -79,7 +87,7 @@ def _average(frames: Array) -> Array:
     if len(frames) == 2:  # Two have no usual height, so only a nearly empty one is dropped.
         good = heights > 0.25 * heights.max()
     else:
-        good = departure <= max(_BAD_FRAME, 6 * min(np.median(departure), 0.1), 5 / snr)
+        good = departure <= max(_BAD_FRAME_SHARE, 6 * min(np.median(departure), 0.1), 5 / snr)
     if not good.any():
         raise Refusal(
             "psf_unusable",
@@ -94,13 +102,13 @@ def _average(frames: Array) -> Array:
             count=int(np.sum(~good)),
         )
     frames, places = frames[good], places[good]
-    if np.sqrt(places.var(axis=0).sum()) < _STEADY + 2 / snr:
+    if np.sqrt(places.var(axis=0).sum()) < _STEADY_FWHM + 2 / snr:
         return _mean(frames)
 
     images = [_corrected(frame)[0] for frame in frames]
-    cores = np.array([_fit_core(image) for image in images])
-    centres = cores[:, :2]
-    if cut := [text for pair in zip(images, cores, strict=True) if (text := _cut(*pair))]:
+    stars = [_checked_core(image).star for image in images]
+    centres = np.array(stars)[:, :2]
+    if cut := [text for pair in zip(images, stars, strict=True) if (text := _cut(*pair))]:
         notify(
             "psf_cut", f"{cut[0]} That is so in {len(cut)} of its frames, which could be left out."
         )
@@ -130,7 +138,9 @@ def _corrected(image: Array) -> tuple[Array, list[Notice]]:
         raise Refusal("psf_unusable", f"The PSF has no resolved peak. {_REMEDY}")
     outside, core = psf_repair.beyond_data(image), star.distance(image) < 0.8
     # PynPoint's reader turns NaN into 0.
-    holes = (np.isnan(image) | (core & (image == 0))) & ~outside
+    holes = (
+        np.isnan(image) | ((star.distance(image) < _CORE_RADIUS_FWHM) & (image == 0))
+    ) & ~outside
     if np.sum(holes & core) > max(0.3 * star.fwhm**2, 4 if star.fwhm > 2.5 else 1):
         raise Refusal(
             "psf_unusable",
@@ -155,14 +165,14 @@ def _corrected(image: Array) -> tuple[Array, list[Notice]]:
     return np.where(outside, 0.0, image - level), repairs
 
 
-def _cut(image: Array, core: Sequence[float]) -> str:
-    """Return a warning if the star, of (y, x, FWHM), is too near the image's edge; else nothing."""
-    y, x, fwhm = core
+def _cut(image: Array, star: Star) -> str:
+    """Return a warning if the star is too near the image's edge; else nothing."""
+    y, x, fwhm, _ = star
     rows, columns = np.nonzero(np.pad(psf_repair.beyond_data(image), 1, constant_values=True))
     room = np.hypot(rows - 1 - y, columns - 1 - x).min() - 0.5
     # If the ring is cut on one side only, a bright planet leaves a false source beside it.
-    enough = max(_CORE_RADIUS * fwhm, min(_RING_RADIUS * fwhm, min(image.shape) / 4))
-    if room >= enough and not psf_repair.lacks_lobes(image, Star(y, x, fwhm, image.max())):
+    enough = max(_CORE_RADIUS_FWHM * fwhm, min(_RING_RADIUS_FWHM * fwhm, min(image.shape) / 4))
+    if room >= enough and not psf_repair.lacks_lobes(image, star):
         return ""
     return (
         f"The PSF looks cut: its edge is {room:.1f} pixels from the star, whose FWHM is "
@@ -170,18 +180,19 @@ def _cut(image: Array, core: Sequence[float]) -> str:
     )
 
 
-def _defects(image: Array, star: Star, has_lobes: bool) -> Iterator[tuple[str, str]]:
+def _defects(image: Array, core: Core) -> Iterator[tuple[str, str]]:
     """Yield the code and the text of what looks wrong and cannot be corrected.
 
     A Lyot stop that throws light into lobes, as NIRCam's does, may also lengthen the core.
     """
-    if cut := _cut(image, star[:3]):
+    star, _, elongation, flatness = core
+    if cut := _cut(image, star):
         yield "psf_cut", cut
         return
-    elongation, flatness = psf_repair.core_shape(image, star)
+    has_lobes = psf_repair.far_light(image, star) > _LOBE_POWER
     share, separation = psf_repair.lopsidedness(image, star)
     clipped = np.sum(image >= (1 - 1e-9) * image.max()) > 4
-    if clipped or (star.fwhm > _RESOLVED and flatness > _FLATTEST + 5 / star.fwhm**3):
+    if clipped or (star.fwhm > _RESOLVED_FWHM_PX and flatness > _FLATTEST + 5 / star.fwhm**3):
         yield "psf_saturated", f"The PSF looks saturated: its top is flat. {_HARM} {_REMEDY}"
     elif share > _MOST_LOPSIDED or (elongation > _MOST_ELONGATED and not has_lobes):
         sign = (
@@ -198,32 +209,17 @@ def _defects(image: Array, star: Star, has_lobes: bool) -> Iterator[tuple[str, s
         )
 
 
-def _fit_core(image: Array) -> tuple[float, float, float]:
-    """Return y, x and FWHM of a circular Gaussian fitted to the core."""
-    if image.max() <= 0:
-        raise Refusal("psf_unusable", f"The PSF is empty: it has no positive peak. {_REMEDY}")
-    image = image / image.max()
-    smooth = ndimage.gaussian_filter(ndimage.median_filter(image, 3), 1.0, mode="constant")
-    y, x = np.unravel_index(np.argmax(smooth), image.shape)
-    height = image[y, x]
-    if height <= 0 or smooth.max() <= 0:
+def _checked_core(image: Array) -> Core:
+    """Fit the core of a corrected image, and refuse one that is not a star's."""
+    core = fit_core(np.where(psf_repair.beyond_data(image), np.nan, image))
+    y, x, fwhm, height = core.star
+    if not height > 0:
         raise Refusal("psf_unusable", f"The PSF has no resolved peak. {_REMEDY}")
-    blobs = ndimage.label(image >= height / 2)[0]
-    width = max(2 * np.sqrt((blobs == blobs[y, x]).sum() / np.pi), 1.5)
-    rows, columns = np.nonzero(Star(float(y), float(x), width, 1.0).distance(image) <= 1.5)
-    model = CircularGaussianPSF()
-
-    def misfit(p: Array) -> Array:
-        return model.evaluate(columns, rows, p[0], p[2], p[1], p[3]) - image[rows, columns]
-
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        fit = optimize.least_squares(misfit, [1.13 * height * width**2, y, x, width])
-    fwhm = abs(float(fit.x[3]))
-    explained = 1 - 2 * fit.cost / np.sum((image[rows, columns] - image[rows, columns].mean()) ** 2)
-    if not (1.0 <= fwhm <= min(image.shape) and explained > 0.7 and fit.x[0] > 0):
+    if not (1.0 <= fwhm <= min(image.shape) and core.explained > 0.7):
         raise ValueError(
             f"The PSF does not look like a star (a Gaussian fit gives a FWHM of {fwhm:.1f} pixels "
-            f"and explains {max(explained, 0):.0%} of its core). {_REMEDY}"
+            f"and explains {max(core.explained, 0):.0%} of its core). {_REMEDY}"
         )
     # Rounded, so that the flux unit cannot move a pixel across the edge of a disc.
-    return round(float(fit.x[1]), 4), round(float(fit.x[2]), 4), round(fwhm, 4)
+    y, x, fwhm = (round(float(value), 4) for value in (y, x, fwhm))
+    return core._replace(star=Star(y, x, fwhm, image.max()))

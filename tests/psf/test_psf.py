@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kinds import empty_night
 from scipy import ndimage, special
 
 from pynpoint_hsr.core.notices import recording
+from pynpoint_hsr.psf.core import fit_core
 from pynpoint_hsr.psf.measured import prepare_psf
 
 from told import doubts, told
@@ -112,6 +114,7 @@ def test_what_can_be_mended_is_and_says_so(fault):
 NAMED = {
     "saturated": (np.minimum(star(), 0.5), "psf_saturated"),
     "slightly saturated": (np.minimum(star(), 0.7), "psf_saturated"),
+    "deeply saturated": (np.minimum(star(), 0.3), "psf_saturated"),
     "non-linear": (np.tanh(2.5 * star()), "psf_saturated"),
     "second star": (star() + 0.4 * star(dy=9, dx=5), "psf_shape"),
     "twin": (star(dx=-4) + star(dx=4), "psf_shape"),
@@ -145,3 +148,23 @@ def test_a_hot_pixel_beside_the_peak_is_not_taken_for_the_star(fwhm, height):
     psf = star(fwhm=fwhm, size=25)
     clean, psf[13, 12] = prepare_psf(psf), height * psf.max()
     assert prepare_psf(psf).fwhm == pytest.approx(clean.fwhm, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_long_core_among_lobes_is_not_doubted_in_noise(seed):
+    psf = empty_night("lobed")["psf"]
+    assert examine(np.random.default_rng(seed).normal(psf, 0.005 * psf.max()))[1] == []
+
+
+def test_the_real_psf_keeps_the_fwhm_of_a_plain_gaussian_fit(betapic):
+    assert prepare_psf(betapic.psf).fwhm == pytest.approx(4.783, rel=1e-3)
+
+
+def test_one_fit_gives_the_place_width_and_shape_despite_bad_pixels():
+    psf = star("gaussian", 5, dy=0.3, dx=-1.2)
+    psf[21, 19], psf[18, 18] = 9, np.nan
+    core = fit_core(psf)
+    assert core.star == pytest.approx((20.3, 18.8, 5, 1), abs=0.02)
+    assert (core.elongation, core.flatness) == pytest.approx((1, 2), abs=0.02)
+    long = ndimage.gaussian_filter1d(star("gaussian", 5), 5 / 2.355)
+    assert fit_core(ndimage.rotate(long, 30)).elongation == pytest.approx(2**0.5, abs=0.02)
