@@ -15,6 +15,7 @@ from ..pixels.holes import interpolate
 from ..pixels.spikes import without_hits
 from ..readers.protocol import FrameFile
 
+# The order of the spline that shifts a frame.
 _SPLINE_ORDER = 5
 # A place this close to a pixel counts as on it.
 _TOLERANCE_PX = 1e-3
@@ -51,7 +52,7 @@ def dead_pixels(file: FrameFile) -> Array:
     """Return the mask of the pixels that never change in a file, such as NACO's dead columns."""
     numbers = thinned(np.arange(file.image.shape[0]), _MOST_FRAMES).tolist()
     frames = np.array([file.image.read(k, k + 1)[0] for k in numbers])
-    return stuck_pixels(np.fmin.reduce(frames), np.fmax.reduce(frames), len(frames))
+    return stuck_pixels(np.fmin.reduce(frames), np.fmax.reduce(frames), np.isfinite(frames).sum(0))
 
 
 def background_to_subtract(file: FrameFile) -> Array | None:

@@ -132,7 +132,7 @@ def find_damage(read: Reader, numbers: Array, fwhm: float | None = None) -> Dama
     variance = np.maximum(seen.squares / nonzero - level**2, 0)
     zero_is_missing = level**2 > _ZERO_OUTLIER_SIGMA**2 * variance
     count = seen.count - seen.zeros * zero_is_missing
-    dead = (count < len(shown) / 2) | stuck_pixels(seen.low, seen.high, len(shown))
+    dead = (count < len(shown) / 2) | stuck_pixels(seen.low, seen.high, count)
     dead |= _hot_pixels(seen.low, seen.high, ~dead, fwhm)
     mean, n_missing = seen.sum / np.maximum(count, 1), int(np.sum((len(shown) - count)[~dead]))
     damage = Damage(seen.blank, dead, zero_is_missing, full, mean, mean, 0, seen.n_saturated)
@@ -174,17 +174,18 @@ def _is_isolated(missing: Array) -> Array:
     return missing & (ndimage.correlate((~missing).astype(int), cross, mode="constant") >= 3)
 
 
-def stuck_pixels(low: Array, high: Array, n_frames: int) -> Array:
-    """Return the pixels that never change, from the lowest and the highest value of each.
+def stuck_pixels(low: Array, high: Array, count: Array) -> Array:
+    """Return the pixels that never change, from the extremes and the count of each one's values.
 
     In a few frames of whole counts a live pixel can keep its value, so it must also stand out.
     """
-    constant = ~(high > low)
+    n_frames = count.max()
+    constant = ~(high > low) & (count >= min(n_frames, _FRAMES_TO_SEE_CHANGE))
     if n_frames >= _FRAMES_TO_SEE_CHANGE or not constant.any():
         return constant
     blank = blank_pixels(high)
     if n_frames == 1 or blank.all():  # One frame shows no change at all.
-        return blank
+        return constant & blank
     step = np.diff(np.unique(high[~blank])).min(initial=np.inf)
     n_steps = max(np.median((high - low)[~blank]) / step, 1)
     if n_steps ** (1.0 - n_frames) * constant.size < _FALSE_STUCK_PIXELS:

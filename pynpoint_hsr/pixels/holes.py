@@ -41,19 +41,19 @@ class HoleFiller:
         y, x = np.nonzero(holes)
         rows, columns = y[:, None] + _OFFSETS[:, 0], x[:, None] + _OFFSETS[:, 1]
         known = np.pad(live, _REACH_PX)[rows + _REACH_PX, columns + _REACH_PX]
-        weights, is_deep = np.zeros(known.shape), known.sum(axis=1) < len(_OFFSETS) // 2
-        for k in np.flatnonzero(~is_deep):
-            weights[k, known[k]] = _weights(known[k].tobytes(), fwhm, noise_share)
+        # Most holes have the same pixels round them, and so the same weights.
+        _, first, kind = np.unique(known @ 2 ** np.arange(len(_OFFSETS)), True, True)
+        weights = np.array([_weights(own.tobytes(), fwhm, noise_share) for own in known[first]])
+        weights = weights.reshape(-1, len(_OFFSETS))[kind]
+        is_deep = ~weights.any(axis=1)
         if is_deep.any():
             nearest = ndimage.distance_transform_edt(~live, None, False, True)[:, y, x]
             (rows[is_deep, 0], columns[is_deep, 0]), weights[is_deep, 0] = nearest[:, is_deep], 1
-        hole, place = np.nonzero(weights)
-        pixels = np.ravel_multi_index((rows[hole, place], columns[hole, place]), holes.shape)
-        pixels, column = np.unique(pixels, return_inverse=True)
-        self._rows, self._columns = np.unravel_index(pixels, holes.shape)
-        self._weights = sparse.csr_array(
-            (weights[hole, place], (hole, column)), (len(y), len(pixels))
-        )
+        used, self._sources = weights != 0, np.zeros(holes.shape, dtype=bool)
+        self._sources[rows[used], columns[used]] = True
+        numbers = self._sources.cumsum().reshape(holes.shape) - 1
+        entries = weights[used], (np.nonzero(used)[0], numbers[rows[used], columns[used]])
+        self._weights = sparse.csr_array(entries, (len(y), self._sources.sum()))
 
     def __call__(self, images: Array) -> Array:
         """Return a copy of (..., y, x) with the holes filled."""
@@ -63,7 +63,7 @@ class HoleFiller:
     def fill(self, images: Array) -> None:
         """Fill the holes of (..., y, x) in place."""
         if self._weights.size:
-            values = images[..., self._rows, self._columns]
+            values = images[..., self._sources]
             predicted = self._weights @ values.reshape(-1, values.shape[-1]).T
             images[..., self._holes] = predicted.T.reshape(*images.shape[:-2], len(predicted))
 
@@ -76,10 +76,16 @@ def interpolate(images: Array, where: Array, live: Array) -> None:
 
 @lru_cache(maxsize=4096)
 def _weights(known: bytes, fwhm: float, noise_share: float) -> Array:
-    """Return the weights of the known pixels round a hole. They add up to 1, for any background."""
-    places = np.vstack([_OFFSETS[np.frombuffer(known, dtype=bool)], (0, 0)])
-    squares = cdist(places[:-1], places, "sqeuclidean")
+    """Return the weights of the square round a hole, of which these pixels are known.
+
+    They add up to 1, so that a background stays as it is. Deep in a hole they are all 0.
+    """
+    is_known, weights = np.frombuffer(known, dtype=bool), np.zeros(len(_OFFSETS))
+    if is_known.sum() < len(_OFFSETS) // 2:
+        return weights
+    squares = cdist(_OFFSETS[is_known], np.vstack([_OFFSETS[is_known], (0, 0)]), "sqeuclidean")
     covariance = np.exp(-0.5 * squares / (_CORRELATION_FWHM * fwhm) ** 2)
     among = covariance[:, :-1] + noise_share * np.eye(len(squares))
-    weights, level = np.linalg.solve(among, np.c_[covariance[:, -1], np.ones(len(among))]).T
-    return weights + (1 - weights.sum()) * level / level.sum()
+    light, level = np.linalg.solve(among, np.c_[covariance[:, -1], np.ones(len(among))]).T
+    weights[is_known] = light + (1 - light.sum()) * level / level.sum()
+    return weights

@@ -45,7 +45,7 @@ class RawFrames:
             yield frames if self.window is None else correct_pixels(frames, self.damage)
 
     def some(self, most: int) -> Array:
-        """Return at most so many evenly spaced frames that are not blank, as float64."""
+        """Return at most ``most`` evenly spaced frames that are not blank, as float64."""
         numbers = thinned(np.flatnonzero(~self.damage.blank), most)
         return np.concatenate(list(self.blocks(numbers)), dtype=float)
 

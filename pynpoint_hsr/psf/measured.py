@@ -36,8 +36,8 @@ _RESOLVED_FWHM_PX = 2.3
 _MOST_ELONGATED = 1.25
 # So does a PSF of which one side has over this share of the peak more than the other.
 _MOST_LOPSIDED = 0.1
-# A PSF has lobes if the structure beyond its first ring has this share of the core's power.
-_LOBE_POWER = 0.012
+# A PSF has lobes if the structure far from its core has this share of the core's power.
+_LOBE_POWER = 0.005
 # An edge this close to the star cuts its core.
 _CORE_RADIUS_FWHM = 0.9
 # An edge this close cuts its first ring.

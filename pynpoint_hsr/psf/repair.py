@@ -19,6 +19,8 @@ _NOISE_SHARE = 1e-5
 _LOPSIDED_WEIGHTS = {0.5: 0.0, 0.8: 0.5, 2.0: 0.5, 3.0: 1.0}
 # Light beyond this radius is no part of the first ring.
 _BEYOND_RING_FWHM = 2.5
+# Symmetric light beyond this radius is no Airy ring, and no half of a close binary.
+_FAR_LIGHT_FWHM = 3.3
 # A lobe, a bad pixel or a dip below the background matters from this share of the peak on.
 _LEAST_SHARE = 0.02
 # A background is taken off from this share of the peak on.
@@ -87,12 +89,12 @@ def lopsidedness(image: Array, star: Star) -> tuple[float, float]:
 
 
 def far_light(image: Array, star: Star) -> float:
-    """Return the power of the symmetric structure beyond the first ring, over that of the core.
+    """Return the power of the symmetric structure far from the star, over that near it.
 
     Each pixel is multiplied by its mirror image, so neither noise nor a second star adds any.
     """
     fine = image - ndimage.gaussian_filter(image, star.fwhm)
-    power, far = fine * _mirrored(fine, star), star.distance(image) > _BEYOND_RING_FWHM
+    power, far = fine * _mirrored(fine, star), star.distance(image) > _FAR_LIGHT_FWHM
     return float(power[far].sum() / power[~far].sum())
 
 

@@ -92,3 +92,12 @@ def unsaturated():
 
 def test_peaks_whole_counts_stuck_pixels_and_cosmic_rays_are_not_saturated():
     assert [k for k, cube in enumerate(unsaturated()) if "saturated_pixels" in read(cube)[1]] == []
+
+
+def test_a_core_that_one_of_two_rolls_loses_keeps_its_pixels_in_the_other():
+    cube = empty_night("few")["cube"]
+    other = cube[1].copy()
+    cube[0, 8:11, 8:11] = np.nan
+    raw = read(cube)[0]
+    assert (len(raw.damage.lost), raw.damage.dead.sum()) == (9, 0)
+    np.testing.assert_array_equal(raw.cube[1], other)
