@@ -160,4 +160,6 @@ def _worsen_seeing(night, random, masked):
 
 
 def distance(source, other):
-    return float(np.hypot(*np.subtract(pixel_of((1, 1), *source[:2]), pixel_of((1, 1), *other[:2]))))
+    return float(
+        np.hypot(*np.subtract(pixel_of((1, 1), *source[:2]), pixel_of((1, 1), *other[:2])))
+    )

@@ -17,8 +17,8 @@ LAYERS = [
 ]
 NUMERICS = {
     "core": "geometry knots lapack masks order profiles quantiles student types",
-    "pixels": "bad_pixels saturation spikes transients",
-    "psf": "repair template",
+    "pixels": "bad_pixels holes saturation spikes transients",
+    "psf": "core repair template",
     "sky": "source",
     "matching": "significance trajectories",
     "star": "pattern tracking",

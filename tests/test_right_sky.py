@@ -32,7 +32,9 @@ def measured(number, folder):
             faults.append(f"{np.round(truth, 2)} is lost")
         elif best[4] != "point source":
             faults.append(f"{np.round(truth, 2)} is {best[4]}")
-    others = [own for own in listed if all(distance(own, s) > 2 for s in night.sources + night.unseen)]
+    others = [
+        own for own in listed if all(distance(own, s) > 2 for s in night.sources + night.unseen)
+    ]
     said = doubts(found)
     if others or said:
         # What the star's own speckles give, without any source, is no fault of the sky's fit.

@@ -6,8 +6,8 @@ from ..core.masks import nearest_filled
 from ..core.quantiles import median, thinned
 from ..core.types import Array
 from ..pixels import spikes
-from ..pixels.bad_pixels import interpolate, without_hits
-from ..pixels.holes import HoleFiller
+from ..pixels.holes import HoleFiller, interpolate
+from ..pixels.spikes import without_hits
 from ..star.track import PATTERN_FRAMES
 from ..star.tracking import shifted
 from .registration import StarAndSky

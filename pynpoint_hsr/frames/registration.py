@@ -18,8 +18,8 @@ from ..core.order import in_batches
 from ..core.quantiles import median, thinned
 from ..core.types import Array, Shape
 from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky
-from ..pixels.bad_pixels import without_hits
 from ..pixels.loading import RawFrames
+from ..pixels.spikes import without_hits
 from ..sky.imaging import Imaging
 from ..sky.source import Sky
 from ..star.bright_disk import bright_disk_sign, derotated

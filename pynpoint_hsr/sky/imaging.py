@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 
 from ..core.geometry import center, crop_to, to_xy
 from ..core.types import Array, Shape
-from ..pixels.bad_pixels import interpolate
+from ..pixels.holes import interpolate
 from ..psf.template import Template, stamp
 from .mask import Mask
 from .source import Source
