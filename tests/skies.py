@@ -152,7 +152,7 @@ def _worsen_seeing(night, random, masked):
     whole = night.light(0, 0, 0)
     night.mask, night.turn, (y, x) = mask, turn, np.array(night.psf.shape) // 2 - SIZE // 2
     core = night.strehl[:, None, None] * night.psf[y : y + SIZE, x : x + SIZE]
-    night.star = night.star + whole - core * masked
+    night.star = night.star + (whole - core) / 2 + core * (not masked)  # Half of that is far out.
     if not masked:
         night.full = max(night.full, 1.05 * night.star.max())
         if night.reference is not None:

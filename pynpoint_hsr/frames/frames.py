@@ -123,7 +123,8 @@ class Frames:
         numbers, frames = thinned(np.arange(len(self.target)), most), thinned(self.target, most)
         if not self.sky.sources:
             return frames
-        return frames - self.imaging.selected(numbers).render(self.sky.sources)[0]
+        imaging = self.imaging.selected(numbers)
+        return imaging.level_lost(frames - imaging.render(self.sky.sources)[0])
 
     def against_psf(self) -> "Frames":
         """Return frames of one channel with their fluxes in multiples of the PSF as it is given."""

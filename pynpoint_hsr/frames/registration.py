@@ -23,7 +23,7 @@ from ..pixels.spikes import without_hits
 from ..sky.imaging import Imaging
 from ..sky.source import Sky
 from ..star.bright_disk import bright_disk_sign, derotated
-from ..star.strehl import APERTURE_IN_FWHM, StarCore
+from ..star.strehl import APERTURE_IN_FWHM, StarCore, strehl_error
 from ..star.track import (
     FAINTEST,
     LEAST_DRIFT_IN_FWHM,
@@ -42,8 +42,6 @@ _OUTSHINES_FROM = 0.7
 _SKY_MARGIN_IN_FWHM = 4.0
 # The star and the sky show the same shifts if those differ by less than this, rms.
 _SAME_SHIFTS_IN_FWHM = 0.1
-# About this share of the light that the air scatters lands near enough to the star to be measured.
-_SCATTERED_NEARBY = 0.5
 # A mean place this far from the usual one leaves it open which of them is the centre.
 _OPEN_CENTRE_PX = 0.25
 
@@ -219,7 +217,7 @@ def _track(cube: StarAndSky, is_target: bool) -> StarTrack:
             every = np.concatenate([nearest_filled(block, usable) for block in blocks()])
             track = _track_disk(every, sign * (parang[shown] - parang[shown].mean()), fwhm)
     whole = StarTrack.steady(len(cube.imaging.parang))
-    for name in ("shifts", "fluxes", "halo", "scales"):
+    for name in ("shifts", "fluxes", "scales"):
         getattr(whole, name)[shown] = getattr(track, name)
     return replace(whole, moves=track.moves, measured=track.measured)
 
@@ -238,12 +236,13 @@ def _with_strehl_ratios(cube: StarAndSky) -> StarAndSky:
     """Measure each frame's Strehl ratio on the star's core. If that is hidden, give their error."""
     imaging, track, shown = cube.imaging, cube.track, cube.shown
     template, gain, shifts = imaging.template, imaging.channels.gains[0], track.shifts * track.moves
-    numbers = thinned(shown, ROUGH_FRAMES)
+    numbers = thinned(shown[~track.too_faint[shown]], 2 * ROUGH_FRAMES)
     some = np.concatenate(
         list(cube.starlight(numbers, RADIUS_IN_FWHM * template.fwhm)), dtype=float
     )
     some = np.array(list(map(shifted, some, -shifts[numbers]))) if track.moves else some
-    pattern = median(some / track.scales[numbers, None, None])
+    some /= track.scales[numbers, None, None]
+    pattern = median(some)
     radius = (APERTURE_IN_FWHM + 1) * template.fwhm + np.abs(shifts).max()
     window = central_window(pattern.shape, radius)
     core = StarCore(template, gain, crop_to(imaging.usable, pattern[window].shape))
@@ -255,12 +254,8 @@ def _with_strehl_ratios(cube: StarAndSky) -> StarAndSky:
         )
         weights[shown] = core.strehl_ratios(blocks, track.scales[shown])
         return replace(cube, imaging=replace(imaging, weights=weights))
-    # The light that the core loses goes into the halo, so that shows how far the ratio changes.
-    light = pattern[crop_to(imaging.usable, pattern.shape)]
-    halo = np.sum(light - np.quantile(light, 0.2)) / (gain * template.image.sum())
-    # A halo that outshines the PSF says only that the PSF is not at the star's flux.
-    scattered = min(halo / _SCATTERED_NEARBY, _SCATTERED_NEARBY)
-    return replace(cube, strehl_error=max(scattered, 0) * track.slow_halo_change)
+    error = strehl_error(some, crop_to(imaging.usable, pattern.shape), gain * template.image.sum())
+    return replace(cube, strehl_error=error if track.measured else 0.0)
 
 
 def notify_wrong_sign(evidence: str) -> None:

@@ -16,8 +16,9 @@ from ..core.order import in_batches
 from ..core.types import Array
 from ..parallel.execution import stop_if_cancelled
 from ..sky.source import Sky, Source
-from .groups import gaps, neighbours, without_conflicts
+from .groups import gaps, neighbours, source_at, without_conflicts
 from .paths import Paths
+from .significance import peaks
 
 # Most fits take two or three steps. One that takes this many swings about its solution.
 _MOST_STEPS = 10
@@ -35,6 +36,10 @@ _LARGEST_STEP_IN_FWHM = 0.3
 _LARGEST_DRIFT_IN_FWHM = 0.75
 # A shorter streak than this changes a flux by under 1 %, so its length is not fitted.
 _SHORTEST_STREAK_IN_FWHM = 0.2
+# This many other peaks are tried as the core of a source,
+_MOST_RIVALS = 3
+# up to this far beyond the PSF's lobes.
+_RIVALS_WITHIN_FWHM = 2.5
 # The signals of several unknowns share a pass through the filter. For speed and memory alone.
 _VALUES_PER_PASS = 45_000_000
 # Steps outward and along the ring, at which a sum and its derivatives are read.
@@ -212,6 +217,29 @@ def fit_sources(
     errors = np.abs(step.flux_per_smear) * step.smear_error / np.where(fluxes > 0, fluxes, np.inf)
     most_smear = min(step.smear + 2 * step.smear_error, 1.0) if streaks.any() else 1.0
     return Fit(Sky(tuple(sources), most_smear), fluxes * step.snr_per_flux, errors)
+
+
+def likeliest_core(
+    paths: Paths, filter_for: Callable[[Sequence[Source]], Filter], peak: Source, statistic: Array
+) -> Source:
+    """Return the likeliest place of the source that makes a peak in a map of the statistic.
+
+    A lobe of the PSF on a dark part of the star's pattern can stand higher than its core on a
+    bright one, and so can a ring whose core is off the data. The likelihood tells them apart.
+    """
+    if not (paths.template.lobes or paths.cuts([peak])):
+        return peak
+    x, y = np.rint(peak.xy(paths.field.shape)).astype(int)
+    reach = paths.template.lobes + _RIVALS_WITHIN_FWHM * paths.fwhm
+    nearby = (source_at(paths, *own) for own in peaks(statistic, statistic[y, x] / 2, paths.fwhm))
+    rivals = [peak, *[own for own in nearby if 1 < own.distance(peak) < reach][:_MOST_RIVALS]]
+    if len(rivals) == 1:
+        return peak
+    equations = Equations(paths, rivals)
+    matrix, response = equations.set_up(filter_for(rivals))
+    sums = equations.sums(response.images)[:, :3, 0]  # of the flux and the two shifts
+    gains = [own @ np.linalg.lstsq(matrix[k, :3, k, :3], own)[0] for k, own in enumerate(sums)]
+    return rivals[int(np.argmax(gains * (sums[:, 0] > 0)))]
 
 
 def _streaks(paths: Paths, sources: Sequence[Source]) -> Array:

@@ -18,7 +18,7 @@ from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
 from ..sky.imaging import Imaging
 from ..sky.source import Sky, Source
-from .fit import Fit, Response, fit_sources
+from .fit import Filter, Fit, Response, fit_sources, likeliest_core
 from .groups import clear_peaks
 from .paths import Paths
 from .significance import GUARD, robust_noise
@@ -33,7 +33,7 @@ _KEPT_FROM_SNR = 12.0
 # The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
 _HALO_BLUR_IN_FWHM = 0.5
 # A star is sought this far beyond the frames' edge, from where its first rings reach in.
-_OUTSIDE_IN_FWHM = 2.0
+_OUTSIDE_IN_FWHM = 3.0
 # A position is tried if this share of the square of its image lies on data: the first ring.
 _LEAST_COVERAGE = 1e-4
 # The angles have the wrong sign if negated ones give a peak that is this many times as high.
@@ -51,9 +51,9 @@ def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ())
     if the brightest source adds up better with the angles negated.
     """
     plain, sky = PlainFilter(frames, imaging, references), Sky()
-    paths, reach = plain.paths, len(imaging.template.image) / 2
+    paths = plain.paths
     allowed = polar_grid(paths.field.shape)[0] >= paths.fwhm
-    while starts := clear_peaks(paths, plain.snr(), _TRIED_FROM_SNR, allowed, reach):
+    while starts := plain.peaks(allowed):
         if not sky.sources and plain.prefers_negated(allowed):
             return None
         allowed &= ~paths.near(starts, GUARD)
@@ -95,8 +95,9 @@ class PlainFilter:
         self._of_references = [self._pattern_of(image) for image in references]
         # The share of a source's image that lies on data, as its mean along each position's path.
         seen = match_psf(self.paths.usable[None].astype(np.float32), self._kernel**2)[0]
+        self._seen = np.maximum(seen / seen.max(), _LEAST_COVERAGE / 10)
         y, x = np.indices(self.paths.field.shape).reshape(2, -1)
-        coverage = self.paths.totals(seen, x, y).reshape(self.paths.field.shape)
+        coverage = self.paths.totals(self._seen, x, y).reshape(self.paths.field.shape)
         self._coverage = coverage / coverage.max()
         self.subtract(())
 
@@ -120,7 +121,7 @@ class PlainFilter:
         self._noise = robust_noise(self._statistic, self._coverage > 0.5, paths.fwhm)
         self._sources = sources
 
-    def snr(self) -> Array:
+    def _snr(self) -> Array:
         """Return the map of S/N. Beside a source that is subtracted, its own error counts too."""
         noise, paths = self._noise, self.paths
         if self._sources:
@@ -171,21 +172,27 @@ class PlainFilter:
 
     def fit(self, starts: Sequence[Source], most_steps: int | None = None) -> Fit:
         """Fit sources, in no more of the frames than holds them."""
-        reach = max(source.separation for source in starts) + len(self._kernel)
+        reach = max((source.separation for source in starts), default=0) + len(self._kernel)
         frames = self._frames[:, *central_window(self.paths.shape, reach)]
-        paths = (
-            self.paths.cropped(frames.shape[1:]) if frames.size < self._frames.size else self.paths
-        )
-        variance = crop_to(self._noise, paths.shape) ** 2 / np.sum(paths.weights**2)
+        paths = self.paths.cropped(frames.shape[1:])
+        return fit_sources(paths, self._filter(frames, paths), starts, most_steps=most_steps)
+
+    def peaks(self, allowed: Array) -> list[Source]:
+        """Return the places of sources that are worth a fit."""
+        paths, snr = self.paths, self._snr()
+        found = clear_peaks(paths, snr, _TRIED_FROM_SNR, allowed, len(paths.template.image) / 2)
+        respond = self._filter(self._frames - paths.signal(self._sources), paths)
+        return [likeliest_core(paths, lambda _: respond, own, snr * allowed) for own in found]
+
+    def _filter(self, frames: Array, paths: Paths) -> Filter:
+        variance = crop_to(self._noise, paths.shape) ** 2 * crop_to(self._seen, paths.shape)
 
         def respond(sources: Sequence[Source], signals: Iterable[Array], _: bool) -> Response:
-            parts = frames - paths.signal(sources), *signals
-            images, *filtered = (
-                self._matched(self._high_passed(paths.level_lost(part)), paths) for part in parts
-            )
-            return Response(images, filtered, variance)
+            parts = map(paths.level_lost, (frames - paths.signal(sources), *signals))
+            images, *filtered = (self._matched(self._high_passed(part), paths) for part in parts)
+            return Response(images, filtered, variance / np.sum(paths.weights**2))
 
-        return fit_sources(paths, respond, starts, most_steps=most_steps)
+        return respond
 
     def _domed(self, images: Array) -> Array:
         """Fill the values that are lost with a dome, so that a saturated source peaks in its middle."""

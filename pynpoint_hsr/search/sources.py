@@ -4,22 +4,22 @@ The sky and the noise are fitted in turns: whatever stands out joins the sky, an
 learnt again from what that leaves, until nothing new stands out.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress, count
 
 import numpy as np
 
 from ..core.geometry import crop_to, pad_to, polar_grid
 from ..core.types import Array
-from ..matching.groups import clear_peaks, gaps, source_at, without_conflicts
+from ..matching.fit import likeliest_core
+from ..matching.groups import clear_peaks, gaps, without_conflicts
 from ..matching.significance import (
     GUARD,
     gaussian_sigma,
     highest_nearby,
     misfit_share,
-    peaks,
     ring_noise,
     robust_noise,
 )
@@ -47,8 +47,6 @@ _BENT_FROM_SNR = 40.0
 # A source is among the predictors of one whose separation differs by less than this. At 2 to 2.6
 # FWHM, a bright planet took up to a fifth of a faint one's σ.
 _UNDISTURBED_IN_FWHM = 3.0
-# This many other peaks are tried as the core of a PSF with lobes.
-_MOST_RIVALS = 3
 
 
 @dataclass(frozen=True)
@@ -200,33 +198,8 @@ def _next_sources(last: Pass, statistic: Array, snr: Array, allowed: Array) -> l
     reach = len(template.image) / 2 + search.samples.radii.predictor
     reach = reach if last.matched.filtered.variance is None else np.inf
     new = clear_peaks(search.paths, snr, least, allowed, reach)
-    return [_core_of(own, last, statistic * allowed) for own in new] if template.lobes else new
-
-
-def _core_of(source: Source, last: Pass, statistic: Array) -> Source:
-    """Return the likeliest core of the source that makes a peak, for a PSF with lobes.
-
-    A lobe on a dark part of the star's pattern can stand higher than a core on a bright one. The
-    likelihood (sᵀC⁻¹x)² / sᵀC⁻¹s of each nearby peak tells them apart.
-    """
-    search, paths, place = (
-        last.search,
-        last.search.paths,
-        _nearest_pixel(source, np.isfinite(statistic)),
-    )
-    nearby = map(tuple, peaks(statistic, statistic[place] / 2, search.fwhm))
-    reach = paths.template.lobes + 2 * search.fwhm
-    rivals = [p for p in nearby if 0 < math.dist(p, place) < reach][:_MOST_RIVALS]
-
-    def likelihood(peak: tuple[int, int]) -> float:
-        x, y = np.array([search.peak_near(last.matched, *peak)[:2]]).T
-        trial = [source_at(paths, y[0], x[0])._replace(flux=paths.unit_flux)]
-        focus, like = Focus(paths.distance(trial)), last.matched.filtered
-        own = search.match(search.images, paths.signal(trial), focus=focus, like=like)
-        data, model = (paths.sums(part, x, y).sum() for part in (own.images, own.signal))
-        return float(data / np.sqrt(max(model, 1e-300)))
-
-    return source_at(paths, *max([place, *rivals], key=likelihood)) if rivals else source
+    filter_for = partial(search.filter_for_fit, like=last.matched.filtered)
+    return [likeliest_core(search.paths, filter_for, own, statistic * allowed) for own in new]
 
 
 def _own_peaks(

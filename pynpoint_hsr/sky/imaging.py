@@ -187,6 +187,7 @@ class Imaging:
             kept = self.lose_light(np.ones(images.shape, dtype=np.float32)) > 0
             total = images.sum(axis=0, where=kept & own[:, None, None])
             np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept)
+            interpolate(images, self.interpolated, self.usable & ~self.interpolated)
         return images
 
     def averaged(self, bins: Array, weights: Array | None = None) -> Self:

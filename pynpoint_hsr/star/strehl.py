@@ -17,9 +17,33 @@ APERTURE_IN_FWHM = 4.0
 _MOST_MISFIT = 0.01
 # and the core must hold at least this share of the light that the PSF has in its own.
 _LEAST_SHARPNESS = 0.5
-# The air scatters light beyond the aperture too. So a frame's Strehl ratio lies between its
-# sharpness and this power of it.
+# The air scatters light beyond the aperture too. So a frame's Strehl ratio lies between 1 and
+# this power of its sharpness.
 _STEEPEST_LOSS = 6.0
+
+
+# About this share of the light that the air scatters lands near enough to the star to be measured.
+_SCATTERED_NEARBY = 0.4
+# A halo of more than this share of the star's light says only that the PSF is not at its flux.
+_MOST_SCATTERED = 0.5
+# Smaller changes are part of the error of the star's flux, which photometry leaves out.
+_STEADY_WITHIN = 0.03
+# The slow changes are those between this many parts of the night.
+_PARTS = 6
+
+
+def strehl_error(frames: Array, usable: Array, star_flux: float) -> float:
+    """Return the share by which the Strehl ratio changes in frames that hide the star's core.
+
+    What the core loses goes into the halo. That shows how far the ratio changes, but not which of
+    the frames the PSF suits, so it is an error of every flux.
+    """
+    values = frames[:, usable]
+    light = np.sum(values - np.quantile(values, 0.2, axis=1, keepdims=True), axis=1)
+    parts = [np.median(part) for part in np.array_split(light, min(_PARTS, len(light)))]
+    scattered = np.clip(np.mean(parts) / star_flux / _SCATTERED_NEARBY, 0, _MOST_SCATTERED)
+    change = np.std(parts) / max(np.mean(parts), 1e-300) * scattered / (1 - scattered)
+    return float(np.sqrt(max(change**2 - _STEADY_WITHIN**2, 0)))
 
 
 class StarCore:
@@ -54,7 +78,7 @@ class StarCore:
         # none is does their height against the scaled PSF tell how much they have lost.
         suited = np.argsort(np.abs(sharpness - 1))[: max(len(heights) // 8, 1)]
         height, sharp = heights[suited].mean(), max(sharpness[suited].mean(), _LEAST_SHARPNESS)
-        return heights / height * np.median([sharp**_STEEPEST_LOSS, height, sharp])
+        return heights / height * np.median([sharp**_STEEPEST_LOSS, height, 1])
 
     def _measured(self, frames: Array, shifts: Array) -> Array:
         """Return each frame's height and sharpness over the PSF's, and the core's misfit."""

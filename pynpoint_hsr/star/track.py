@@ -63,9 +63,8 @@ class StarTrack:
 
     Attributes
     ----------
-    shifts, fluxes, halo
-        (frames, 2) of (dy, dx) from the star's usual place, and its flux and the brightness of its
-        smooth halo over the usual ones.
+    shifts, fluxes
+        (frames, 2) of (dy, dx) from the star's usual place, and its flux over the usual one.
     scales
         The flux where it clearly differs from the usual one, and else 1.
     moves, measured
@@ -74,7 +73,6 @@ class StarTrack:
 
     shifts: Array
     fluxes: Array
-    halo: Array
     scales: Array
     moves: bool = False
     measured: bool = True
@@ -82,9 +80,7 @@ class StarTrack:
     @classmethod
     def steady(cls, count: int) -> "StarTrack":
         """Return the track of frames that were not measured."""
-        return cls(
-            np.zeros((count, 2)), np.ones(count), np.ones(count), np.ones(count), measured=False
-        )
+        return cls(np.zeros((count, 2)), np.ones(count), np.ones(count), measured=False)
 
     @property
     def corrects(self) -> bool:
@@ -95,12 +91,6 @@ class StarTrack:
     def too_faint(self) -> Array:
         """The mask of the frames that are not worth keeping."""
         return self.scales < FAINTEST
-
-    @property
-    def slow_halo_change(self) -> float:
-        """The rms share by which the halo's brightness changes over the night, at one flux."""
-        parts = np.array_split(self.halo / self.scales, min(_PARTS, len(self.halo)))
-        return float(np.std([np.median(part) for part in parts]))
 
 
 def track_star(
@@ -140,8 +130,7 @@ def track_star(
             tracker = Tracker.of(aligned / _scales(own)[1][:, None, None], usable, fwhm, sky)
         fits = measure(tracker.exact)
         moves = _common_shift(fits, fwhm) > (0 if helps else _LEAST_JITTER_IN_FWHM * fwhm)
-    fluxes, scales = _scales(fits)
-    return StarTrack(_shifts(fits, fwhm), fluxes, fits.halo, scales, moves)
+    return StarTrack(_shifts(fits, fwhm), *_scales(fits), moves)
 
 
 def _far_off(fits: Fits, blocks: Callable[[], Iterator[Array]], tracker: Tracker) -> bool:
