@@ -232,8 +232,8 @@ def _without_planets(
             core = _round(one, statistic, GUARD * fwhm)
             statistic = np.where(core, own.cleaned, statistic)
     # The lobes that an inexact PSF leaves of a very bright source are no ridges either.
-    left = min(found[0].misfit, PSF_ACCURACY) * highest_nearby(found[0].response, fwhm)
-    return statistic * np.sqrt(np.clip(1 - (left / found[0].plain_noise) ** 2, 0, 1))
+    left, noise = PSF_ACCURACY * highest_nearby(found[0].response, fwhm), found[0].plain_noise
+    return statistic * noise / np.hypot(noise, left)
 
 
 def _round(peak: Vetted, image: Array, radius: float) -> Array:

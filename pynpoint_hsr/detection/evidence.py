@@ -165,8 +165,12 @@ class _Examiner:
             for m in (self._left, self._blurred)
         )
         middle = np.array([y[:1], x[:1]]) - around[:, :1, 0]
+        width = _width(fit, middle, sharp, blurred, search.fwhm, dof)
+        if len(paths.lost):  # A saturated core does not show how wide it is.
+            kept = paths.lose_light(np.ones(signal.shape, dtype=np.float32))
+            width = width if np.median(paths.values(kept, x[:1], y[:1])) > 0.5 else (np.nan, np.nan)
         return Evidence(
-            *_width(fit, middle, sharp, blurred, search.fwhm, dof),
+            *width,
             half=_without_one(halves[0], halves[1], dof) if cut else Part(),
             frames=_without_one(frames, shares, dof),
             channels=_without_one(by_channel, expected, dof),

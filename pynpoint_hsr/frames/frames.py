@@ -4,12 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.geometry import central_window, pad_to
-from ..core.masks import Radii, annulus
+from ..core.masks import Radii, annulus, nearest_filled
 from ..core.quantiles import thinned
 from ..core.settings import Resolved
 from ..core.types import Array, Shape
+from ..matching.trajectories import distance_from_path
 from ..psf.template import Template
 from ..sky.imaging import Channels, Imaging
 from ..sky.source import Sky, Source
@@ -115,8 +117,33 @@ class Frames:
         if not self.sky.sources:
             return self
         frames = self.with_sources(self.sky.sources, -1)
-        self.imaging.level_lost(frames.images[0])
-        return replace(frames, sky=Sky())
+        imaging, images = self.imaging, frames.images
+        if len(images) == 1:
+            imaging.level_lost(images[0])
+            if (cores := self._masked_cores()).any():
+                images[0] = np.where(cores, nearest_filled(images[0], self.usable), images[0])
+                imaging = imaging.losing(cores)
+        return replace(frames, imaging=imaging, sky=Sky())
+
+    def _masked_cores(self) -> Array:
+        """Return the masked pixels of a source that moves so little that it saturates them for good.
+
+        It is still measured by its wings, so its place must count as one with data.
+        """
+        holes = ndimage.label(~self.usable)[0]
+        # The star's own mask, and what lies beyond the field, are no such holes.
+        others = [
+            holes[*np.array(self.shape) // 2],
+            *holes[[0, -1]].flat,
+            *holes[:, [0, -1]].flat,
+            0,
+        ]
+        paths = (
+            distance_from_path(self.shape, s.separation, s.angle - self.parang)
+            for s in self.sky.sources
+        )
+        touched = np.unique([k for path in paths for k in holes[path < 1]])
+        return np.isin(holes, np.setdiff1d(touched, others))
 
     def starlight(self, most: int) -> Array:
         """Return at most this many of the target's frames, evenly spaced, less the ``sky``."""

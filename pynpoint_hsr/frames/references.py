@@ -11,7 +11,9 @@ from ..core.quantiles import median, thinned
 from ..core.types import Array
 from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
-from ..star.pattern import Alignment, find_alignment, fit_flux, resample_masked, shared_light
+from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky, spread_frames
+from ..pixels.spikes import without_hits
+from ..star.pattern import Alignment, find_alignment, fit_flux, resample_masked
 from .frames import Frames
 from .reading import ByChannel
 from .reference_sources import remove_sources
@@ -40,8 +42,11 @@ def match_references(channels: ByChannel, plan: Plan) -> ByChannel:
                     f"Its frames have {width} x {height} pixels, unlike the target's, and were "
                     "cropped or padded round their centre.",
                 )
-    for step in (_match_stars, _clean_stars):
-        channels = _in_all_channels(step, channels, len(plan.data.cubes))
+    count = len(plan.data.cubes)
+    channels = _in_all_channels(_match_stars, channels, count)
+    if count == 1:  # Several channels must agree on their sources, and keep those that they have.
+        channels = {k: [_with_fainter_sky(*stars), *stars[1:]] for k, stars in channels.items()}
+    channels = _in_all_channels(_clean_stars, channels, count)
     if any(len(star.stars) for star in next(iter(channels.values()))[1:]):
         return channels
     return {  # None is left, so this is an ADI sequence.
@@ -69,6 +74,22 @@ def _match_stars(stars: list[Frames]) -> list[Frames]:
     return matched
 
 
+def _with_fainter_sky(target: Frames, *references: Frames) -> Frames:
+    """Fit the rough sky again, now that the references take the star's pattern off the frames."""
+    if not (
+        others := [median(thinned(s.images[0], ROUGH_FRAMES)) for s in references if len(s.stars)]
+    ):
+        return target
+    numbers, pattern = spread_frames(target.parang), median(np.array(others))
+    frames, imaging = (
+        without_hits(target.target[numbers]) - pattern,
+        target.imaging.selected(numbers),
+    )
+    if not ((sky := rough_sky(frames, imaging)) and len(sky.sources) > len(target.sky.sources)):
+        return target
+    return replace(target, sky=PlainFilter(frames, imaging).steady(sky))
+
+
 def _clean_stars(stars: list[Frames]) -> list[Frames]:
     target, others = stars[0], [star.images[0] for star in stars[1:]]
     remove_sources(others, target.starlight(_MEDIAN_FRAMES), target)
@@ -92,8 +113,7 @@ def _match_star(star: Frames, pattern: Array, target: Frames) -> Frames:
     if valid.sum() < 4 * fwhm**2:
         raise ValueError("It has no data where the target has. Check its size and its mask.")
 
-    shared = shared_light(frames, pattern, valid, fwhm)
-    ratio, offset, correlation = fit_flux(frames, pattern, shared)
+    ratio, offset, correlation = fit_flux(frames, pattern, valid)
     good = correlation >= _LEAST_CORRELATION
     if not good.all():
         notify(

@@ -17,7 +17,7 @@ from ..core.notices import listing, notify
 from ..core.order import in_batches
 from ..core.quantiles import median, thinned
 from ..core.types import Array, Shape
-from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky
+from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky, spread_frames
 from ..pixels.loading import RawFrames
 from ..pixels.spikes import without_hits
 from ..sky.imaging import Imaging
@@ -86,8 +86,7 @@ class StarAndSky:
     def some_corrected(self) -> tuple[Array, Imaging]:
         """Return a few frames, spread over the angles and corrected, and their imaging."""
         track, good = self.track, self.shown[~self.track.too_faint[self.shown]]
-        ranks = np.linspace(0, len(good) - 1, min(len(good), ROUGH_FRAMES)).round().astype(int)
-        numbers = np.sort(good[np.argsort(self.imaging.parang[good], kind="stable")][ranks])
+        numbers = good[spread_frames(self.imaging.parang[good])]
         frames = np.concatenate(list(self.raw.blocks(numbers)), dtype=float)
         frames = nearest_filled(without_hits(frames), self.imaging.usable)
         if track.moves:

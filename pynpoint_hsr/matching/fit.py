@@ -231,7 +231,8 @@ def likeliest_core(
         return peak
     x, y = np.rint(peak.xy(paths.field.shape)).astype(int)
     reach = paths.template.lobes + _RIVALS_WITHIN_FWHM * paths.fwhm
-    nearby = (source_at(paths, *own) for own in peaks(statistic, statistic[y, x] / 2, paths.fwhm))
+    highest = peaks(statistic, float(statistic[y, x]) / 2, paths.fwhm)
+    nearby = (source_at(paths, *own) for own in highest)
     rivals = [peak, *[own for own in nearby if 1 < own.distance(peak) < reach][:_MOST_RIVALS]]
     if len(rivals) == 1:
         return peak

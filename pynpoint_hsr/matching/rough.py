@@ -44,6 +44,12 @@ _MOST_CHANGE = 0.1
 _PSF_ACCURACY = 0.05
 
 
+def spread_frames(parang: Array) -> Array:
+    """Return the rising numbers of the frames for a rough sky."""
+    ranks = np.linspace(0, len(parang) - 1, min(len(parang), ROUGH_FRAMES)).round().astype(int)
+    return np.sort(np.argsort(parang, kind="stable")[ranks])
+
+
 def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ()) -> Sky | None:
     """Return the sources that stand far out of a few frames of one channel.
 

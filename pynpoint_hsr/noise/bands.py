@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.geometry import polar_grid
 from ..core.masks import smooth
 from ..core.types import Array, Shape
 
@@ -21,9 +20,6 @@ _BAND_PEAKS = (0.0, 0.25, 0.5, 0.8, 1.15, 1.7)
 # the second tuned for depth.
 _REACH_IN_FWHM = 3.0
 _SCALE_BLUR_IN_FWHM = 0.8
-# A pixel's scatter is capped at this many times the lower quartile of its ring. By judgement:
-# without a cap, a bright galaxy passes for a binary.
-_MOST_ABOVE_RING = 4.0
 # Variances below this share of the largest are rounding errors.
 _FLOOR = 1e-12
 
@@ -139,12 +135,5 @@ def flattening(frames: Array, usable: Array, fwhm: float) -> Array:
     variance = np.einsum("tyx,tyx->yx", frames, frames) / len(frames)
     valid = usable & (variance > 0)
     level = np.log(np.maximum(variance, _FLOOR * variance.max()))
-    # Without the cap a bright companion would count as scatter, and be divided out of shape.
-    rings = np.rint(polar_grid(valid.shape)[0]).astype(int)
-    for ring in np.unique(rings[valid]):
-        own = valid & (rings == ring)
-        level[own] = np.minimum(
-            level[own], np.quantile(level[own], 0.25) + 2 * np.log(_MOST_ABOVE_RING)
-        )
     level = smooth(level, valid, _SCALE_BLUR_IN_FWHM * fwhm)
     return np.where(valid, np.exp(-level / 2), 0).astype(np.float32)

@@ -177,6 +177,12 @@ class Imaging:
         np.subtract.at(images, places, images[places] * self.lost[:, 3])
         return images
 
+    def losing(self, pixels: Array) -> Self:
+        """Describe frames in which a mask of pixels counts as data, but holds no source's light."""
+        places = np.argwhere((self.weights > 0)[:, None, None] & pixels) - (0, *center(self.shape))
+        lost = np.vstack([self.lost, np.insert(places, 3, 1, axis=1)])
+        return replace(self, usable=self.usable | pixels, lost=lost)
+
     def level_lost(self, images: Array) -> Array:
         """Set the values of (frames, y, x) that are wholly lost to their pixel's mean, in place.
 

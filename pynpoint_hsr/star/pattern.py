@@ -54,22 +54,6 @@ def fit_flux(frames: Array, pattern: Array, valid: Array) -> tuple[Array, Array,
     return ratio, offset, correlation
 
 
-def shared_light(frames: Array, pattern: Array, valid: Array, fwhm: float) -> Array:
-    """Return ``valid`` without the bright sources that only the frames or the pattern have."""
-    image, weights, kept = frames.mean(axis=0, dtype=float), flux_weights(pattern, valid), valid
-    for _ in range(3):
-        (ratio,), (offset,), _ = fit_flux(image[None], pattern, kept)
-        if not ratio > 0:
-            break
-        scaled = (image - offset) / ratio
-        fainter = np.minimum(scaled, pattern)
-        excess = np.abs(scaled - pattern)
-        alone = excess > np.maximum(2 * (fainter - fainter[valid].min()), 0.05 * np.ptp(pattern))
-        alone &= excess * weights > 20 * np.median((excess * weights)[valid])
-        kept = valid & ~ndimage.binary_dilation(alone, iterations=round(fwhm))
-    return kept if kept.sum() > valid.sum() / 2 else valid
-
-
 def scatter_map(residuals: Array, pattern: Array, valid: Array, fwhm: float) -> Array:
     """Return the (y, x) noise of (images, y, x), as a function of brightness and of separation.
 

@@ -23,7 +23,7 @@ _STEEPEST_LOSS = 6.0
 
 
 # About this share of the light that the air scatters lands near enough to the star to be measured.
-_SCATTERED_NEARBY = 0.4
+_SCATTERED_NEARBY = 0.5
 # A halo of more than this share of the star's light says only that the PSF is not at its flux.
 _MOST_SCATTERED = 0.5
 # Smaller changes are part of the error of the star's flux, which photometry leaves out.
