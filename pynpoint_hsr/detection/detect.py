@@ -141,7 +141,10 @@ def detect_planets(
     candidates = [one.candidate for one in vetted if not one.ruling.artefact]
     if not disk:
         rest = _without_planets(statistic, found, vetted, search.fwhm)
-        warn_of_extended_light(_shown(rest, observation), search.fwhm, observation.pixscale)
+        # The rings that an inexact PSF leaves of a very bright source are no ridges.
+        left = PSF_ACCURACY * highest_nearby(found[0].response, 2 * search.fwhm)
+        rest, left = _shown(rest, observation), _shown(left, observation)
+        warn_of_extended_light(rest, left, search.fwhm, observation.pixscale)
     _warn_of_verdicts(vetted, channels)
     _warn_of_untested(found[0], observation)
     transmission = None
@@ -231,9 +234,7 @@ def _without_planets(
             own = found[one.candidate.spectrum]
             core = _round(one, statistic, GUARD * fwhm)
             statistic = np.where(core, own.cleaned, statistic)
-    # The lobes that an inexact PSF leaves of a very bright source are no ridges either.
-    left, noise = PSF_ACCURACY * highest_nearby(found[0].response, fwhm), found[0].plain_noise
-    return statistic * noise / np.hypot(noise, left)
+    return statistic
 
 
 def _round(peak: Vetted, image: Array, radius: float) -> Array:

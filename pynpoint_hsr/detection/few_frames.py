@@ -19,8 +19,10 @@ from .verdicts import POINT_SOURCE
 # The σ of a lone speckle that the references lack: in one frame, and in a few, where a planet
 # would stay within one FWHM, or move further.
 _IN_ONE_FRAME, _STILL, _MOVING = 8.0, 7.0, 6.0
-# A bright speckle has a twin across the star, within so many FWHM of its mirror image.
+# A bright speckle has a twin across the star, within this many FWHM of its mirror image,
 _TWIN = 1.5
+# and of about its brightness.
+_TWINS_WITHIN_MAG = 1.5
 # The mean σ that such a pair reaches. It can in many frames too, since each twin's σ is measured
 # with the other subtracted, and so no longer predicted by it.
 _AS_A_PAIR = 8.0
@@ -35,8 +37,10 @@ def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: S
     places = np.array([c.separation * np.exp(1j * np.radians(c.angle)) for c in candidates])
     places = places / pixscale / search.fwhm
     sigmas, doubted = np.array([c.sigma for c in candidates]), []
+    contrasts = np.array([candidate.contrast for candidate in candidates])
     for number, (candidate, place) in enumerate(zip(candidates, places, strict=True), 1):
-        twins = sigmas[np.abs(places + place) < _TWIN]
+        alike = np.abs(contrasts - candidate.contrast) < _TWINS_WITHIN_MAG
+        twins = sigmas[alike & (np.abs(places + place) < _TWIN)]
         sigma = np.min((candidate.sigma + twins) / 2, initial=candidate.sigma)
         if candidate.verdict == POINT_SOURCE and sigma < _highest_speckle(
             len(parang),

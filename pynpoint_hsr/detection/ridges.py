@@ -20,9 +20,12 @@ _MOST = 8.0
 _LEAST_HEIGHT, _OVER_TROUGHS = 5.0, 1.3
 
 
-def warn_of_extended_light(statistic: Array, fwhm: float, pixscale: float) -> None:
-    """Warn if a map of the statistic, NaN where there is no test, has a significant ridge."""
-    ridges, troughs = ridge_heights(statistic, fwhm)
+def warn_of_extended_light(statistic: Array, floor: Array, fwhm: float, pixscale: float) -> None:
+    """Warn if a map of the statistic, NaN where there is no test, has a significant ridge.
+
+    ``floor`` is a noise that the rings do not show.
+    """
+    ridges, troughs = ridge_heights(statistic, fwhm, floor)
     if ridges.max() > max(_LEAST_HEIGHT, _OVER_TROUGHS * troughs.max()):
         row, column = np.unravel_index(ridges.argmax(), ridges.shape)
         separation, angle = to_polar(column, row, ridges.shape)
@@ -35,11 +38,11 @@ def warn_of_extended_light(statistic: Array, fwhm: float, pixscale: float) -> No
         )
 
 
-def ridge_heights(statistic: Array, fwhm: float) -> tuple[Array, Array]:
+def ridge_heights(statistic: Array, fwhm: float, floor: Array | float = 0.0) -> tuple[Array, Array]:
     """Return maps of the highest ridge and of the deepest trough through each place, in σ."""
     known = np.isfinite(statistic)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = statistic / robust_noise(statistic, known, fwhm)
+        ratio = statistic / np.hypot(robust_noise(statistic, known, fwhm), floor)
     ratio = np.nan_to_num(ratio).clip(-_MOST, _MOST).astype(np.float32)
     reach = int(_LENGTH * fwhm / 2) + 1
     y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] / fwhm

@@ -33,6 +33,7 @@ from ..star.track import (
     track_star,
 )
 from ..star.tracking import offsets_of_sky, shifted
+from .frames import ENOUGH_FRAMES
 
 # This many channels are measured first, and the others only if these need a correction.
 _CHANNELS_TRIED = 3
@@ -254,7 +255,9 @@ def _with_strehl_ratios(cube: StarAndSky) -> StarAndSky:
         weights[shown] = core.strehl_ratios(blocks, track.scales[shown])
         return replace(cube, imaging=replace(imaging, weights=weights))
     error = strehl_error(some, crop_to(imaging.usable, pattern.shape), gain * template.image.sum())
-    return replace(cube, strehl_error=error if track.measured else 0.0)
+    return replace(
+        cube, strehl_error=error if len(shown) >= ENOUGH_FRAMES and track.measured else 0.0
+    )
 
 
 def notify_wrong_sign(evidence: str) -> None:

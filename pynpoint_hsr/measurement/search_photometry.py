@@ -14,6 +14,7 @@ from ..parallel.execution import SERIAL, Execution, Result, locally
 from ..search.confusion import confusion, disk_at
 from ..search.passes import Pass
 from ..search.search import Search
+from ..search.sources import measure_significance
 from ..search.start import search_of
 from ..sky.source import Sky, Source
 from .injections import calibrate, free_angles, miss
@@ -42,7 +43,8 @@ def fit_companions(
         return Fitted([], np.empty((0, 3)), np.empty((0, 3)))
     search = search_of(preparation, frames, locally(execution)).within(places[:, 0].max())
     starts = [Source(r, a, 0.0) for r, a in places]
-    # Bright sources that the user did not list are fitted too, or they would count as noise.
+    # Sources that the user did not list are found and fitted too, or they would count as noise.
+    search = measure_significance(search, label=None).last.search
     others = list(Sky(tuple(search.tested)).apart_from(starts, search.fwhm / 2).sources)
     for known in (source for source in search.tested if source not in others):
         starts[np.argmin(list(map(known.distance, starts)))] = known

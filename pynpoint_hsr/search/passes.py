@@ -7,12 +7,13 @@ the last whole pass still holds. That keeps sources cheap in wide frames.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
-from ..core.geometry import GOLDEN_ANGLE, crop_to, polar_grid, wrapped
+from ..core.geometry import GOLDEN_ANGLE, crop_to, polar_grid, to_xy
 from ..core.types import Array
 from ..matching.paths import Paths
 from ..noise.interface import Focus
@@ -49,7 +50,7 @@ class Pass:
         signals = [search.paths.signal(search.sky.sources)] if search.sky.sources else []
         return cls(search, search.match(search.images, *signals, label=label))
 
-    def again(self, search: Search, part: Search, separation: float, label: str) -> "Pass":
+    def again(self, search: Search, part: Search, separation: float, label: str | None) -> "Pass":
         """Return the pass of a search whose sky has changed only in its central ``part``."""
         # A few samples learn their noise from the whole field, so a source changes it everywhere.
         if part.paths.shape == search.paths.shape or self.matched.filtered.variance is not None:
@@ -128,15 +129,18 @@ class Pass:
 def _probes(paths: Paths, sources: Sequence[Source]) -> list[Source]:
     """Return places from the innermost ring outward, clear of each other and of some sources."""
     opposite = [source._replace(angle=source.angle + 180) for source in sources]
-    taken = paths.near([*sources, *opposite], _PROBE_CLEARANCE_IN_FWHM)[paths.covered]
-    radius, angle = (own[paths.covered] for own in polar_grid(paths.field.shape))
-    probes: list[Source] = []
-    step = radius.min(initial=np.inf)
-    while step < radius.max(initial=0):
-        ring = np.flatnonzero(np.abs(radius - radius[radius >= step].min()) < 0.5)
-        turns = np.abs(wrapped(angle[ring] - GOLDEN_ANGLE * len(probes))) + 360 * taken[ring]
-        probes.append(Source(radius[ring[turns.argmin()]], angle[ring[turns.argmin()]]))
-        step = probes[-1].separation + max(paths.fwhm, _PROBE_SPACING * step)
+    # A place without data is worse than one near a source.
+    faults = 2 * ~paths.covered + paths.near([*sources, *opposite], _PROBE_CLEARANCE_IN_FWHM)
+    radii, probes = np.unique(polar_grid(faults.shape)[0][paths.covered]), []
+    step = radii.min(initial=np.inf)
+    for number in count():
+        if not step < radii.max(initial=0):
+            break
+        radius, angles = radii[np.searchsorted(radii, step)], GOLDEN_ANGLE * number + np.arange(360)
+        x, y = to_xy(radius, angles, faults.shape)
+        first = ndimage.map_coordinates(faults, [y, x], order=0, cval=3).argmin()
+        probes.append(Source(radius, angles[first] % 360))
+        step += max(paths.fwhm, _PROBE_SPACING * step)
     return probes
 
 

@@ -35,6 +35,10 @@ _SUBTRACT_FROM = (4.5, 6.0)
 _AT_SEPARATIONS_IN_FWHM = (5.0, 12.0)
 # A source leaves the sky again if the fit of all gives it less than this S/N.
 _LEAST_SNR = 1.5
+# The rough fit of a star that is off the data leaves this share of it,
+_ROUGH_ERROR = 0.05
+# out to this distance.
+_RINGS_REACH_IN_FWHM = 5.0
 # From this S/N a source gets a spectrum of its own. Below it, a wrong one leaves no peak.
 _SPECTRUM_FROM_SNR = 7.0
 #: The filter learns a bright source, whose statistic so stops growing with its flux. It gets at
@@ -90,7 +94,7 @@ class SignificanceMaps:
 def measure_significance(
     search: Search,
     first: Matched | None = None,
-    label: str = "Detection",
+    label: str | None = "Detection",
     floor: Array | float = 0.0,
 ) -> SignificanceMaps:
     """Search, subtract what stands out, and search again until nothing new does.
@@ -118,13 +122,16 @@ def measure_significance(
         elif raw is None:
             raw = cleaned
         # The share of the sources that is left in their cores is taken to be left everywhere.
-        left_over = np.hypot(misfit * highest_nearby(response, fwhm), floor)
+        # Of a star beyond the edge, only the rough fit knows the flux.
+        beyond = paths.near(set(last.search.sky.sources) - set(sources), _RINGS_REACH_IN_FWHM)
+        share = np.maximum(misfit, _ROUGH_ERROR * beyond)
+        left_over = np.hypot(share * highest_nearby(response, fwhm), floor)
         # A disk's noise does not count here: a bright source's statistic may not reach it.
         snr = cleaned / np.hypot(np.minimum(noise, robust_noise(cleaned, counted, fwhm)), left_over)
         while new := _next_sources(last, cleaned, snr, counted & ~tried):
             here = paths.near(new, GUARD) & ~tried
             before[here], tried = left_over[here], tried | here
-            if (better := _with_sources(last, new, f"{label} pass {number}")) is not last:
+            if (better := _with_sources(last, new, label and f"{label} pass {number}")) is not last:
                 last = better
                 break
         else:
@@ -157,7 +164,7 @@ def require_tests(sigma: Array) -> None:
         )
 
 
-def _with_sources(last: Pass, new: Sequence[Source], label: str) -> Pass:
+def _with_sources(last: Pass, new: Sequence[Source], label: str | None) -> Pass:
     """Return the pass with new sources in its sky, or the same if none of them has light."""
     search = last.search
     separation = max(last.separation, *(source.separation + search.fwhm / 2 for source in new))

@@ -74,7 +74,7 @@ def test_a_large_cosmic_ray_on_a_planet_is_named_and_the_remedy_works():
     ("kind", "part", "magnitude", "verdict", "figure"),
     [
         ("few", np.s_[:1], 5.5, "speckle", "half"),
-        ("references", np.s_[:15], 5.5, "speckle", "half"),
+        ("references", np.s_[:15], 5.2, "speckle", "half"),
         ("channels", np.s_[2], 5.0, "one channel", "channels"),
     ],
 )
