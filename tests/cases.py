@@ -8,7 +8,7 @@ NAMED = [
     ("short", "hole in PSF", 8),
     ("short", "cut PSF", 916145),
     ("channels", "a PSF's flux", 77825),
-    ("lobed", "jitter", 822015),
+    ("lobed", "jitter", 822025),
     ("few", "off-centre", 478616),
     ("short", "off-centre", 1),
     ("references", "wrong sign", 281357),

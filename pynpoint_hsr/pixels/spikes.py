@@ -19,9 +19,11 @@ _SEQUENCE_SIGMA = 5.0
 _IMAGE_SIGMA = 8.0
 # A spike falls this many times as steeply as a Gaussian of the PSF's FWHM can.
 _STEEPNESS_MARGIN = 2.0
+# It exceeds that limit by this much, since noise can sharpen a faint planet.
+_STEEPNESS_SIGMA = 2.0
 # An unknown PSF is taken to be this narrow.
 _NARROWEST_FWHM_PX = 1.6
-# A wider PSF is taken to have this FWHM, since only 5 x 5 pixels of it are looked at.
+# A wider PSF is taken to have this FWHM, since only 7 x 7 pixels of it are looked at.
 _WIDEST_FWHM_PX = 4.0
 # The median and the noise of a sequence are taken from at most this many frames.
 _SAMPLED_FRAMES = 200
@@ -70,36 +72,37 @@ def _replace_spikes(frames: Array, fwhm: float, usual: Array | None, sigmas: flo
         usual = MAD_TO_SIGMA * np.median(roughness[:, ::2, ::2], axis=(1, 2), keepdims=True)
     places = np.array(np.nonzero(roughness > sigmas * usual))
     while places.size:
-        level, found = _too_sharp(frames[_square_indices(frames, places, 5)], fwhm)
-        places, level = places[:, found], level[found]
+        square = _square_indices(frames, places, 7)
+        level, excess = _excess(frames[square], fwhm)
         # Photon noise, and the fine rings and lobes of a bright source, make some places rougher.
-        around = median(roughness[_square_indices(frames, places, 7)].reshape(-1, 49).T)
-        noise = np.maximum(np.broadcast_to(usual, frames.shape)[*places], MAD_TO_SIGMA * around)
+        around = MAD_TO_SIGMA * median(roughness[square].reshape(-1, 49).T)
+        noise = np.maximum(np.broadcast_to(usual, frames.shape)[*places], around)
         found = np.abs(frames[*places] - level) > sigmas * noise
+        found &= excess > _STEEPNESS_SIGMA * noise
         frames[*places[:, found]] = level[found]
         # A cosmic ray may cover many pixels, which show once their neighbours are replaced.
         beside = np.broadcast_arrays(*_square_indices(frames, places[:, found], 3))
         places = np.unique(np.reshape(beside, (3, -1)), axis=1)
 
 
-def _too_sharp(squares: Array, fwhm: float) -> tuple[Array, Array]:
-    """Return the middle 3 x 3 median of each 5 x 5 square, and whether its centre is too sharp.
+def _excess(squares: Array, fwhm: float) -> tuple[Array, Array]:
+    """Return the middle 3 x 3 median of each 7 x 7 square, and by how much its centre is too sharp.
 
     From a Gaussian's brightest pixel the light falls by at most 2^(4 / FWHM²) to its second
     brightest neighbour, and by the square of that to its fourth. So those two tests find spikes of
     up to two and up to four pixels. Dark ones are turned over, and tested alike.
     """
-    inner = squares[:, 1:4, 1:4].reshape(-1, 9)
-    level = median(inner.T)
-    sign = np.sign(inner[:, 4] - level)[:, None]
-    own, near = sign[:, 0] * inner[:, 4], np.sort(sign * inner)
-    wide = np.sort(sign * squares.reshape(-1, 25))
-    fall, found = 2 ** (4 / min(fwhm, _WIDEST_FWHM_PX) ** 2), np.zeros(len(own), dtype=bool)
-    for neighbour, most in (near[:, -3], fall), (near[:, -5], fall**2):
-        # The range of the light round it, without the four pixels that a spike may take.
-        light = np.maximum(neighbour, wide[:, -5]) - wide[:, 4]
-        found |= own - neighbour > _STEEPNESS_MARGIN * (most - 1) * light
-    return level, found
+    level = median(squares[:, 2:5, 2:5].reshape(-1, 9).T)
+    squares = squares * np.sign(squares[:, 3, 3] - level)[:, None, None]
+    near, further, whole = (
+        np.sort(squares[:, rim : 7 - rim, rim : 7 - rim].reshape(len(squares), -1))
+        for rim in (2, 1, 0)
+    )
+    neighbours, fall = near[:, [-3, -5]], 2 ** (4 / min(fwhm, _WIDEST_FWHM_PX) ** 2)
+    # The light round it above the dark level, without the four pixels that a spike may take.
+    light = np.maximum(neighbours, further[:, [-5]]) - whole[:, [4]]
+    allowed = _STEEPNESS_MARGIN * (np.array([fall, fall**2]) - 1) * light
+    return level, squares[:, 3, 3] - (neighbours + allowed).min(axis=1)
 
 
 def _square_indices(frames: Array, places: Array, side: int) -> tuple[Array, Array, Array]:

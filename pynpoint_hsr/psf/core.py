@@ -16,10 +16,10 @@ _TOP_RADIUS_FWHM = 0.9
 _LEAST_RADIUS_PX = 2.3
 # The median of 3 x 3 pixels hides a star that is this narrow, so a second fit starts from here.
 _NARROW_FWHM_PX = 1.5
-# At first, a pixel counts half if it misses the model by this share of the star's height.
+# Among bad pixels, one counts half if it misses the model by this share of the star's height.
 _SCATTER_SHARE = 0.1
-# Then the model replaces it if it misses by this share, and all pixels count alike.
-_OUTLIER_SHARE = 0.5
+# A star that takes its own peak for a hot pixel must leave under this share of the other's misfit.
+_BETTER_SHARE = 0.7
 
 
 class Star(NamedTuple):
@@ -57,43 +57,61 @@ class Core(NamedTuple):
     flatness: float = 2.0
 
 
-def fit_core(image: Array) -> Core:
-    """Fit the star in an image without a background. NaNs and bad pixels hardly disturb that."""
-    known = np.isfinite(image)
-    level = ndimage.median_filter(nearest_filled(image, known), 3)
-    smooth = ndimage.gaussian_filter(level, 1.0, mode="constant")
-    y, x = np.unravel_index(np.argmax(np.where(known, smooth, -np.inf)), image.shape)
-    unit = float(ndimage.maximum_filter(level, 3)[y, x])
+def find_star(image: Array) -> Star:
+    """Fit the inner core in an image without a background. NaNs and bad pixels hardly disturb that.
+
+    The height is 0 or less if the image has no peak.
+    """
+    level, y, x = _peak(image)
+    # The third brightest pixel there is a fair guess of the height, even if two are hot.
+    unit = float(ndimage.rank_filter(np.nan_to_num(image), -3, 3)[y, x])
     if not unit > 0:
-        return Core(Star(float(y), float(x), 1.0, unit))
-    image, level = image / unit, level / unit
-    start = _spot(level, y, x, 1.0)
+        return Star(float(y), float(x), 1.0, unit)
+    wide = _spot(level, y, x)
+    narrow = wide._replace(fwhm=_NARROW_FWHM_PX, height=max(image[y, x] / unit, 1))
+    image, pixels = image / unit, _near(image, wide, 1)
+    # The first fit follows a sharp peak, and the second ignores it as a hot pixel.
+    fits = _fit(image, pixels, narrow, "cauchy"), _fit(image, pixels, wide, "cauchy")
+    following, ignoring = (np.minimum(np.abs(fit.fun), 1).sum() for fit in fits)
+    star = Star(*fits[int(ignoring < _BETTER_SHARE * following)].x)
+    return star._replace(height=star.height * unit)
 
-    def near(star: Star, radius: float) -> Array:
-        return known & (star.distance(image) <= max(radius, _LEAST_RADIUS_PX / star.fwhm))
 
-    narrow = start._replace(fwhm=_NARROW_FWHM_PX, height=max(image[y, x], 1))
-    fits = [_fit(image, near(start, 1), own, "cauchy") for own in (start, narrow)]
-    star = Star(*min(fits, key=lambda fit: fit.cost).x)
-    model = star.height * 0.5 ** (4 * star.distance(image) ** 2)
-    # A flat top misses the model, and a narrow peak the median, but a bad pixel misses both.
-    misses = np.minimum(np.abs(image - model), np.abs(image - level))
-    image = np.where(misses < _OUTLIER_SHARE * star.height, image, model)
-    wide = near(_spot(image, y, x, image[y, x]), _FIT_RADIUS_FWHM)
-    fit = _fit(image, wide, star)
-    star, explained = Star(*fit.x), 1 - np.mean(fit.fun**2) / (image[wide].var() + 1e-30)
-    fit = _fit(image, near(star, _TOP_RADIUS_FWHM), (*star, 0, 0, 2))
+def fit_core(image: Array) -> Core:
+    """Fit the core in an image without a background or bad pixels, but for NaNs."""
+    _, y, x = _peak(image)
+    if not image[y, x] > 0:
+        return Core(Star(float(y), float(x), 1.0, 0.0))
+    unit, image = image[y, x], image / image[y, x]
+    start = _spot(image, y, x)
+    fit = _fit(image, pixels := _near(image, start, _FIT_RADIUS_FWHM), start)
+    star, explained = Star(*fit.x), 1 - np.mean(fit.fun**2) / (image[pixels].var() + 1e-30)
+    fit = _fit(image, _near(image, star, _TOP_RADIUS_FWHM), (*star, 0, 0, 2))
     variances = np.linalg.pinv(fit.jac.T @ fit.jac) * 2 * fit.cost / max(len(fit.fun) - 7, 1)
     stretch, flatness = np.hypot(*fit.x[4:6]), fit.x[6] - 2 * np.sqrt(abs(variances[6, 6]))
     star = star._replace(height=star.height * unit)
     return Core(star, explained, (1 + stretch) / abs(1 - stretch), flatness)
 
 
-def _spot(image: Array, y: np.intp, x: np.intp, height: float) -> Star:
-    """Return a star at a pixel, as wide as the area round it that has half of this height."""
-    blobs = ndimage.label(image >= height / 2)[0]
+def _peak(image: Array) -> tuple[Array, np.intp, np.intp]:
+    """Return an image's 3 x 3 median, and the row and column where that is brightest."""
+    known = np.isfinite(image)
+    level = ndimage.median_filter(nearest_filled(image, known), 3)
+    smooth = ndimage.gaussian_filter(level, 1.0, mode="constant")
+    y, x = np.unravel_index(np.argmax(np.where(known, smooth, -np.inf)), image.shape)
+    return level, y, x
+
+
+def _near(image: Array, star: Star, radius: float) -> Array:
+    """Return the mask of the known pixels within a radius of the star, in FWHM."""
+    return np.isfinite(image) & (star.distance(image) <= max(radius, _LEAST_RADIUS_PX / star.fwhm))
+
+
+def _spot(image: Array, y: np.intp, x: np.intp) -> Star:
+    """Return a star of height 1 at a pixel, as wide as the area that has half of its value."""
+    blobs = ndimage.label(image >= image[y, x] / 2)[0]
     width = 2 * np.sqrt(np.sum(blobs == blobs[y, x]) / np.pi)
-    return Star(float(y), float(x), max(width, _NARROW_FWHM_PX), height)
+    return Star(float(y), float(x), max(width, _NARROW_FWHM_PX), 1.0)
 
 
 def _fit(

@@ -10,11 +10,13 @@ from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from ..pixels.holes import HoleFiller
 from ..pixels.spikes import without_hits
-from .core import Star, fit_core
+from .core import Star, find_star
 from .template import lobe_light
 
 # A PSF is bright, so only this share of a pixel's variance counts as noise when holes are filled.
 _NOISE_SHARE = 1e-5
+# A peak on broad wings can be as narrow as this share of the fitted FWHM.
+_PEAK_WIDTH_SHARE = 0.85
 # The weight of one-sided light by separation in FWHM. Aberrations make the first ring lopsided.
 _LOPSIDED_WEIGHTS = {0.5: 0.0, 0.8: 0.5, 2.0: 0.5, 3.0: 1.0}
 # Light beyond this radius is no part of the first ring.
@@ -32,7 +34,7 @@ _WINGS_SHARE = 0.18
 def rough_star(image: Array) -> Star:
     """Find the star in a way that bad pixels and a pedestal hardly disturb."""
     data = image[np.isfinite(image) & ~beyond_data(image)]
-    return fit_core(image - (np.quantile(data, 0.2) if data.size else 0)).star
+    return find_star(image - (np.quantile(data, 0.2) if data.size else 0))
 
 
 def beyond_data(image: Array) -> Array:
@@ -51,11 +53,16 @@ def find_spikes(image: Array, star: Star, holes: Array) -> Array:
     """Return the hot and dead pixels: those that change faster than the star's image can."""
     outside = beyond_data(image)
     filled = nearest_filled(fill_in(image, holes, star.fwhm), ~outside)
-    sharp = np.abs(filled - without_hits(filled[None], star.fwhm)[0]) > _LEAST_SHARE * star.height
+    smooth = without_hits(filled[None], _PEAK_WIDTH_SHARE * star.fwhm)[0]
+    sharp = np.abs(filled - smooth) > _LEAST_SHARE * star.height
     # However sharp the star, light is never negative.
     floor = np.minimum(ndimage.minimum_filter(filled, footprint=NEIGHBOURS), np.median(filled))
     noise = lobe_light(filled, star.fwhm)[1]
     negative = filled < floor - _LEAST_SHARE * star.height - 8 * noise
+    # On a narrow core a hot pixel is hardly sharper than the star, but it outshines the fit.
+    distance = star.distance(image)
+    beyond_fit = (filled - np.median(filled)) / star.height - 0.5 ** (4 * distance**2)
+    sharp |= (beyond_fit > 1) & (distance < 1.5)
     return (sharp | negative) & ~(holes | outside)
 
 

@@ -8,7 +8,7 @@ from kinds import empty_night
 from scipy import ndimage, special
 
 from pynpoint_hsr.core.notices import recording
-from pynpoint_hsr.psf.core import fit_core
+from pynpoint_hsr.psf.core import find_star, fit_core
 from pynpoint_hsr.psf.measured import prepare_psf
 
 from told import doubts, told
@@ -160,11 +160,22 @@ def test_the_real_psf_keeps_the_fwhm_of_a_plain_gaussian_fit(betapic):
     assert prepare_psf(betapic.psf).fwhm == pytest.approx(4.783, rel=1e-3)
 
 
-def test_one_fit_gives_the_place_width_and_shape_despite_bad_pixels():
+@pytest.mark.parametrize("offset", [0, 0.5])
+@pytest.mark.parametrize(("kind", "fwhm"), [("halo", 1.8), ("moffat", 1.6), ("moffat", 4)])
+def test_a_narrow_peak_on_broad_wings_is_no_hot_pixel(kind, fwhm, offset):
+    template, said = examine(star(kind, fwhm, 15, offset, offset))
+    assert said == []
+    assert template.fwhm == pytest.approx(fwhm, rel=0.3)
+
+
+def test_the_star_is_found_among_bad_pixels():
     psf = star("gaussian", 5, dy=0.3, dx=-1.2)
     psf[21, 19], psf[18, 18] = 9, np.nan
-    core = fit_core(psf)
-    assert core.star == pytest.approx((20.3, 18.8, 5, 1), abs=0.02)
+    assert find_star(psf) == pytest.approx((20.3, 18.8, 5, 1), abs=0.02)
+
+
+def test_the_fit_gives_the_shape_of_the_core():
+    core = fit_core(star("gaussian", 5, dy=0.3, dx=-1.2))
     assert (core.elongation, core.flatness) == pytest.approx((1, 2), abs=0.02)
     long = ndimage.gaussian_filter1d(star("gaussian", 5), 5 / 2.355)
     assert fit_core(ndimage.rotate(long, 30)).elongation == pytest.approx(2**0.5, abs=0.02)
