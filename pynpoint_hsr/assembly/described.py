@@ -22,6 +22,7 @@ from .overrides import GIVEN, Overrides, as_path
 from .photometric import psf_facts
 from .pixels import background_to_subtract
 from .plain import oriented, plain_reference
+from .pointing import with_true_centres
 from .spots import spot_mask
 
 # λ/D in arcsec at 1 µm, for the 8 m telescopes whose instruments make satellite spots.
@@ -41,6 +42,7 @@ def described_facts(
 
     ``describe`` gives the `Description` of a reference's folder, where a reader knows it.
     """
+    found = with_true_centres(found) if given.center is None else found
     facts = dict(found.facts)
     if given.pixscale is not None:  # The error of the reader's value is not that of the user's.
         facts.pop("pixscale_error", None)
@@ -90,6 +92,7 @@ def described_facts(
             first = target.files[0].image
             return plain_reference(source, first.path, given, first.shape[1:], wavelengths, mirror)
         _require_same_filter(own, found, path)
+        own = with_true_centres(own) if given.center is None else own
         return frames.cube(locate(own.frames, own, given, resolutions, is_target=False))
 
     if given.reference is not None:

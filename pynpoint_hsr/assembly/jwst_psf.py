@@ -3,7 +3,6 @@
 import importlib.util
 import logging
 import os
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,8 +27,6 @@ _SIZE_PX = 81
 _WAVELENGTHS = 7
 # The extensions of STPSF's own files that are on the detector's pixels, the more complete first.
 _DETECTOR_SAMPLED = ("DET_DIST", "DET_SAMP")
-# λ/D at 1 µm, for the telescope's 6.5 m.
-_RESOLUTION_ARCSEC_PER_MICRON = 0.03173
 # The percentage of a source's light within a square, by the square's half-width in λ/D and the Lyot
 # stop. From models of 301 pixels by STPSF 2.2. They hardly depend on the filter.
 _HALF_WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24)
@@ -88,15 +85,13 @@ def read_model(path: Path, pixscale: float) -> Array:
     return max(image.read(0, image.shape[0]), key=lambda model: model[model > 0].sum())
 
 
-def share_in_stamp(psf: Array, optics: JwstOptics, pixscale: float) -> float:
+def share_in_stamp(psf: Array, optics: JwstOptics) -> float:
     """Return the share of a source's whole light that an image of it holds. Padding holds none."""
-    hundredths = re.match(r"F(\d+)", optics.filter)  # F444W is at 4.44 µm.
     image = np.nan_to_num(psf).reshape(-1, *psf.shape[-2:]).sum(axis=0)
-    if hundredths is None or not image.any():
+    if not image.any():
         return 1.0
-    resolution = int(hundredths[1]) / 100 * _RESOLUTION_ARCSEC_PER_MICRON / pixscale
     from_peak = np.argwhere(image) - np.unravel_index(np.argmax(image), image.shape)
-    edges = (np.abs([from_peak.min(axis=0), from_peak.max(axis=0)]) + 0.5) / resolution
+    edges = (np.abs([from_peak.min(axis=0), from_peak.max(axis=0)]) + 0.5) / optics.resolution
     inside = np.interp(
         edges, _HALF_WIDTHS, _PERCENT_INSIDE.get(optics.pupil, _PERCENT_WITHOUT_STOP)
     )

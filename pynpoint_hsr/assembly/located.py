@@ -13,15 +13,20 @@ from ..core.types import Array
 from ..readers.folder import leave_out
 from ..readers.protocol import Description, FrameFile, Spots, StarInFrames
 from .centred import frame_numbers
-from .dithers import Followed, follow_star
+from .dithers import PATTERN_RADIUS, Followed, follow_star
+from .matching import SYMMETRY_ERROR_PX, symmetry
 from .overrides import GIVEN, Overrides
-from .pixels import flagged_frames
+from .pixels import flagged_frames, window
 from .spots import completed_spots, find_spots
-from .star import CORE_ERROR_PX, center_of_pattern, conventional_center, core_centers
+from .star import CORE_ERROR_PX, PSF_SKY_RADIUS, core_centers
 
 _FRAMES_AVERAGED = 15
-# In pixels: how well satellite spots give the centre. It is a cautious guess.
-_SPOTS_ERROR = 0.1
+# How well satellite spots give the centre. It is a cautious guess.
+_SPOTS_ERROR_PX = 0.1
+# A pattern has no centre if another point of symmetry reaches this share of the best one's score.
+_RIVAL_SHARE = 0.75
+# A core is not behind a mask if it is this many times as bright as the halo round it.
+_CORE_OVER_HALO = 100.0
 # A centre that the user gives is meant for a file whose star lies within this many λ/D of it.
 _SAME_STAR = 1.0
 # Frames whose centres stay within this many times their error have been aligned by a pipeline.
@@ -60,11 +65,11 @@ def locate(
         places, origin = [np.array(given.xy())] * len(files), GIVEN
     elif spots is not None:
         places = [own.mean(axis=1) for own in spots]
-        origin, error = "the satellite spots of each slice", _SPOTS_ERROR
+        origin, error = "the satellite spots of each slice", _SPOTS_ERROR_PX
     elif noted:
         places = [np.array(file.center, dtype=float) for file in files]
     elif isinstance(star, StarInFrames):
-        place, origin = conventional_center(mean_image(files[0], len(resolutions)), star)
+        place, origin = _conventional(mean_image(files[0], len(resolutions)), star)
         places = [place] * len(files)
     if places is None:
         return Located(files, None)
@@ -136,19 +141,35 @@ def _measured(
     files: Sequence[FrameFile], followed: Followed, star: StarInFrames
 ) -> tuple[Array, str, float | None]:
     """Return the star's (x, y) in each file, their origin, and their error: None if only rough."""
-    if (measured := center_of_pattern(followed.pattern, star.resolution)) is None:
+    pattern = followed.pattern
+    match = symmetry(pattern, star.resolution)
+    if match.rival > _RIVAL_SHARE:
         return followed.places, "", None
-    (offset, origin), error = measured
-    places = followed.places + offset
-    if star.unsaturated:
+    places = followed.places + match.best
+    origin, error = "the symmetry of the star's pattern", SYMMETRY_ERROR_PX
+    around = window(pattern, len(pattern) // 2 + match.best, PSF_SKY_RADIUS * star.resolution)[0]
+    around = np.abs(around[np.isfinite(around)])
+    if star.unsaturated or (around.size and around.max() > _CORE_OVER_HALO * np.median(around)):
         cores = core_centers((mean_image(file, 1) for file in files), places, star.resolution)
-        if cores is not None:
+        # What saturation leaves of a core may be lopsided. Behind a Lyot mask, the halo may be.
+        if cores is not None and (star.unsaturated or np.abs(cores - places).max() < 2 * error):
             places, origin, error = cores, "the star's core", CORE_ERROR_PX
     usual = places.mean(axis=0)
     if np.abs(places - usual).max() <= _ALIGNED * error and not followed.dithered:
         nearest = min(star.likely, key=lambda place: math.dist(place, usual))
         places[:] = nearest if np.abs(usual - nearest).max() < error else usual
     return places, origin, error
+
+
+def _conventional(image: Array, star: StarInFrames) -> tuple[Array, str]:
+    """Return that one of a pipeline's usual centres which the speckles show, or else the first."""
+    usual, *others = np.array(star.likely, dtype=float)
+    stamp, corner = window(image, usual, PATTERN_RADIUS * star.resolution)
+    found = corner + len(stamp) // 2 + symmetry(stamp, star.resolution).best
+    for other in others:
+        if math.dist(found, other) < min(SYMMETRY_ERROR_PX, math.dist(found, usual)):
+            return other, "the pipeline's other convention, as the speckles show"
+    return usual, "the pipeline's usual convention"
 
 
 def _spots(

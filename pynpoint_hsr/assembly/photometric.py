@@ -53,8 +53,7 @@ def psf_facts(
 
 def _as_share_of_all_light(psf: Fact, found: Description) -> Fact:
     """Scale a given PSF of JWST so that it would sum to 1 with the light beyond its edge."""
-    optics, pixscale = (found.facts[name].value for name in ("psf", "pixscale"))
-    share = jwst_psf.share_in_stamp(psf.value, optics, pixscale)
+    share = jwst_psf.share_in_stamp(psf.value, found.facts["psf"].value)
     total = np.nansum(psf.value, axis=(-2, -1)).mean()
     return Fact(psf.value * share / total, f"{psf.origin}, as {share:.0%} of a source's light")
 

@@ -1,6 +1,7 @@
 """JWST's NIRCam and MIRI: the ``_calints`` files of stage 2, as they are or after spaceKLIP."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,10 +11,14 @@ from ..core.types import Array
 from ..io.fits_in import FitsImage
 from .folder import FitsFile, Folder, Header, choose, in_time_order, leave_out, matching, text_of
 from .masks import nircam_transmission, unknown_mask
-from .protocol import Choice, Description, Fact, FrameFile, JwstOptics
+from .protocol import Choice, Description, Fact, FrameFile, JwstOptics, Pointing
 
 NAME = "JWST"
 _DO_NOT_USE, _NO_SCIENCE = 1, 512
+# λ/D at 1 µm, for the telescope's 6.5 m.
+_RESOLUTION_ARCSEC_PER_MICRON = 0.03173
+# λ/D is about this in the filters that the coronagraphs use most.
+_USUAL_RESOLUTION_PX = 2.5
 _SETUP = ("FILTER", "PUPIL", "CORONMSK", "DETECTOR", "SUBARRAY")
 # Until 2022-11-16, MIRI's commanded offsets also held the way from the aperture's old reference
 # point to the mask, which CRPIX now has.
@@ -38,8 +43,8 @@ _FILTER_SHIFTS = {
 }
 _NOT_MEASURED = Notice(
     "centre_not_measured",
-    "The files come straight from stage 2, and only say where the star was meant to be. It can be "
-    "a pixel from there: measure it with spaceKLIP, or give --center X Y.",
+    "The files come straight from stage 2, and only say where the star was meant to be. The frames "
+    "do not show clearly where it is: measure it with spaceKLIP, or give --center X Y.",
 )
 
 
@@ -73,7 +78,11 @@ def describe(folder: Folder, choice: Choice) -> Description:
         leave_out(unmatched, "the target was not observed with their filter and mask")
 
     optics = JwstOptics(
-        first.text("INSTRUME"), first.text("FILTER"), _lyot_stop(first), first.text("APERNAME")
+        first.text("INSTRUME"),
+        first.text("FILTER"),
+        _lyot_stop(first),
+        first.text("APERNAME"),
+        _resolution(first),
     )
     mask, measured = first.text("CORONMSK"), _measured_center(first)
     mask_map = first.path.with_name(first.path.name.replace(".fits", "_psfmask.fits"))
@@ -98,6 +107,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
             "psf": Fact(optics, "STPSF"),
             "transmission": transmission or Fact(None, ""),
         },
+        star=None if "STARCENX" in first.header else Pointing(optics.resolution),
         jansky=1e6 * first.number("PIXAR_SR") if first.text("BUNIT") == "MJy/sr" else None,
         mask_map=mask_map if mask_map in folder.paths else None,
         wcs=first.header,
@@ -127,6 +137,13 @@ def _setup(file: FitsFile) -> str:
 
 def _pixscale(file: FitsFile) -> float:
     return math.sqrt(file.number("PIXAR_A2"))
+
+
+def _resolution(file: FitsFile) -> float:
+    """Return λ/D in pixels. The filter's name has the wavelength: F444W is at 4.44 µm."""
+    if (name := re.match(r"F(\d+)", file.text("FILTER"))) is None:
+        return _USUAL_RESOLUTION_PX
+    return int(name[1]) / 100 * _RESOLUTION_ARCSEC_PER_MICRON / _pixscale(file)
 
 
 def _lyot_stop(file: FitsFile) -> str:

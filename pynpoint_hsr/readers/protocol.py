@@ -87,13 +87,20 @@ class StarInFrames(NamedTuple):
     unsaturated: bool = False
 
 
+class Pointing(NamedTuple):
+    """Each file's ``center`` is where the star was meant to be. ``resolution`` is λ/D in pixels."""
+
+    resolution: float
+
+
 class JwstOptics(NamedTuple):
-    """What STPSF needs for a model of the PSF."""
+    """What STPSF needs for a model of the PSF, and its ``resolution``: λ/D in pixels."""
 
     instrument: str
     filter: str
     pupil: str
     aperture: str
+    resolution: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +117,7 @@ class Description:
         Keywords of a `Dataset`. A ``psf`` may be a file's path, or `JwstOptics`. An IFS cube
         whose ``wavelengths`` are missing has that fact with the value None.
     star
-        How to find the star where a file has no ``center``.
+        How to find the star where a file has no ``center``, or only a rough one.
     mirror
         Whether east is to the right when north is up.
     jansky
@@ -134,7 +141,7 @@ class Description:
     smear_origin: str = ""
     references: Mapping[str, Sequence[FrameFile]] = field(default_factory=dict)
     facts: Mapping[str, Fact]
-    star: Spots | StarInFrames | None = None
+    star: Spots | StarInFrames | Pointing | None = None
     mirror: bool = False
     jansky: float | None = None
     mask_map: Path | None = None

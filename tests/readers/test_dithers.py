@@ -64,6 +64,15 @@ def test_a_star_that_stays_has_one_centre(folder, options):
     assert codes(data) == ["instrument_fact"] * ("masked" in options)
 
 
+@pytest.mark.parametrize("step", [0, 22])
+@pytest.mark.parametrize("companion", [(8, 300, 1.0), (14, 20, 1.5), (18, 130, 0.0)])
+def test_a_bright_companion_does_not_pull_a_masked_stars_centre(folder, step, companion):
+    places = folders.naco_dithers(folder, step, masked=True, companion=companion)[1]
+    data = read(folder)
+    found = places_of(data) if step else [np.add(data.cube.offset, (data.cube.shape[1] - 1) / 2)]
+    assert np.abs(found - places).max() < (0.5 if step else 0.2)
+
+
 @pytest.mark.parametrize("center", [None, (20, 20)])
 def test_a_companion_that_outshines_the_masked_star_is_not_followed(folder, center):
     night = simulate_sequence(40, 41, planets=[(0.27, 60, 2.5)], seed=2)
@@ -89,8 +98,12 @@ def test_beta_pictoris_b_in_real_frames_that_are_dithered(folder, data_dir):
         for name in ("cube", "pa", "psf")
     )
     rng, corners = np.random.default_rng(0), [(3, 5), (110, 8), (114, 112), (6, 109)] * 3
+    noise = cube[:, :10, :10].std()
+    # The cut-out's halo fades into the sky, and does not end at a step.
+    sky = np.median(cube[:, [0, -1]])
+    cube = (cube - sky) * np.outer(*[np.clip((50 - abs(np.arange(101) - 50)) / 10, 0, 1)] * 2)
     for k, own in enumerate(np.array_split(np.arange(61), 12)):
-        frames, (x, y) = rng.normal(0, cube[:, :10, :10].std(), (len(own), 221, 221)), corners[k]
+        frames, (x, y) = rng.normal(0, noise, (len(own), 221, 221)), corners[k]
         frames[:, y : y + 101, x : x + 101] += cube[own]
         cards = {"DET DIT": 1.0, "DET NDIT": len(own), "ADA POSANG": angles[own[0], 0] - 104.39}
         cards |= {"ADA POSANG END": angles[own[-1], 0] - 104.39}

@@ -115,7 +115,7 @@ def middle_of(cube):
 def test_miris_early_offsets_count_only_as_dithers(copy_of, model):
     folder, known = as_from_stage_2(copy_of("miri")), {"psf": model("f1140c"), "star_flux": 1.0}
     data = read_dataset(folder, **known)
-    assert sorted(doubts(data)) == ["centre_not_measured", "transmission_not_known"]
+    assert doubts(data) == ["transmission_not_known"]
     # The reference is of 2022-11-08, and its dithers are 10 mas: spaceKLIP has both stars here.
     for cube in (data.cube, data.reference[0]):
         assert middle_of(cube) == pytest.approx((106.75, 105.24), abs=0.1)
@@ -128,12 +128,76 @@ def test_miris_early_offsets_count_only_as_dithers(copy_of, model):
     ("name", "shift"), [("F335M", (0, 0)), ("F200W", (2.54, 4.12)), ("F250M", (0.06, -2.04))]
 )
 def test_nircams_filters_move_the_star_of_stage_2(copy_of, model, name, shift):
-    data = read_dataset(as_from_stage_2(copy_of("nircam"), FILTER=name), psf=model("f444w"))
-    assert middle_of(data.cube) == pytest.approx(np.add((150, 174), shift), abs=0.01)
+    folder = as_from_stage_2(copy_of("nircam"), FILTER=name)
+    (first, *_) = jwst.describe(Folder(folder), Choice()).frames
+    assert first.center == pytest.approx(np.add((150, 174), shift), abs=0.01)
+    data = read_dataset(folder, psf=model("f444w"), center=first.center)
     # Without spaceKLIP's map, the mask's design gives what WebbPSF's models of a source do.
     assert np.interp((0, 0.3, 0.5, 0.65, 0.8, 1.2), *data.transmission.T) == pytest.approx(
         (0, 0.06, 0.27, 0.51, 0.76, 1), abs=0.03
     )
+
+
+def misplace(paths, offset):
+    for path in paths:
+        with fits.open(path, "update") as hdus:
+            hdus["SCI"].header["CRPIX1"] += offset[0]
+            hdus["SCI"].header["CRPIX2"] += offset[1]
+
+
+STARS = {"nircam": ("f444w", (150, 174)), "miri": ("f1140c", (106.75, 105.24))}
+
+
+@pytest.mark.parametrize("camera", STARS)
+@pytest.mark.parametrize("offset", [(1, 0), (-2, 0), (0.4, -1.3), (0, 7), (-5.6, 5.7)])
+def test_the_frames_correct_a_header_that_misses_the_star(copy_of, model, camera, offset):
+    folder, (band, star) = as_from_stage_2(copy_of(camera)), STARS[camera]
+    misplace(folder.iterdir(), offset)
+    data = read_dataset(folder, psf=model(band))
+    for cube in (data.cube, *data.reference):
+        assert middle_of(cube) == pytest.approx(star, abs=0.3)
+    assert told(data, "star_located")[0].values["x"][0] == pytest.approx(star[0], abs=0.3)
+    assert not told(data, "centre_not_measured")
+    given = read_dataset(folder, psf=model(band), center=np.add(star, 2))
+    assert middle_of(given.cube) == pytest.approx(np.add(star, 2))
+
+
+def test_one_stars_header_is_corrected_and_a_measured_centre_stands(copy_of, model):
+    folder = copy_of("nircam")
+    misplace(exposures(folder, "V-AU-MIC"), (3, -2))
+    data = read_dataset(folder, psf=model("f444w"))
+    assert middle_of(data.cube) == pytest.approx((150, 174), abs=0.3)
+    assert middle_of(data.reference[0]).tolist() == [150, 174]
+    for path in exposures(folder, "V-AU-MIC"):
+        with fits.open(path, "update") as hdus:
+            hdus["SCI"].header.update(STARCENX=154.0, STARCENY=173.0)
+    assert middle_of(read_dataset(folder, psf=model("f444w")).cube).tolist() == [153, 172]
+
+
+@pytest.mark.parametrize("camera", STARS)
+@pytest.mark.parametrize(("separation", "peaks"), [(4, 3), (7, 10), (12, 3), (12, 300)])
+def test_a_bright_companion_does_not_move_a_right_header(copy_of, model, camera, separation, peaks):
+    """The companion has ``peaks`` times the star's brightest pixel. AU Mic also has its disk."""
+    folder, (band, (x, y)) = as_from_stage_2(copy_of(camera)), STARS[camera]
+    psf, before = fits.getdata(model(band))[-1], read_dataset(folder, psf=model(band))
+    target = "V-AU-MIC" if camera == "nircam" else "HD-106906"
+    for roll, path in enumerate(exposures(folder, target)):
+        with fits.open(path, "update") as hdus:
+            frame, turn = hdus["SCI"].data[0], np.radians(40 + 10 * roll)
+            corner = np.add((y, x), separation * np.array([np.cos(turn), np.sin(turn)])) - 32
+            light = ndimage.map_coordinates(psf, np.indices(frame.shape) - corner[:, None, None])
+            frame += peaks * frame[int(y) - 9 :, int(x) - 9 :][:18, :18].max() * light / psf.max()
+    data = read_dataset(folder, psf=model(band))
+    assert (data.cube.offset, told(data, "star_located")) == (before.cube.offset, [])
+
+
+def test_frames_that_show_no_star_keep_the_headers_centre_with_a_warning(copy_of, model):
+    folder = as_from_stage_2(copy_of("nircam"), FILTER="F335M")
+    for seed, path in enumerate(sorted(folder.iterdir())):
+        with fits.open(path, "update") as hdus:
+            hdus["SCI"].data[:] = np.random.default_rng(seed).normal(size=hdus["SCI"].shape)
+    data = read_dataset(folder, psf=model("f444w"), star_flux=1.0)
+    assert (middle_of(data.cube).tolist(), doubts(data)) == ([150, 174], ["centre_not_measured"])
 
 
 @pytest.mark.parametrize(("channel", "stop"), [("LONG", "MASKLWB"), ("SHORT", "MASKSWB")])
