@@ -14,13 +14,13 @@ from scipy import ndimage
 from ..core.masks import blank_pixels, nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
-from .matching import shifts_from
-from .pixels import resampled, window
+from .matching import centred, evened, noise_of, shifts_from
+from .pixels import window
 
 #: The star's pattern is compared within this radius, in λ/D.
 PATTERN_RADIUS = 16.0
-# Light is clearly above or below the sky from this many times the sky's scatter.
-_CLEAR_SIGMAS = 5.0
+# A pixel that lies below the sky by this many times the sky's scatter is not used.
+_GHOST_SIGMAS = 5.0
 # This blur, in λ/D, evens out a hollow core or the ring behind a mask.
 _HALO_BLUR = 4.0
 # A file with less than this share of a good file's light does not show the star.
@@ -38,7 +38,9 @@ class Followed(NamedTuple):
     Attributes
     ----------
     places
-        For each of them, the (x, y) of the middle pixel of ``pattern``, which they share.
+        For each of them, the (x, y) of the middle pixel of ``pattern``.
+    pattern
+        The light that they share, `evened`.
     """
 
     shown: Array
@@ -82,11 +84,6 @@ def follow_star(images: Iterable[Array], resolution: float) -> Followed | None:
     return Followed(shown, places, pattern)
 
 
-def centred(image: Array, offset: Array) -> Array:
-    """Move the place at an (x, y) from an image's middle to that middle."""
-    return resampled(image, np.indices(image.shape) + offset[::-1, None, None])
-
-
 def shared_pattern(images: Sequence[Array]) -> Array:
     """Return the light that aligned images of one star have in common."""
     ordered = np.sort(images, axis=0)  # with NaN last
@@ -100,14 +97,15 @@ def _stamp(image: Array, resolution: float) -> _Stamp:
         return _Stamp(np.zeros(2), image, 0.0, 0.0)
     # Hot pixels would match each other, wherever the star is.
     light = ndimage.median_filter(nearest_filled(image, valid), 3)
-    noise = MAD_TO_SIGMA * np.median(np.abs(image - light)[valid])
     light -= np.median(light[valid])
-    clear = _CLEAR_SIGMAS * (MAD_TO_SIGMA * np.median(np.abs(light)) or 1e-6 * light.max() or 1.0)
+    noise, scatter = noise_of(image, valid), MAD_TO_SIGMA * np.median(np.abs(light))
     # A sky that was taken from another dither leaves negative images of the star.
-    valid &= light > -clear
-    # On this scale the whole halo counts, and not only a core or a companion.
-    even = np.arcsinh(np.maximum(light - noise, 0) / clear)
+    valid &= light >= -_GHOST_SIGMAS * scatter
+    even = evened(np.maximum(light - noise, 0), max(noise, scatter))
     halo = ndimage.gaussian_filter(even, _HALO_BLUR * resolution, mode="constant")
     place = np.array(np.unravel_index(np.argmax(halo), halo.shape))[::-1]
-    pixels = window(np.where(valid, light, np.nan), place, PATTERN_RADIUS * resolution)[0]
-    return _Stamp(place, pixels, smooth(pixels, np.isfinite(pixels), 2 * resolution).max(), noise)
+    light = window(np.where(valid, light, np.nan), place, PATTERN_RADIUS * resolution)[0]
+    height = smooth(light, np.isfinite(light), 2 * resolution).max()
+    if not height:
+        return _Stamp(place, light, 0.0, noise)
+    return _Stamp(place, evened(light, noise), height, noise)

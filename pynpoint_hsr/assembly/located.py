@@ -10,11 +10,12 @@ import numpy as np
 from ..core.notices import notify
 from ..core.quantiles import thinned
 from ..core.types import Array
+from ..psf.repair import rough_star
 from ..readers.folder import leave_out
-from ..readers.protocol import Description, FrameFile, Spots, StarInFrames
+from ..readers.protocol import Description, Fact, FrameFile, Spots, StarInFrames
 from .centred import frame_numbers
 from .dithers import PATTERN_RADIUS, Followed, follow_star
-from .matching import SYMMETRY_ERROR_PX, symmetry
+from .matching import SYMMETRY_ERROR_PX, evened_around, symmetry
 from .overrides import GIVEN, Overrides
 from .pixels import flagged_frames, window
 from .spots import completed_spots, find_spots
@@ -24,7 +25,7 @@ _FRAMES_AVERAGED = 15
 # How well satellite spots give the centre. It is a cautious guess.
 _SPOTS_ERROR_PX = 0.1
 # A pattern has no centre if another point of symmetry reaches this share of the best one's score.
-_RIVAL_SHARE = 0.75
+_RIVAL_SHARE = 0.8
 # A core is not behind a mask if it is this many times as bright as the halo round it.
 _CORE_OVER_HALO = 100.0
 # A centre that the user gives is meant for a file whose star lies within this many λ/D of it.
@@ -141,15 +142,11 @@ def _measured(
     files: Sequence[FrameFile], followed: Followed, star: StarInFrames
 ) -> tuple[Array, str, float | None]:
     """Return the star's (x, y) in each file, their origin, and their error: None if only rough."""
-    pattern = followed.pattern
-    match = symmetry(pattern, star.resolution)
-    if match.rival > _RIVAL_SHARE:
+    if (centre := _center_of(followed.pattern, star.resolution)) is None:
         return followed.places, "", None
-    places = followed.places + match.best
-    origin, error = "the symmetry of the star's pattern", SYMMETRY_ERROR_PX
-    around = window(pattern, len(pattern) // 2 + match.best, PSF_SKY_RADIUS * star.resolution)[0]
-    around = np.abs(around[np.isfinite(around)])
-    if star.unsaturated or (around.size and around.max() > _CORE_OVER_HALO * np.median(around)):
+    places = followed.places + centre.value - len(followed.pattern) // 2
+    origin, error = centre.origin, SYMMETRY_ERROR_PX
+    if star.unsaturated or _outshines_halo(followed.pattern, centre.value, star.resolution):
         cores = core_centers((mean_image(file, 1) for file in files), places, star.resolution)
         # What saturation leaves of a core may be lopsided. Behind a Lyot mask, the halo may be.
         if cores is not None and (star.unsaturated or np.abs(cores - places).max() < 2 * error):
@@ -161,11 +158,27 @@ def _measured(
     return places, origin, error
 
 
+def _center_of(pattern: Array, resolution: float) -> Fact | None:
+    """Return a pattern's point of symmetry. A lopsided one, as of an APP, must show a core."""
+    match = symmetry(pattern, resolution)
+    if match.rival < _RIVAL_SHARE:
+        return Fact(len(pattern) // 2 + match.best, "the symmetry of the star's pattern")
+    core = rough_star(np.sinh(pattern))
+    is_clear = core.height > _CORE_OVER_HALO * np.nanmedian(np.abs(np.sinh(pattern)))
+    return Fact(np.array([core.x, core.y]), "the brightest core") if is_clear else None
+
+
+def _outshines_halo(pattern: Array, place: Array, resolution: float) -> bool:
+    around = np.abs(np.sinh(window(pattern, place, PSF_SKY_RADIUS * resolution)[0]))
+    around = around[np.isfinite(around)]
+    return bool(around.size and around.max() > _CORE_OVER_HALO * np.median(around))
+
+
 def _conventional(image: Array, star: StarInFrames) -> tuple[Array, str]:
     """Return that one of a pipeline's usual centres which the speckles show, or else the first."""
     usual, *others = np.array(star.likely, dtype=float)
-    stamp, corner = window(image, usual, PATTERN_RADIUS * star.resolution)
-    found = corner + len(stamp) // 2 + symmetry(stamp, star.resolution).best
+    stamp = evened_around(image, usual, PATTERN_RADIUS * star.resolution)
+    found = usual + symmetry(stamp, star.resolution).best
     for other in others:
         if math.dist(found, other) < min(SYMMETRY_ERROR_PX, math.dist(found, usual)):
             return other, "the pipeline's other convention, as the speckles show"

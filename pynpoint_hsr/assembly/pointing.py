@@ -14,10 +14,10 @@ from ..core.notices import notify
 from ..core.quantiles import thinned
 from ..core.types import Array
 from ..readers.protocol import Description, Fact, FrameFile, Pointing
-from .dithers import centred, shared_pattern
+from .dithers import shared_pattern
 from .located import mean_image
-from .matching import SYMMETRY_ERROR_PX, symmetry
-from .pixels import background_to_subtract, window
+from .matching import SYMMETRY_ERROR_PX, evened_around, symmetry
+from .pixels import background_to_subtract
 
 # A view bears the header out if it is nearly as symmetric there, by this share, as anywhere.
 _NEARLY_BEST = 0.9
@@ -77,9 +77,9 @@ def _offsets_of_views(files: Sequence[FrameFile], resolution: float) -> Array:
 
 def _stamp(file: FrameFile, resolution: float) -> Array:
     """Return the star's light, with the header's place at the middle."""
-    place, sky = np.asarray(file.center), background_to_subtract(file)
+    sky = background_to_subtract(file)
     image = mean_image(file, 1) - (0 if sky is None else sky)
-    return centred(window(image, place, _PATTERN_RADIUS * resolution)[0], place - np.rint(place))
+    return evened_around(image, np.asarray(file.center), _PATTERN_RADIUS * resolution)
 
 
 def _agreed(offsets: Array) -> Array | None:
@@ -89,8 +89,8 @@ def _agreed(offsets: Array) -> Array | None:
     group = max((offsets[row] for row in alike), key=len, default=offsets)
     if len(group) < 2:
         return None
-    # A group with a view that bears the header out is too close to it to do better.
-    return group.mean(axis=0) if group[0].any() else np.zeros(2)
+    mean = group.mean(axis=0)
+    return mean * (np.hypot(*mean) >= _SAME_OFFSET_PX)  # Any closer, the header is as good.
 
 
 def _moved(files: Sequence[FrameFile], offset: Array) -> list[FrameFile]:

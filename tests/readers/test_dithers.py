@@ -82,6 +82,15 @@ def test_a_companion_that_outshines_the_masked_star_is_not_followed(folder, cent
     np.testing.assert_array_equal(data.cube[:], night.cube)
 
 
+def test_a_faint_halo_in_noise_gives_its_centre(folder):
+    places = folders.naco_dithers(folder, masked=True)[1]
+    for seed, path in enumerate(sorted(folder.iterdir())):
+        with fits.open(path, "update") as hdus:
+            frames = hdus[0].data
+            frames += np.random.default_rng(seed).normal(0, frames.max() / 40, frames.shape)
+    assert places_of(read(folder)) == pytest.approx(places, abs=0.5)
+
+
 def test_frames_without_a_star_need_their_centre(folder):
     folders.naco_dithers(folder)
     for seed, path in enumerate(sorted(folder.iterdir())):
