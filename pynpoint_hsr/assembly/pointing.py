@@ -5,8 +5,11 @@ companion misleads a view, but it belongs to one star and moves between the roll
 counts only if another view has it too.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +19,27 @@ from ..core.types import Array
 from ..readers.protocol import Description, Fact, FrameFile, Pointing
 from .dithers import shared_pattern
 from .located import mean_image
-from .matching import SYMMETRY_ERROR_PX, evened_around, symmetry
+from .matching import SYMMETRY_ERROR_PX, Match, evened_around, symmetry
 from .pixels import background_to_subtract
 
-# A view bears the header out if it is nearly as symmetric there, by this share, as anywhere.
-_NEARLY_BEST = 0.9
-# Two views agree within this distance. A roll of 10 degrees moves a companion at 3 pixels further.
-_SAME_OFFSET_PX = 0.5
-# The radius that is examined, in λ/D. It holds NIRCam's outer rays, which tell its lobes apart.
-_PATTERN_RADIUS = 22.0
+
+class _Agreement(NamedTuple):
+    """When views count as one finding.
+
+    A view bears the header out if the symmetry there has ``least_share`` of its best. Two views
+    agree if their offsets lie within ``distance_px``.
+    """
+
+    least_share: float
+    distance_px: float
+
+
+# Stars differ a little in their pointing. NIRCam's fringes, 2 pixels off, reach a share of 0.85.
+_AMONG_STARS = _Agreement(least_share=0.9, distance_px=0.5)
+# One companion can mislead both rolls of a star, so they need more to overrule the header alone.
+_AMONG_ROLLS = _Agreement(least_share=0.5, distance_px=0.2)
+# The frames do no better than a header that is this close.
+_LEAST_OFFSET_PX = 0.5
 _FILES_PER_VIEW = 5
 
 
@@ -33,14 +48,11 @@ def with_true_centres(found: Description) -> Description:
     if not isinstance(found.star, Pointing):
         return found
     stars = [found.frames, *found.references.values()]
-    views = [_offsets_of_views(files, found.star.resolution) for files in stars]
-    if (common := _agreed(np.concatenate(views))) is None:
+    views = [_views(files, found.star) for files in stars]
+    common = _agreed(list(chain(*views)), _AMONG_STARS if len(stars) > 1 else _AMONG_ROLLS)
+    if common is None:
         return found
-    # One offset for all keeps the stars aligned, so a star gets its own only if that differs.
-    offsets = [
-        own if own is not None and np.linalg.norm(own - common) > 2 * SYMMETRY_ERROR_PX else common
-        for own in map(_agreed, views)
-    ]
+    offsets = [_offset_of_star(own, common) for own in views]
     target, *references = map(_moved, stars, offsets)
     found = replace(
         found,
@@ -64,33 +76,41 @@ def with_true_centres(found: Description) -> Description:
     return replace(found, center_origin=origin, facts={**found.facts, **error})
 
 
-def _offsets_of_views(files: Sequence[FrameFile], resolution: float) -> Array:
-    """Return a star's (x, y) from the headers' place, at each of its rolls. A hit is exactly 0."""
-    rolls, offsets = np.rint([np.mean(np.asarray(file.angles)) for file in files]), []
+def _views(files: Sequence[FrameFile], star: Pointing) -> list[Match]:
+    """Return a star's symmetry about places from the headers' one, at each of its rolls."""
+    rolls, views = np.rint([np.mean(np.asarray(file.angles)) for file in files]), []
     for roll in np.unique(rolls):
         chosen = thinned(np.flatnonzero(rolls == roll), _FILES_PER_VIEW)
-        match = symmetry(shared_pattern([_stamp(files[k], resolution) for k in chosen]), resolution)
-        if match.scores.any():
-            offsets.append(match.best * (match.central < _NEARLY_BEST))
-    return np.reshape(offsets, (-1, 2))
+        pattern = shared_pattern([_stamp(files[k], star.radius) for k in chosen])
+        views.append(symmetry(pattern, star.resolution))
+    return [view for view in views if view.scores.any()]
 
 
-def _stamp(file: FrameFile, resolution: float) -> Array:
+def _stamp(file: FrameFile, radius: float) -> Array:
     """Return the star's light, with the header's place at the middle."""
     sky = background_to_subtract(file)
     image = mean_image(file, 1) - (0 if sky is None else sky)
-    return evened_around(image, np.asarray(file.center), _PATTERN_RADIUS * resolution)
+    return evened_around(image, np.asarray(file.center), radius)
 
 
-def _agreed(offsets: Array) -> Array | None:
-    """Return the mean of the largest group of like offsets, or None if no two are alike."""
-    offsets = offsets[np.argsort(np.hypot(*offsets.T))]  # so that the header wins a tie
-    alike = np.linalg.norm(offsets[:, None] - offsets, axis=2) < _SAME_OFFSET_PX
-    group = max((offsets[row] for row in alike), key=len, default=offsets)
-    if len(group) < 2:
+def _offset_of_star(views: Sequence[Match], common: Array) -> Array:
+    """Return the ``common`` offset, which keeps the stars aligned, unless a star shows another."""
+    if views and all(view.central >= _AMONG_STARS.least_share for view in views):
+        return np.zeros(2)
+    own = _agreed(views, _AMONG_ROLLS)
+    differs = own is not None and own.any() and math.dist(own, common) >= _LEAST_OFFSET_PX
+    return np.asarray(own) if differs else common
+
+
+def _agreed(views: Sequence[Match], rule: _Agreement) -> Array | None:
+    """Return the mean (x, y) of the largest group of views that agree, or None if no two do."""
+    offsets = [view.best * (view.central < rule.least_share) for view in views]
+    offsets.sort(key=lambda offset: math.hypot(*offset))  # so that the header wins a tie
+    groups = [[b for b in offsets if math.dist(a, b) < rule.distance_px] for a in offsets]
+    if len(group := max(groups, key=len, default=[])) < 2:
         return None
-    mean = group.mean(axis=0)
-    return mean * (np.hypot(*mean) >= _SAME_OFFSET_PX)  # Any closer, the header is as good.
+    mean = np.mean(group, axis=0)
+    return mean * (math.hypot(*mean) >= _LEAST_OFFSET_PX)
 
 
 def _moved(files: Sequence[FrameFile], offset: Array) -> list[FrameFile]:

@@ -19,6 +19,8 @@ _DO_NOT_USE, _NO_SCIENCE = 1, 512
 _RESOLUTION_ARCSEC_PER_MICRON = 0.03173
 # λ/D is about this in the filters that the coronagraphs use most.
 _USUAL_RESOLUTION_PX = 2.5
+# How far a masked star's pattern reaches, in λ/D. NIRCam's outer rays tell its lobes apart.
+_PATTERN_RADII = {"NIRCAM": 22.0, "MIRI": 15.0}
 _SETUP = ("FILTER", "PUPIL", "CORONMSK", "DETECTOR", "SUBARRAY")
 # Until 2022-11-16, MIRI's commanded offsets also held the way from the aperture's old reference
 # point to the mask, which CRPIX now has.
@@ -107,7 +109,7 @@ def describe(folder: Folder, choice: Choice) -> Description:
             "psf": Fact(optics, "STPSF"),
             "transmission": transmission or Fact(None, ""),
         },
-        star=None if "STARCENX" in first.header else Pointing(optics.resolution),
+        star=None if "STARCENX" in first.header else _pointing(optics),
         jansky=1e6 * first.number("PIXAR_SR") if first.text("BUNIT") == "MJy/sr" else None,
         mask_map=mask_map if mask_map in folder.paths else None,
         wcs=first.header,
@@ -144,6 +146,11 @@ def _resolution(file: FitsFile) -> float:
     if (name := re.match(r"F(\d+)", file.text("FILTER"))) is None:
         return _USUAL_RESOLUTION_PX
     return int(name[1]) / 100 * _RESOLUTION_ARCSEC_PER_MICRON / _pixscale(file)
+
+
+def _pointing(optics: JwstOptics) -> Pointing:
+    radius = _PATTERN_RADII.get(optics.instrument, _PATTERN_RADII["MIRI"])
+    return Pointing(optics.resolution, radius * optics.resolution)
 
 
 def _lyot_stop(file: FitsFile) -> str:

@@ -88,9 +88,13 @@ class StarInFrames(NamedTuple):
 
 
 class Pointing(NamedTuple):
-    """Each file's ``center`` is where the star was meant to be. ``resolution`` is λ/D in pixels."""
+    """Each file's ``center`` is where the star was meant to be.
+
+    ``resolution`` is λ/D, and ``radius`` that of the star's pattern of light, both in pixels.
+    """
 
     resolution: float
+    radius: float
 
 
 class JwstOptics(NamedTuple):

@@ -162,6 +162,14 @@ def test_the_frames_correct_a_header_that_misses_the_star(copy_of, model, camera
     assert middle_of(given.cube) == pytest.approx(np.add(star, 2))
 
 
+def test_wrong_headers_of_the_references_do_not_move_the_target(copy_of, model):
+    folder = copy_of("nircam")
+    misplace(set(folder.glob("*calints.fits")) - set(exposures(folder, "V-AU-MIC")), (3, -2))
+    data = read_dataset(folder, psf=model("f444w"))
+    assert middle_of(data.cube).tolist() == [150, 174]
+    assert middle_of(data.reference[0]) == pytest.approx((150, 174), abs=0.3)
+
+
 def test_one_stars_header_is_corrected_and_a_measured_centre_stands(copy_of, model):
     folder = copy_of("nircam")
     misplace(exposures(folder, "V-AU-MIC"), (3, -2))
