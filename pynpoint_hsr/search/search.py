@@ -77,6 +77,7 @@ class Search:
     """Samples, their ``images`` less the ``sky`` that is known, their noise model and their paths.
 
     ``disk`` is that of `Frames`, and ``library_share`` that of `with_share` in the noise model.
+    ``scatter`` is the statistic's noise at each whole pixel of separation, once that is measured.
     """
 
     samples: Samples
@@ -87,6 +88,7 @@ class Search:
     disk: Array | None = None
     library_share: float = 1.0
     sky: Sky = field(default_factory=Sky)
+    scatter: Array = field(default_factory=lambda: np.ones(1))
 
     def __getstate__(self) -> dict[str, Any]:
         # It goes to workers and into checkpoints' keys, where its execution has no place.
@@ -108,6 +110,15 @@ class Search:
         back = [source for source in old if source not in new]
         out = [source._replace(flux=-source.flux) for source in new if source not in old]
         return replace(self.adding(back + out), sky=sky)
+
+    def with_scatter(self, noise: Array) -> "Search":
+        """Return the search once a map of the statistic's noise is known, NaN where untested."""
+        if not (known := noise > 0).any():
+            return self
+        rings = np.rint(polar_grid(self.shape)[0][known]).astype(int)
+        held = np.unique(rings)
+        means = np.bincount(rings, noise[known])[held] / np.bincount(rings)[held]
+        return replace(self, scatter=np.interp(np.arange(held[-1] + 1), held, means))
 
     def adding(self, sources: Sequence[Source], factor: float = 1.0) -> "Search":
         """Return the search with ``factor`` times the light of some sources added to its images."""
@@ -150,6 +161,9 @@ class Search:
     ) -> Filter:
         """Return the filter along the sources' paths, in which no pixel on them is a predictor."""
         focus, first = Focus(self.paths.distance(starts), keep_flux=True, spectra=spectra), like
+        # The samples are not independent, so a sum along a path scatters less than theirs add up to.
+        separation = polar_grid(self.paths.shape)[0] / self.paths.channels.zooms.mean()
+        scatter = np.interp(separation, np.arange(len(self.scatter)), self.scatter)
 
         def respond(sources: Sequence[Source], signals: Iterable[Array], anew: bool) -> Response:
             nonlocal like, first
@@ -157,7 +171,7 @@ class Search:
             like, first = first if anew else like, None
             matched = self.match(rest, *signals, over_holes=True, focus=focus, like=like)
             like = matched.filtered
-            return Response(matched.images, matched.signals, matched.variance)
+            return Response(matched.images, matched.signals, matched.variance * scatter**2)
 
         return respond
 
@@ -178,7 +192,16 @@ class Search:
         disk = None if self.disk is None else self.disk[:, *window]
         paths = self.paths.cropped(inside.shape)
         paths = replace(paths, field=paths.field & (polar_grid(paths.field.shape)[0] <= reach))
-        return Search(samples, images, model, paths, execution, disk, self.library_share, self.sky)
+
+        return replace(
+            self,
+            samples=samples,
+            images=images,
+            noise_model=model,
+            paths=paths,
+            execution=execution,
+            disk=disk,
+        )
 
     @property
     def shape(self) -> Shape:

@@ -115,6 +115,7 @@ def measure_significance(
             ~paths.near(sources, GUARD),
         )
         noise, dof = ring_noise(cleaned, counted, fwhm, search.noise_maps(matched, where))
+        last = replace(last, search=last.search.with_scatter(noise))
         response, misfit = np.zeros(search.shape), 0.0
         if last.search.sky.sources:
             response = search.statistic(matched.signal, matched.variance, where)
@@ -186,9 +187,10 @@ def _fitted_sky(
     fixed = tuple(source for source in search.sky.sources if source not in known)
     search = search.with_sky(Sky(fixed))
     fit = search.fit([*known, *new], like)
-    while not (real := fit.snr > _LEAST_SNR).all():
+    # The rough sky's sources are bright. When they are fitted alone, no noise is measured yet.
+    while not (real := fit.snr > _LEAST_SNR * bool(new)).all():
         fit = search.fit(list(compress(fit.sky.sources, real)))
-    sources, bright = fit.sky.sources, fit.snr > _SPECTRUM_FROM_SNR
+    sources, bright = fit.sky.sources, fit.snr > _SPECTRUM_FROM_SNR * bool(new)
     if len(search.paths.channels) > 1 and bright.any():
         faint = tuple(compress(sources, ~bright))
         rest = search.with_sky(Sky(fixed + faint))
