@@ -121,7 +121,9 @@ class _Target:
     def _over_noise(self, residual: Array, kernel: Array, mixture: Array) -> float:
         """Judge the residual of a fit by the pattern plus a ``mixture`` of the departures."""
         shares = mixture + (1 - mixture.sum()) / len(mixture)
-        noise = (shares**2 @ self._variances) * np.sum(kernel[:-1] ** 2)
+        # No shift amplifies noise. A fitted filter may seem to, where blurred frames have none.
+        gain = min(np.sum(kernel[:-1] ** 2), np.sum(kernel[:-1]) ** 2)
+        noise = (shares**2 @ self._variances) * gain
         return float(_robust_sigma(residual / self._scatter) ** 2 / noise) if noise else np.inf
 
     def _in_band(self, images: Array) -> Array:
