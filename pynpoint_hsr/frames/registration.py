@@ -150,6 +150,7 @@ def _star_and_sky(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
         fitted = with_sky(fitted)
         if fitted.sky.sources and of_sky is None:
             fitted = replace(fitted, track=_track(fitted, True))
+            fitted = fitted if fitted.track.moves == track.moves else with_sky(fitted)
     if fitted.sky.sources:
         fitted = replace(fitted, sky=PlainFilter(*fitted.some_corrected()).steady(fitted.sky))
     if sky is not None:

@@ -40,8 +40,8 @@ _LEAST_COVERAGE = 1e-4
 _BY_RIGHT_SIGN = 1.15
 # A steady source leaves changes along its path of under this share of its own power.
 _MOST_CHANGE = 0.1
-# No PSF is exact, so a peak beside a source must have this share of that source's.
-_PSF_ACCURACY = 0.05
+#: Subtracting a source of the rough sky may leave this share of it.
+ROUGH_ERROR = 0.05
 
 
 def spread_frames(parang: Array) -> Array:
@@ -133,7 +133,7 @@ class PlainFilter:
         if self._sources:
             own = self._summed(self._matched(self._high_passed(paths.signal(self._sources))), paths)
             own = ndimage.maximum_filter(np.nan_to_num(np.abs(own)), 2 * round(2 * paths.fwhm) + 1)
-            noise = np.hypot(noise, _PSF_ACCURACY * own)
+            noise = np.hypot(noise, ROUGH_ERROR * own)
         return self._statistic / noise
 
     def steady(self, sky: Sky) -> Sky:

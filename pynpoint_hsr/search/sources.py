@@ -15,6 +15,7 @@ from ..core.geometry import crop_to, pad_to, polar_grid
 from ..core.types import Array
 from ..matching.fit import likeliest_core
 from ..matching.groups import clear_peaks, gaps, without_conflicts
+from ..matching.rough import ROUGH_ERROR
 from ..matching.significance import (
     GUARD,
     gaussian_sigma,
@@ -35,9 +36,7 @@ _SUBTRACT_FROM = (4.5, 6.0)
 _AT_SEPARATIONS_IN_FWHM = (5.0, 12.0)
 # A source leaves the sky again if the fit of all gives it less than this S/N.
 _LEAST_SNR = 1.5
-# The rough fit of a star that is off the data leaves this share of it,
-_ROUGH_ERROR = 0.05
-# out to this distance.
+# The rings of a star that is off the data matter out to this distance.
 _RINGS_REACH_IN_FWHM = 5.0
 # From this S/N a source gets a spectrum of its own. Below it, a wrong one leaves no peak.
 _SPECTRUM_FROM_SNR = 7.0
@@ -125,7 +124,7 @@ def measure_significance(
         # The share of the sources that is left in their cores is taken to be left everywhere.
         # Of a star beyond the edge, only the rough fit knows the flux.
         beyond = paths.near(set(last.search.sky.sources) - set(sources), _RINGS_REACH_IN_FWHM)
-        share = np.maximum(misfit, _ROUGH_ERROR * beyond)
+        share = np.maximum(misfit, ROUGH_ERROR * beyond)
         left_over = np.hypot(share * highest_nearby(response, fwhm), floor)
         # A disk's noise does not count here: a bright source's statistic may not reach it.
         snr = cleaned / np.hypot(np.minimum(noise, robust_noise(cleaned, counted, fwhm)), left_over)
