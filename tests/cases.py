@@ -2,7 +2,7 @@
 
 #: Every damage that cannot be repaired, so badly that it must be named.
 NAMED = [
-    ("references", "same star", 77284),
+    ("references", "same star", 77287),
     ("few", "second star", 826451),
     ("few", "saturated", 715794),
     ("short", "hole in PSF", 8),

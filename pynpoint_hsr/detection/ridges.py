@@ -20,12 +20,14 @@ _MOST = 8.0
 _LEAST_HEIGHT, _OVER_TROUGHS = 5.0, 1.3
 
 
-def warn_of_extended_light(statistic: Array, floor: Array, fwhm: float, pixscale: float) -> None:
+def warn_of_extended_light(statistic: Array, left: Array, fwhm: float, pixscale: float) -> None:
     """Warn if a map of the statistic, NaN where there is no test, has a significant ridge.
 
-    ``floor`` is a noise that the rings do not show.
+    ``left`` is what the subtraction of sources may have left. Where that exceeds the noise, no
+    ridge is sought.
     """
-    ridges, troughs = ridge_heights(statistic, fwhm, floor)
+    noise = robust_noise(statistic, np.isfinite(statistic), fwhm)
+    ridges, troughs = ridge_heights(np.where(left > noise, np.nan, statistic), fwhm)
     if ridges.max() > max(_LEAST_HEIGHT, _OVER_TROUGHS * troughs.max()):
         row, column = np.unravel_index(ridges.argmax(), ridges.shape)
         separation, angle = to_polar(column, row, ridges.shape)
@@ -38,11 +40,11 @@ def warn_of_extended_light(statistic: Array, floor: Array, fwhm: float, pixscale
         )
 
 
-def ridge_heights(statistic: Array, fwhm: float, floor: Array | float = 0.0) -> tuple[Array, Array]:
+def ridge_heights(statistic: Array, fwhm: float) -> tuple[Array, Array]:
     """Return maps of the highest ridge and of the deepest trough through each place, in σ."""
     known = np.isfinite(statistic)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = statistic / np.hypot(robust_noise(statistic, known, fwhm), floor)
+        ratio = statistic / robust_noise(statistic, known, fwhm)
     ratio = np.nan_to_num(ratio).clip(-_MOST, _MOST).astype(np.float32)
     reach = int(_LENGTH * fwhm / 2) + 1
     y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] / fwhm

@@ -11,7 +11,7 @@ from ..core.quantiles import median
 from ..core.types import Array
 from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
-from ..pixels.loading import RawFrames, bin_frames, examined_again, read_frames
+from ..pixels.loading import RawFrames, bin_frames, examined_again, left_clipped, read_frames
 from ..sky.imaging import Imaging
 from .centring import check_centring
 from .correction import Corrector
@@ -98,10 +98,19 @@ def _independent_frames(cubes: list[StarAndSky]) -> list[Array]:
     return [~own for own in copies]
 
 
+def _with_clipped_speckles(cube: StarAndSky) -> StarAndSky:
+    """Leave the values clipped that the star itself saturates, and no source of the sky."""
+    if not len(cube.raw.damage.lost):
+        return cube
+    lit = cube.imaging.lit_by(cube.sky.sources, cube.raw.damage.full)
+    return replace(cube, raw=left_clipped(cube.raw, ~lit))
+
+
 def _target(cube: StarAndSky, blank: Array, plan: Plan) -> Frames:
     """Align, scale and bin the target's frames."""
     data, track, kept = plan.data, cube.track, ~blank & ~cube.track.too_faint
     settings = plan.search_settings(cube.imaging.template.fwhm, bool(data.references[0]))
+    cube = _with_clipped_speckles(cube)
     correct = Corrector(cube) if track.corrects else None
     binned = bin_frames(cube.raw, kept, settings.binning, data.parang, correct)
     table = binned.bin(np.reshape(list(data.conditions.values()), (-1, len(kept))).T)
@@ -131,7 +140,7 @@ def _target(cube: StarAndSky, blank: Array, plan: Plan) -> Frames:
 
 def _reference(cube: StarAndSky, wanted: Array, number: int, target: Frames) -> Frames:
     """Align the ``wanted`` frames of a reference star."""
-    cube = replace(cube, raw=examined_again(cube.raw, wanted, target.fwhm))
+    cube = _with_clipped_speckles(replace(cube, raw=examined_again(cube.raw, wanted, target.fwhm)))
     shown = ~cube.raw.damage.blank
     aligned = bin_frames(cube.raw, shown, correct=Corrector(cube) if cube.track.moves else None)
     frames = replace(

@@ -42,30 +42,19 @@ class _Excess(NamedTuple):
     sigma: Array
 
 
-class _Target(NamedTuple):
-    """The target's mean starlight, and what the subtraction of its sky may have left in that."""
-
-    pattern: Array
-    left_of_sky: Array
-    usable: Array
-    fwhm: float
-
-
-def remove_sources(stars: Sequence[Array], starlight: Array, observation: Frames) -> None:
+def remove_sources(stars: Sequence[Array], target: Array, observation: Frames) -> None:
     """Take out of each star's frames, in place, the light that no other star's can explain.
 
-    ``starlight`` is the target's frames less its sky. Its fainter planets show as dips, and are ignored.
+    ``target`` has frames of the target. Its planets show as dips, and are ignored.
     """
-    usable, fwhm, each = observation.usable, observation.fwhm, _MOST_PREDICTORS // len(stars)
-    sky = observation.imaging.selected(spread_frames(observation.parang))
-    left = ROUGH_ERROR * sky.render(observation.sky.sources)[0].max(axis=0)
-    target = _Target(starlight.mean(axis=0, dtype=float), left, usable, fwhm)
+    usable, fwhm, pattern = observation.usable, observation.fwhm, target.mean(axis=0, dtype=float)
+    each = _MOST_PREDICTORS // len(stars)
 
     def predictors(frames: Array) -> Array:
         means = np.array([run.mean(axis=0) for run in _runs(frames, each)])
         return means.reshape(-1, *usable.shape)
 
-    of_target, of_stars = predictors(starlight), [predictors(frames) for frames in stars]
+    of_target, of_stars = predictors(target), [predictors(frames) for frames in stars]
     for k, frames in enumerate(stars):
         if not len(frames):
             continue
@@ -74,26 +63,33 @@ def remove_sources(stars: Sequence[Array], starlight: Array, observation: Frames
         library = without_spikes(np.concatenate([of_target, *others]), fwhm, usable)
         least = _FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW
         with concerning(f"Reference {k + 1}"):
-            _remove_from(frames, library, least + np.log(len(stars)), target)
+            _remove_from(frames, library, pattern, least + np.log(len(stars)), observation)
         of_stars[k] = predictors(frames)
 
 
-def _remove_from(frames: Array, library: Array, least: float, target: _Target) -> None:
+def _remove_from(
+    frames: Array, library: Array, pattern: Array, least: float, observation: Frames
+) -> None:
     """Subtract what a fit by the ``library`` leaves of one star, where that reaches ``least`` σ."""
-    usable, fwhm = target.usable, target.fwhm
+    usable, fwhm = observation.usable, observation.fwhm
     strongest, area = (0.0, 0, 0), np.zeros(usable.shape, dtype=bool)
     own = _runs(frames, _RUNS)
-    fits = [_excess(run.mean(axis=0, dtype=float), library, target) for run in own]
+    fits = [_excess(run.mean(axis=0, dtype=float), library, pattern, observation) for run in own]
     most = np.min([_ring_maximum(fit.blurred, 1) for fit in fits], axis=0) / _STEADY
     # In the star's core, a ring round the target would pass for light of this star.
     apart = polar_grid(usable.shape)[0] > fwhm
+    # So would the hole that is left where a source of the target's sky was subtracted.
+    imaging = observation.imaging.selected(spread_frames(observation.parang))
+    hole = ROUGH_ERROR * imaging.render(observation.sky.sources)[0].max(axis=0)
     for k, run in enumerate([*own, frames] if len(frames) > 1 else own):
         if k == len(own):  # The mean of all frames shows fainter sources.
-            fits.append(_excess(frames.mean(axis=0, dtype=float), library, target))
+            fits.append(_excess(frames.mean(axis=0, dtype=float), library, pattern, observation))
         excess, blurred, sigma = fits[k]
         lobes = _SIDE_LOBE * _ring_maximum(-sigma, round(2 * fwhm))
         steady = (_ring_maximum(blurred, 1) <= most) | (sigma > _NO_SPECKLE)
-        found = _grown(apart & steady & (sigma > np.maximum(least, lobes)), sigma)
+        found = _grown(
+            apart & steady & (blurred > hole) & (sigma > np.maximum(least, lobes)), sigma
+        )
         if found.any():
             edge = np.clip(1.5 - ndimage.distance_transform_edt(~found) / (_MARGIN * fwhm), 0, 1)
             run -= (excess * edge).astype(run.dtype)
@@ -116,8 +112,8 @@ def _runs(frames: Array, count: int) -> list[Array]:
     return np.array_split(frames, min(max(count, 1), len(frames))) if len(frames) else []
 
 
-def _excess(image: Array, library: Array, target: _Target) -> _Excess:
-    pattern, left_of_sky, usable, fwhm = target
+def _excess(image: Array, library: Array, pattern: Array, observation: Frames) -> _Excess:
+    usable, fwhm = observation.usable, observation.fwhm
     design = np.vstack([library.reshape(len(library), -1), np.ones(image.size)]).T
     weights, masked = flux_weights(pattern, usable), np.zeros(image.shape, dtype=bool)
     for _ in range(_ROUNDS):
@@ -128,7 +124,7 @@ def _excess(image: Array, library: Array, target: _Target) -> _Excess:
         fit = np.linalg.lstsq(weighted.T @ weighted, weighted.T @ (image.ravel() * own), 1e-12)[0]
         excess = np.where(usable, image - (design @ (fit / norms)).reshape(image.shape), 0.0)
         blurred = smooth(excess, usable, _BLUR * fwhm)
-        sigma = blurred / np.hypot(scatter_map(blurred[None], pattern, usable, fwhm), left_of_sky)
+        sigma = blurred / scatter_map(blurred[None], pattern, usable, fwhm)
         masked = _grown(np.abs(sigma) > _MASKED_FROM, np.abs(sigma))
         if not masked.any():
             break

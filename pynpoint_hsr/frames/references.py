@@ -44,9 +44,9 @@ def match_references(channels: ByChannel, plan: Plan) -> ByChannel:
                 )
     count = len(plan.data.cubes)
     channels = _in_all_channels(_match_stars, channels, count)
+    channels = _in_all_channels(_clean_stars, channels, count)
     if count == 1:  # Several channels must agree on their sources, and keep those that they have.
         channels = {k: [_with_fainter_sky(*stars), *stars[1:]] for k, stars in channels.items()}
-    channels = _in_all_channels(_clean_stars, channels, count)
     if any(len(star.stars) for star in next(iter(channels.values()))[1:]):
         return channels
     return {  # None is left, so this is an ADI sequence.

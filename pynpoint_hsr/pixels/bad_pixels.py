@@ -48,8 +48,8 @@ class Damage:
         Pixels for which an exact zero is a gross outlier, and so stands for a NaN.
     full
         The level from which a value is saturated, or infinity.
-    mean, resting
-        Each pixel's mean over its valid values, and its level while no source passes it.
+    highest, mean, resting
+        Each pixel's highest value, the mean of its valid ones, and its level while no source passes.
     n_missing, n_saturated
         The number of values that are missing in live pixels, and that are saturated in any.
     lost
@@ -61,6 +61,7 @@ class Damage:
     dead: Array
     zero_is_missing: Array
     full: float
+    highest: Array
     mean: Array
     resting: Array
     n_missing: int
@@ -135,11 +136,13 @@ def find_damage(read: Reader, numbers: Array, fwhm: float | None = None) -> Dama
     dead = (count < len(shown) / 2) | stuck_pixels(seen.low, seen.high, count)
     dead |= _hot_pixels(seen.low, seen.high, ~dead, fwhm)
     mean, n_missing = seen.sum / np.maximum(count, 1), int(np.sum((len(shown) - count)[~dead]))
-    damage = Damage(seen.blank, dead, zero_is_missing, full, mean, mean, 0, seen.n_saturated)
-    return _with_holes(damage, read, shown, seen.high) if n_missing else damage
+    damage = Damage(
+        seen.blank, dead, zero_is_missing, full, seen.high, mean, mean, 0, seen.n_saturated
+    )
+    return _with_holes(damage, read, shown) if n_missing else damage
 
 
-def _with_holes(damage: Damage, read: Reader, shown: Array, highest: Array) -> Damage:
+def _with_holes(damage: Damage, read: Reader, shown: Array) -> Damage:
     """Return the damage with what is missing in single frames.
 
     A hole beside the cube's brightest light, where that only passes, was flagged as saturated.
@@ -147,7 +150,7 @@ def _with_holes(damage: Damage, read: Reader, shown: Array, highest: Array) -> D
     some = np.concatenate(list(read(thinned(shown, _RESTING_FRAMES))), dtype=float)
     resting = resting_level(np.where(damage.missing(some), np.nan, some))
     resting = np.where(np.isnan(resting), damage.mean, resting)
-    lit_rim = resting + RIM_SHARE * (highest[~damage.dead].max() - np.median(resting))
+    lit_rim = resting + RIM_SHARE * (damage.highest[~damage.dead].max() - np.median(resting))
     lost, losses, n_missing, n_flagged = [damage.lost], np.zeros(resting.shape, dtype=int), 0, 0
     for number, frame in zip(shown, chain.from_iterable(read(shown)), strict=True):
         missing = damage.missing(frame)
@@ -164,7 +167,7 @@ def _with_holes(damage: Damage, read: Reader, shown: Array, highest: Array) -> D
     if losses.sum() > _MOST_LOST_VALUES:
         ordered = np.sort(losses, axis=None)
         worst = losses >= ordered[np.cumsum(ordered) > _MOST_LOST_VALUES][0]
-        return _with_holes(replace(damage, dead=damage.dead | worst), read, shown, highest)
+        return _with_holes(replace(damage, dead=damage.dead | worst), read, shown)
     damage = replace(damage, n_missing=n_missing, n_saturated=damage.n_saturated + n_flagged)
     return replace(damage, resting=resting, lost=np.concatenate(lost))
 

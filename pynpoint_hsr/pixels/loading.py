@@ -51,7 +51,7 @@ class RawFrames:
 
 
 @dataclass(frozen=True)
-class Frames:
+class Binned:
     """Finite, binned frames, and the bin of each input frame (-1 for one that is left out)."""
 
     data: Array
@@ -140,13 +140,26 @@ def examined_again(raw: RawFrames, wanted: Array, fwhm: float) -> RawFrames:
     return replace(raw, damage=replace(raw.damage, dead=dead, lost=lost[~dead[*lost.T[1:]]]))
 
 
+def left_clipped(raw: RawFrames, pixels: Array) -> RawFrames:
+    """Give the saturated values of some pixels the full level back, in place of the resting one.
+
+    Where a speckle flares up, that is nearer to the truth, and it holds no planet's light either.
+    """
+    damage = raw.damage
+    pixels = pixels & (damage.highest >= damage.full)
+    if raw.window is None:
+        raw.cube[*damage.lost[pixels[*damage.lost.T[1:]]].T] = damage.full
+    resting = np.where(pixels, damage.full, damage.resting)
+    return replace(raw, damage=replace(damage, resting=resting))
+
+
 def bin_frames(
     raw: RawFrames,
     kept: Array,
     binning: int = 1,
     parang: Array | None = None,
     correct: Callable[[Array, Array], Array] | None = None,
-) -> Frames:
+) -> Binned:
     """Bin the ``kept`` frames, after ``correct(frames, their numbers)`` if that is given.
 
     With ``parang``, the frames of a bin are neighbours in angle, and else in the array. Without
@@ -166,7 +179,7 @@ def bin_frames(
             data[place] = frame if binning == 1 else data[place] + frame
     if binning > 1:
         data /= np.bincount(bins[kept])[:, None, None]
-    return Frames(data, usable, bins)
+    return Binned(data, usable, bins)
 
 
 def _check_axes(frames: Array) -> None:

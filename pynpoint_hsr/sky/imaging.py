@@ -22,6 +22,8 @@ _LEAST_SMEAR_IN_FWHM = 0.03
 _STREAK_STEP_IN_FWHM = 0.45
 # Fewer distinct angles than this are the rolls of a space telescope, which holds the field still.
 _FEWEST_ANGLES_TO_TURN = 4
+# Where sources give this share of a saturated pixel's light, they are taken to have saturated it.
+_LIT_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,11 @@ class Imaging:
         lost = np.vstack([self.lost, np.insert(places, 3, 1, axis=1)])
         return replace(self, usable=self.usable | pixels, lost=lost)
 
-    def level_lost(self, images: Array) -> Array:
+    def lit_by(self, sources: Iterable[Source], level: Array | float) -> Array:
+        """Return the (y, x) mask of the pixels that sources lift by a good part of some level."""
+        return replace(self, lost=self.lost[:0]).render(sources)[0].max(axis=0) > _LIT_SHARE * level
+
+    def level_lost(self, images: Array, pixels: Array | bool = True) -> Array:
         """Set the values of (frames, y, x) that are wholly lost to their pixel's mean, in place.
 
         Frames need this once their sky is out, whose light was in the level that filled them.
@@ -192,7 +198,7 @@ class Imaging:
             own = self.weights > 0
             kept = self.lose_light(np.ones(images.shape, dtype=np.float32)) > 0
             total = images.sum(axis=0, where=kept & own[:, None, None])
-            np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept)
+            np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept & pixels)
             interpolate(images, self.interpolated, self.usable & ~self.interpolated)
         return images
 

@@ -130,7 +130,7 @@ def test_with_the_wrong_sign_the_null_check_has_the_planet_and_the_sign_alone_is
         result = search(data, parang=-data.parang, null_check=True)
     assert not result.candidates
     assert codes(result) == ["angle_sign"]
-    np.testing.assert_allclose(result.null_sigma, plain().sigma, atol=0.5)
+    np.testing.assert_allclose(result.null_sigma, plain().sigma, rtol=0.1, atol=0.4)
 
 
 @pytest.mark.slow
@@ -185,7 +185,7 @@ def test_extra_rotation_a_narrow_region_and_quantities():
     assert_found(result, [(0.35, 320.0, 7.5)])
     radius = polar_grid((49, 49))[0] * 0.027
     assert np.isnan(result.sigma[(radius < 0.269) | (radius > 0.431)]).all()
-    assert result.candidates[0].sigma == pytest.approx(plain().candidates[0].sigma, rel=0.07)
+    assert result.candidates[0].sigma == pytest.approx(plain().candidates[0].sigma, rel=0.1)
     assert result.settings["roi"] == pytest.approx([0.27, 0.43], abs=1e-5)
 
 

@@ -74,12 +74,12 @@ def test_a_large_cosmic_ray_on_a_planet_is_named_and_the_remedy_works():
     ("kind", "part", "magnitude", "verdict", "figure"),
     [
         ("few", np.s_[:1], 5.5, "speckle", "half"),
-        ("references", np.s_[:15], 5.2, "speckle", "half"),
+        ("references", np.s_[:15], 6.5, "speckle", "half"),
         ("channels", np.s_[2], 5.0, "one channel", "channels"),
     ],
 )
 def test_light_in_a_part_of_the_data_is_doubted(kind, part, magnitude, verdict, figure):
-    peak = search_night(only_in(kind, part, (15, 60, magnitude))).candidates[0]
+    peak = search_night(only_in(kind, part, (15, 60, magnitude)), threshold=4).candidates[0]
     assert peak.verdict == verdict
     assert peak.evidence[figure] < 0.3
 

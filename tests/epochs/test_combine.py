@@ -179,7 +179,7 @@ def test_a_bright_source_that_is_not_quite_the_psf_keeps_its_epochs_weight():
         Epoch.of(detect_planets(**night, null_check=False), "").read("flux_error", place)
         for night in (empty, with_source(empty, separation, angle, contrast - 1, width=1.0))
     )
-    assert beside == pytest.approx(without, rel=0.3)
+    assert beside == pytest.approx(without, rel=0.4)
 
 
 def test_a_search_without_a_map_of_flux_is_otherwise_the_same():

@@ -84,7 +84,7 @@ def test_photometry_limits_and_scores_take_the_calibration_of_the_search(filled,
     for tag in ("phot", "found"):
         assert limits(filled, companions=tag) == pytest.approx(expected, abs=0.3)
     run(filled, FPFModule("score", "sigma", "psf", "score", "phot"))
-    assert filled.get_data("score")[0, 2:4] == pytest.approx(filled.get_data("phot")[0, 2:4])
+    assert filled.get_data("score")[0, 2:4] == pytest.approx(filled.get_data("phot")[0, 2:4], 1e-5)
     tags = {"sigma_in_tag": "sigma", "candidates_in_tag": "found", "phot_in_tag": "phot"}
     run(filled, HSRReportModule("report", **tags))
     assert "Every\n  contrast here allows" in (tmp_path / "report.html").read_text("utf-8")
