@@ -119,9 +119,7 @@ class Frames:
         frames = self.with_sources(self.sky.sources, -1)
         imaging, images = self.imaging, frames.images
         if len(images) == 1:
-            if len(imaging.lost):
-                lit = imaging.lit_by(self.sky.sources, self.target.max(axis=0))
-                imaging.level_lost(images[0], lit)
+            imaging.level_lost(images[0])
             if (cores := self._masked_cores()).any():
                 images[0] = np.where(cores, nearest_filled(images[0], self.usable), images[0])
                 imaging = imaging.losing(cores)

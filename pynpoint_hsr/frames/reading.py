@@ -23,6 +23,8 @@ from .registration import StarAndSky, fit_channels, report_track
 ByChannel = dict[int, list[Frames]]
 # The rough sky is told from the light that the first of the reference stars have too.
 _REFERENCES_SEEN = 3
+# Where the sky gives this share of a saturated pixel's light, it is taken to have saturated it.
+_BY_SKY = 0.2
 
 
 def read_stars(plan: Plan, block: int) -> ByChannel:
@@ -52,7 +54,9 @@ def _read(plan: Plan, channel: int, block: int) -> list[StarAndSky]:
     def described(raw: RawFrames, parang: Array, smear: Array | None) -> StarAndSky:
         damage, gain = raw.damage, data.scalings[channel]
         imaging = Imaging.of(parang, smear, template, gain, damage.usable.shape)
-        lost = np.insert(damage.lost - (0, *center(imaging.shape)), 3, 1, axis=1)
+        lost = np.pad(
+            damage.lost - (0, *center(imaging.shape)), ((0, 0), (0, 2)), constant_values=1
+        )
         imaging = replace(imaging, usable=damage.usable, interpolated=damage.isolated)
         return StarAndSky.empty(raw, replace(imaging, lost=lost, mask=data.mask))
 
@@ -100,10 +104,16 @@ def _independent_frames(cubes: list[StarAndSky]) -> list[Array]:
 
 def _with_clipped_speckles(cube: StarAndSky) -> StarAndSky:
     """Leave the values clipped that the star itself saturates, and no source of the sky."""
-    if not len(cube.raw.damage.lost):
+    damage, imaging = cube.raw.damage, cube.imaging
+    if not len(imaging.lost):
         return cube
-    lit = cube.imaging.lit_by(cube.sky.sources, cube.raw.damage.full)
-    return replace(cube, raw=left_clipped(cube.raw, ~lit))
+    sky = replace(imaging, lost=imaging.lost[:0]).render(cube.sky.sources)[0].max(axis=0)
+    by_star, lost = (
+        (damage.highest >= damage.full) & (sky < _BY_SKY * damage.full),
+        imaging.lost.copy(),
+    )
+    lost[by_star[*imaging.lost_places()[1:]], 4] = 0
+    return replace(cube, raw=left_clipped(cube.raw, by_star), imaging=replace(imaging, lost=lost))
 
 
 def _target(cube: StarAndSky, blank: Array, plan: Plan) -> Frames:

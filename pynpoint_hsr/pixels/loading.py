@@ -146,7 +146,6 @@ def left_clipped(raw: RawFrames, pixels: Array) -> RawFrames:
     Where a speckle flares up, that is nearer to the truth, and it holds no planet's light either.
     """
     damage = raw.damage
-    pixels = pixels & (damage.highest >= damage.full)
     if raw.window is None:
         raw.cube[*damage.lost[pixels[*damage.lost.T[1:]]].T] = damage.full
     resting = np.where(pixels, damage.full, damage.resting)

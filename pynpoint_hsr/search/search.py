@@ -230,7 +230,9 @@ class Search:
         filtered = self.noise_model.filter(
             [images, *signals], Hints(execution=self.execution, **hints)
         )
-        data, *models = (self._match_psf(part, over_holes) for part in filtered.parts)
+        data, *models = (
+            self._match_psf(self.paths.lose_weight(part), over_holes) for part in filtered.parts
+        )
         return Matched(data, models, self.variance(data, filtered), filtered.emptied())
 
     def variance(self, matched_images: Array, filtered: Filtered) -> Array:

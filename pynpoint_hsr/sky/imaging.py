@@ -22,8 +22,6 @@ _LEAST_SMEAR_IN_FWHM = 0.03
 _STREAK_STEP_IN_FWHM = 0.45
 # Fewer distinct angles than this are the rolls of a space telescope, which holds the field still.
 _FEWEST_ANGLES_TO_TURN = 4
-# Where sources give this share of a saturated pixel's light, they are taken to have saturated it.
-_LIT_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -73,8 +71,9 @@ class Imaging:
         (y, x) masks of the pixels with data, and of the dead ones among those, which were filled
         from their neighbours.
     lost
-        Rows of (frame, y and x from the star, share of the frame's exposure) for the pixels that
-        are saturated or missing in some frames only. They hold no light of a source.
+        A row for each value that is saturated or missing in some frames only: its frame, its y and
+        x from the star, the share of the exposure that holds no light of a source, and the share
+        that says nothing of the star either. A speckle that is clipped still says that it flared.
     mask
         The coronagraph. Only a map matters here, since it dims a source unevenly along its path.
     unit
@@ -112,7 +111,7 @@ class Imaging:
             template=template,
             usable=np.ones(shape, dtype=bool),
             interpolated=np.zeros(shape, dtype=bool),
-            lost=np.empty((0, 4)),
+            lost=np.empty((0, 5)),
         )
 
     @property
@@ -175,30 +174,30 @@ class Imaging:
 
     def lose_light(self, images: Array) -> Array:
         """Set the values of (frames, y, x) that are ``lost`` to zero, in place, and return them."""
-        places = self.lost_places()
-        np.subtract.at(images, places, images[places] * self.lost[:, 3])
+        np.subtract.at(images, places := self.lost_places(), images[places] * self.lost[:, 3])
+        return images
+
+    def lose_weight(self, images: Array) -> Array:
+        """Do the same only for the values that say nothing of the star either."""
+        np.subtract.at(images, places := self.lost_places(), images[places] * self.lost[:, 4])
         return images
 
     def losing(self, pixels: Array) -> Self:
         """Describe frames in which a mask of pixels counts as data, but holds no source's light."""
         places = np.argwhere((self.weights > 0)[:, None, None] & pixels) - (0, *center(self.shape))
-        lost = np.vstack([self.lost, np.insert(places, 3, 1, axis=1)])
+        lost = np.vstack([self.lost, np.pad(places, ((0, 0), (0, 2)), constant_values=1)])
         return replace(self, usable=self.usable | pixels, lost=lost)
 
-    def lit_by(self, sources: Iterable[Source], level: Array | float) -> Array:
-        """Return the (y, x) mask of the pixels that sources lift by a good part of some level."""
-        return replace(self, lost=self.lost[:0]).render(sources)[0].max(axis=0) > _LIT_SHARE * level
-
-    def level_lost(self, images: Array, pixels: Array | bool = True) -> Array:
+    def level_lost(self, images: Array) -> Array:
         """Set the values of (frames, y, x) that are wholly lost to their pixel's mean, in place.
 
         Frames need this once their sky is out, whose light was in the level that filled them.
         """
         if len(self.lost):
             own = self.weights > 0
-            kept = self.lose_light(np.ones(images.shape, dtype=np.float32)) > 0
+            kept = self.lose_weight(np.ones(images.shape, dtype=np.float32)) > 0
             total = images.sum(axis=0, where=kept & own[:, None, None])
-            np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept & pixels)
+            np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept)
             interpolate(images, self.interpolated, self.usable & ~self.interpolated)
         return images
 
@@ -215,7 +214,9 @@ class Imaging:
             return np.bincount(bins[kept], (by * values)[kept]) / np.bincount(bins[kept], by[kept])
 
         parang, frames = mean(self.parang), self.lost[:, 0].astype(int)
-        lost = np.column_stack([bins[frames], self.lost[:, 1:3], self.lost[:, 3] * shares[frames]])
+        lost = np.column_stack(
+            [bins[frames], self.lost[:, 1:3], self.lost[:, 3:] * shares[frames, None]]
+        )
         return replace(
             self,
             parang=parang,
