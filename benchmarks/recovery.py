@@ -2,20 +2,25 @@
 
     python benchmarks/recovery.py [PART ...]
 
-The parts "fitting", "masking", "limits" and "binaries" use β Pictoris less its planet (see
-tutorials/betapic.py), the first two with PynPoint's own injection. The others are simulated.
+The parts "real", "fitting", "masking", "limits" and "binaries" use β Pictoris less its planet (see
+tutorials/betapic.py), the first three with PynPoint's own injection. The others are simulated.
 """
 
+import tempfile
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from harness import run_parts
 from nights import KINDS, METHANE, Night, beta_pictoris, betapic, simulated
 from pynpoint.util.analysis import fake_planet
 from scipy import ndimage
+from skies import distance
+from test_right_sky import measured
 
 from pynpoint_hsr import (
     ContrastCurve,
@@ -50,16 +55,16 @@ def show_accuracy(results: list[tuple[np.ndarray, Photometry]]) -> None:
     truth, rows = np.array([t for t, _ in results]), np.array([p.table[0] for _, p in results])
     miss = rows[:, 2:5] - truth
     miss[:, 1] = (miss[:, 1] + 180) % 360 - 180
-    distance = np.hypot(miss[:, 0], np.radians(miss[:, 1]) * truth[:, 0])
-    for unit, size in (("mag", np.abs(miss[:, 2])), ("px", distance)):
+    offset = np.hypot(miss[:, 0], np.radians(miss[:, 1]) * truth[:, 0])
+    for unit, size in (("mag", np.abs(miss[:, 2])), ("px", offset)):
         print(f"  rms {np.sqrt(np.mean(size**2)):.3f} {unit}, worst {size.max():.3f}")
     separation, angle, contrast = np.mean(np.abs(miss) <= rows[:, 5:], axis=0)
     print(f"  within 1σ: separation {separation:.0%}, angle {angle:.0%}, contrast {contrast:.0%}")
 
 
-def _real(mode: str) -> None:
+def _real(**settings: str) -> None:
     data = betapic.load(planet=False)
-    measure = partial(measure_photometry, psf_scaling=data.psf_scaling, mode=mode)
+    measure = partial(measure_photometry, psf_scaling=data.psf_scaling, **settings)
     show_accuracy(
         [
             (planet, measure(with_planet(data, *planet), data.parang, data.psf, [start]))
@@ -68,14 +73,19 @@ def _real(mode: str) -> None:
     )
 
 
+def real() -> None:
+    """Photometry of planets of 6 to 8.2 mag."""
+    _real()
+
+
 def fitting() -> None:
-    """Photometry by signal fitting, of planets of 6 to 8.2 mag."""
-    _real("signal_fitting")
+    """The same by the paper's signal fitting."""
+    _real(mode="signal_fitting")
 
 
 def masking() -> None:
     """The same by signal masking."""
-    _real("signal_masking")
+    _real(mode="signal_masking")
 
 
 def _simulated(kind: str, spectrum: np.ndarray | None) -> list[tuple[np.ndarray, Photometry]]:
@@ -185,14 +195,43 @@ def binaries() -> None:
         )
 
 
+def drawn_skies() -> None:
+    """A thousand cases of tests/test_right_sky.py, other than those that the tests run."""
+    with tempfile.TemporaryDirectory() as folder:
+        cases = {number: measured(number, Path(folder)) for number in range(2000, 3000)}
+    faults, misses, errors = zip(*cases.values(), strict=True)
+    for number, own in zip(cases, faults, strict=True):
+        if own:
+            print(f"  {number}: {'; '.join(own)}")
+    covered = np.mean(np.abs(misses) < errors)
+    print(
+        f"  {sum(map(bool, faults))} have a fault; 1σ covers the planet's contrast in {covered:.0%}"
+    )
+
+
+def crowds() -> None:
+    """Stars of 4 to 11 mag in 48 frames of 201 x 201 pixels, at least 3 FWHM apart."""
+    for seed in range(3):
+        rng, stars, night = np.random.default_rng(seed), [], simulated(seed, n_frames=48, size=201)
+        while len(stars) < 100:
+            star = np.sqrt(rng.uniform(20**2, 92**2)), rng.uniform(0, 360), rng.uniform(4, 11)
+            stars += [star] if all(distance(star, s) > 3 * night.fwhm for s in stars) else []
+        for count in (10, 100):
+            crowded, start = night.with_planets(stars[:count]), time.process_time()
+            found = [(c.separation, c.angle) for c in crowded.search().candidates]
+            seconds = time.process_time() - start
+            right = sum(any(distance(own, star) < 1 for own in found) for star in stars[:count])
+            print(
+                f"  {right} of {count} found, and {len(found) - right} others, in {seconds:.1f} s"
+            )
+
+
 def _shifted(frame: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return ndimage.shift(frame, shift, order=5, mode="nearest")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (fitting, masking, reference, spectra, limits, completeness, binaries)
-}
+_PHOTOMETRY = real, fitting, masking, reference, spectra, drawn_skies
+PARTS = {part.__name__: part for part in (*_PHOTOMETRY, limits, completeness, binaries, crowds)}
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """Sources are found and measured right, however they appear and whatever else is on the sky.
 
-PYNPOINT_HSR_CASES=1000 draws that many cases. benchmarks/recovery.py sums up their errors.
+Each effect is drawn once, or with PYNPOINT_HSR_CASES=1000 that many cases. benchmarks/recovery.py
+sums up their errors.
 """
 
 import os
 
 import numpy as np
 import pytest
-from skies import distance, drawn, night_of
+from skies import EFFECTS, distance, drawn, night_of
 
 from pynpoint_hsr import detect_planets, measure_photometry
 
@@ -21,7 +22,7 @@ MAGNITUDES = 0.2
 
 
 def measured(number, folder):
-    """Return a case's faults in words, and its planet's miss in magnitudes with the stated error."""
+    """Return a case's faults in words, and its planet's miss in magnitudes with its error."""
     night = night_of(*drawn(number), number)
     data, faults = night.dataset(folder), []
     found = detect_planets(data, flux_map=False, execution=ONE_CORE)
@@ -59,9 +60,7 @@ def measured(number, folder):
 
 @pytest.mark.parametrize(
     "number",
-    range(1, int(os.environ.get("PYNPOINT_HSR_CASES", 11)) * 2, 2)
-    if "PYNPOINT_HSR_CASES" not in os.environ
-    else range(int(os.environ["PYNPOINT_HSR_CASES"])),
+    range(int(os.environ.get("PYNPOINT_HSR_CASES", 0))) or range(1, 2 * len(EFFECTS), 2),
     ids=lambda number: "{}: {}: {}".format(drawn(number)[0], " + ".join(drawn(number)[1]), number),
 )
 def test_the_right_sky(number, tmp_path):

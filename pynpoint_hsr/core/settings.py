@@ -33,7 +33,7 @@ class Settings(TypedDict, total=False):
     roi: Annotated[
         Sequence[Scalar] | Array | None,
         None,
-        "(inner, outer) radius of the modelled pixels. None: the largest circle in the frame.",
+        "(inner, outer) radius of the modelled pixels. None: all in the search, else a circle.",
     ]
     predictor_radius: Annotated[
         Scalar | None, None, "Disc of predictors round each pixel. None: 3.5 FWHM."

@@ -198,7 +198,7 @@ class _Examiner:
         return self._psf_matched(self._search.images + self._search.samples.level)
 
     def _psf_matched(self, samples: Array) -> Array:
-        """Correlate the target's samples, in place, with a PSF that is blind to a smooth background."""
+        """Correlate the target's samples, in place, with a PSF blind to a smooth background."""
         paths = self._search.paths
         own, kernel = np.tile(paths.weights > 0, len(paths.channels)), paths.template.kernel
         level = ndimage.gaussian_filter(kernel, paths.template.fwhm)

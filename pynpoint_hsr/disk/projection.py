@@ -103,7 +103,7 @@ class Projection:
     """A = M V. `views` is V, `sky_from` its transpose, and ``mixing`` the (samples, views) M.
 
     The samples are ``coarse`` images, as `Grid.down` makes them, of the frames that ``imaging``
-    describes, and so are the views. A sky is in those frames' units, and blurred by a PSF of flux 1.
+    describes, and so are the views. A sky is in the frames' units, and blurred by a PSF of flux 1.
     """
 
     def __init__(self, grid: SkyGrid, coarse: Shape, imaging: Imaging) -> None:

@@ -127,7 +127,7 @@ def _rescaled(
 
 
 def _joint_sky(skies: list[Sky]) -> Sky:
-    """Return the sources that were fitted in each channel, at their usual place and with spectra."""
+    """Return the sources fitted in each channel, at their usual place and with spectra."""
     sources = []
     for each in zip(*(sky.sources for sky in skies), strict=True):
         middle, fluxes = each[len(each) // 2], np.array([source.flux for source in each])

@@ -126,7 +126,7 @@ class Frames:
         return replace(frames, imaging=imaging, sky=Sky())
 
     def _masked_cores(self) -> Array:
-        """Return the masked pixels of a source that moves so little that it saturates them for good.
+        """Return the masked pixels that a source saturates for good, since it moves so little.
 
         It is still measured by its wings, so its place must count as one with data.
         """

@@ -47,7 +47,7 @@ def read_stars(plan: Plan, block: int) -> ByChannel:
 
 
 def _read(plan: Plan, channel: int, block: int) -> list[StarAndSky]:
-    """Read the part of a channel's cubes that the settings can reach, and correct its bad pixels."""
+    """Read the part of a channel's cubes that the settings reach, and correct its bad pixels."""
     data, template = plan.data, plan.templates[channel]
     fwhm, settings = template.fwhm, plan.search_settings(template.fwhm, bool(data.references[0]))
 

@@ -51,15 +51,15 @@ _SMEAR_PRIOR = np.where(_SMEARS % 1 == 0, 0.4, 0.2 / 99)
 
 
 class Response(NamedTuple):
-    """Filtered samples and signals, correlated with the PSF, and the (y, x) variance of a sample."""
+    """Filtered samples and signals, correlated with the PSF, and a sample's (y, x) variance."""
 
     images: Array
     signals: Sequence[Array]
     variance: Array
 
 
-#: Filters the samples less some sources, and passes signals through the same filter. Unless the last
-#: argument is true, it may keep what it has learnt of the noise.
+#: Filters the samples less some sources, and passes signals through the same filter. Unless the
+#: last argument is true, it may keep what it has learnt of the noise.
 Filter = Callable[[Sequence[Source], Iterable[Array], bool], Response]
 
 
@@ -182,7 +182,7 @@ class Equations:
 
     @property
     def _differences(self) -> Array:
-        """(5, 3) weights that give the slopes outward and along the ring, and the curvature along it."""
+        """(5, 3) weights for the slopes outward and along the ring, and the curvature along it."""
         weights = np.array([(0, 1, -1, 0, 0), (0, 0, 0, 1, -1), (-2, 0, 0, 1, 1)]).T
         step = _STEP_IN_FWHM * self.paths.fwhm
         return weights / (2 * step, 2 * step, step**2)
@@ -244,7 +244,7 @@ def likeliest_core(
 
 
 def _streaks(paths: Paths, sources: Sequence[Source]) -> Array:
-    """Return the variance, in pixels², that a smear of 1 adds to each source, where that matters."""
+    """Return the variance, in pixels², that a smear of 1 adds to each source, if that matters."""
     variance = np.average(paths.open_smear, weights=paths.weights**2)
     streaks = variance * np.radians([source.separation for source in sources]) ** 2
     return np.where(12 * streaks > (_SHORTEST_STREAK_IN_FWHM * paths.fwhm) ** 2, streaks, 0.0)
@@ -287,7 +287,7 @@ class _Step:
         self.flux_per_smear = np.einsum("nk,nkc->nc", per_smear[:, flux], equations.pieces).mean(1)
 
     def largest_change(self, better: Sequence[Source]) -> float:
-        """Return the largest step to one of the ``better`` sources, over that at which a fit ends."""
+        """Return the largest step to the ``better`` sources, over that at which a fit ends."""
         paths, changes = self._equations.paths, []
         for old, new in zip(self._equations.sources, better, strict=True):
             step = new.flux * paths.spectrum_of(new) - old.flux * paths.spectrum_of(old)

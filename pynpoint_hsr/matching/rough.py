@@ -114,7 +114,7 @@ class PlainFilter:
         mean = left.mean(axis=0)
         changes = np.mean((left - mean) ** 2, axis=0) * count / max(count - 1, 1)
         changes, pattern = (self._ring_variance(squares) for squares in (changes, mean**2))
-        # Diffraction and most speckles have a twin across the star, and the references have them too.
+        # Diffraction and most speckles have a twin across the star, and show in the references.
         peaks = ndimage.maximum_filter(mean**2, 2 * round(paths.fwhm / 2) + 1)[::-1, ::-1]
         for other in self._of_references:
             peaks = np.maximum(
@@ -201,7 +201,7 @@ class PlainFilter:
         return respond
 
     def _domed(self, images: Array) -> Array:
-        """Fill the values that are lost with a dome, so that a saturated source peaks in its middle."""
+        """Fill the lost values with a dome, so that a saturated source peaks in its middle."""
         lost = self.paths.lose_light(np.ones(images.shape)) == 0
         for image, hole in zip(images, lost, strict=True) if lost.any() else ():
             depth, rim = ndimage.distance_transform_edt(hole, return_indices=True)

@@ -44,8 +44,8 @@ class Photometry:
         In arcsec, degrees and magnitudes, with the bias taken off.
     separation_error, angle_error, contrast_error : ndarray
         1σ scatter of the injected planets. The contrast's also holds what is not known of the
-        exposures' smear and of the frames' Strehl ratio. The star's flux and centre, the pixel scale and true
-        north have errors of their own, which are not included.
+        exposures' smear and of the frames' Strehl ratio. The star's flux and centre, the pixel
+        scale and true north have errors of their own, which are not included.
     contrast_bias : ndarray
         How much too faint the injected planets read, in magnitudes.
     estimate : ndarray or None

@@ -24,7 +24,7 @@ _LEAST_THROUGHPUT = 0.5
 
 
 def measure_spectrum(search: Search, start: Source) -> tuple[Source, Array]:
-    """Return a companion with a free flux per channel, and the covariance of those and its shifts."""
+    """Return a companion with a free flux per channel, and the covariance of all unknowns."""
     paths, count = search.paths, len(search.paths.channels)
     (source,) = search.fit([start], own_spectra=True, fit_smear=False).sky.sources
     # The noise model learns what is left of the source. So the equations are set up again until

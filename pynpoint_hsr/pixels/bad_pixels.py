@@ -49,7 +49,7 @@ class Damage:
     full
         The level from which a value is saturated, or infinity.
     highest, mean, resting
-        Each pixel's highest value, the mean of its valid ones, and its level while no source passes.
+        Each pixel's highest value, the mean of its valid ones, and its level without a source.
     n_missing, n_saturated
         The number of values that are missing in live pixels, and that are saturated in any.
     lost

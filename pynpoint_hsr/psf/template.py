@@ -129,7 +129,7 @@ def lobe_radius(image: Array, fwhm: float) -> float:
 
 
 def wing_radius(image: Array) -> float:
-    """Return how far out a centred PSF's light is more than its noise. Beyond, it would only add that.
+    """Return how far out a centred PSF's light exceeds its noise, which is all that lies beyond.
 
     Diffraction is symmetric about the star and noise is not, so the two show in the image's even
     and odd parts.

@@ -161,7 +161,7 @@ class Search:
     ) -> Filter:
         """Return the filter along the sources' paths, in which no pixel on them is a predictor."""
         focus, first = Focus(self.paths.distance(starts), keep_flux=True, spectra=spectra), like
-        # The samples are not independent, so a sum along a path scatters less than theirs add up to.
+        # Filtered samples are not independent, so their variances overstate that of a path's sum.
         separation = polar_grid(self.paths.shape)[0] / self.paths.channels.zooms.mean()
         scatter = np.interp(separation, np.arange(len(self.scatter)), self.scatter)
 

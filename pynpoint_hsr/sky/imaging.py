@@ -149,7 +149,7 @@ class Imaging:
         return images
 
     def streaks(self, separation_in_fwhm: float, smear: float) -> tuple[Array, Array]:
-        """Return (target's frames, steps): angles during each frame, and a source's light at each."""
+        """Return (target's frames, steps): angles within each frame, and the light at each."""
         own = self.weights > 0
         half_turns = np.sqrt(3 * (self.smear[own] + smear * self.open_smear[own]))
         length = 2 * np.radians(half_turns.max()) * separation_in_fwhm
@@ -202,7 +202,7 @@ class Imaging:
         return images
 
     def averaged(self, bins: Array, weights: Array | None = None) -> Self:
-        """Describe the weighted means of frames. ``bins`` has the mean that each goes into, or -1."""
+        """Describe the weighted means of frames. ``bins`` has the mean of each frame, or -1."""
         kept = np.flatnonzero(bins >= 0)
         shares = np.zeros(len(bins))
         shares[kept] = 1 if weights is None else weights[kept]

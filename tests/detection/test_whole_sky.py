@@ -1,0 +1,81 @@
+"""Every source of the field is found: beside others, in a corner, and on saturated speckles."""
+
+import csv
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from skies import Night
+
+from pynpoint_hsr import detect_planets, measure_photometry, simulate_sequence
+from pynpoint_hsr.cli import main
+
+from scenes import ONE_CORE, assert_found, scene
+from told import codes
+
+
+def night_with(sources, n_frames=30, size=57, offset=0.0, **options):
+    made = simulate_sequence(n_frames, size, **options)
+    psf = made.psf * made.psf_scaling
+    return Night(made.cube.astype(float), made.parang + offset, psf, made.reference, sources)
+
+
+def test_faint_planets_near_the_star_do_not_raise_each_others_noise():
+    planets = (0.2, 40, 8.0), (0.3, 170, 8.6), (0.42, 300, 9.2)
+
+    def highest(some):
+        data = scene(60, 49, planets=some, rotation=40.0)
+        found = detect_planets(
+            data.cube, data.parang, data.psf, threshold=3, null_check=False, execution=ONE_CORE
+        )
+        return {round(c.angle, -1): c.sigma for c in reversed(found.candidates)}
+
+    together = highest(planets)
+    for planet in planets:
+        assert together[planet[1]] > 0.85 * highest((planet,))[planet[1]] > 4
+
+
+def test_a_corner_that_turns_out_of_the_maps_is_searched_measured_and_reported(tmp_path):
+    planet = 33.0, 90.0, 8.0  # In the frames it lies near the diagonal.
+    night = night_with([planet], offset=45.0, rotation=16.0)
+    data = night.dataset(tmp_path)
+    (found,) = detect_planets(data, execution=ONE_CORE).candidates
+    assert found.x < 0
+    assert (found.separation, found.angle, found.contrast) == pytest.approx(planet, abs=0.4)
+    fit = measure_photometry(data, [planet[:2]], n_injections=4, execution=ONE_CORE)
+    assert fit.contrast[0] == pytest.approx(8.0, abs=0.15)
+
+    for name, values in {"cube": data.cube, "angles": data.parang, "psf": data.psf}.items():
+        fits.writeto(tmp_path / f"{name}.fits", values)
+    files = [tmp_path / "cube.fits", "--angles", tmp_path / "angles.fits"]
+    files += ["--psf", tmp_path / "psf.fits", "--output", tmp_path / "out"]
+    assert main(["reduce", *map(str, files), "--pixscale", "0.1", "--solver", "fast"]) == 0
+    with (tmp_path / "out" / "candidates.csv").open(encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    assert float(row["contrast"]) == pytest.approx(8.0, abs=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_speckles_that_saturate_as_they_flare_give_no_false_peak(seed, tmp_path):
+    night = night_with([(16, 60, 7.0)], seed=seed)
+    night.full = 0.4 * night.star.max()
+    found = detect_planets(night.dataset(tmp_path), execution=ONE_CORE)
+    assert_found(found, night.sources, 0.3, 0.15)
+    assert "saturated_pixels" in codes(found)
+    assert found.null_peak < 4.5
+
+
+def test_a_binary_costs_neither_the_references_nor_the_planet(tmp_path):
+    night = night_with([(20, 200, 0.5), (16, 60, 7.5)], rotation=8.0, n_reference=20)
+    found = detect_planets(night.dataset(tmp_path), execution=ONE_CORE)
+    assert_found(found, night.sources, 0.3, 0.15)
+    assert found.notices == ()
+
+
+def test_blurred_references_are_no_copies_of_the_target(tmp_path):
+    night = night_with([(18, 60, 6.0)], 2, rotation=10.0, n_reference=8, seed=56)
+    night.blur = 2.5
+    found = detect_planets(night.dataset(tmp_path), execution=ONE_CORE)
+    assert "reference_copies" not in codes(found)
+    assert found.candidates[0].contrast == pytest.approx(6.0, abs=0.1)
+    assert np.isfinite(found.null_peak)
