@@ -32,10 +32,10 @@ _TRIED_FROM_SNR = 7.0
 _KEPT_FROM_SNR = 12.0
 # The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
 _HALO_BLUR_IN_FWHM = 0.5
-# A star is sought this far beyond the frames' edge, from where its first rings reach in.
+# A star is sought this far beyond the frames' edge, from where its rings reach in.
 _OUTSIDE_IN_FWHM = 3.0
-# A position is tried if this share of the square of its image lies on data: the first ring.
-_LEAST_COVERAGE = 1e-4
+# A position is tried if this share of the square of its image lies on data: the third ring.
+_LEAST_COVERAGE = 3e-6
 # The angles have the wrong sign if negated ones give a peak that is this many times as high.
 _BY_RIGHT_SIGN = 1.15
 # A steady source leaves changes along its path of under this share of its own power.
@@ -97,7 +97,7 @@ class PlainFilter:
         self._blur = (blur / blur.sum()).astype(np.float32)
         inside = match_psf(self.paths.usable[None].astype(np.float32), self._blur)[0]
         self._inside = np.where(self.paths.usable, inside, np.inf)
-        self._kernel = template.kernel
+        self._kernel = template.tapered(margin + 2 * fwhm)  # It holds the rings that reach in.
         self._of_references = [self._pattern_of(image) for image in references]
         # The share of a source's image that lies on data, as its mean along each position's path.
         seen = match_psf(self.paths.usable[None].astype(np.float32), self._kernel**2)[0]
@@ -178,7 +178,7 @@ class PlainFilter:
 
     def fit(self, starts: Sequence[Source], most_steps: int | None = None) -> Fit:
         """Fit sources, in no more of the frames than holds them."""
-        reach = max((source.separation for source in starts), default=0) + len(self._kernel)
+        reach = max((source.separation for source in starts), default=0) + len(self._kernel) / 2
         frames = self._frames[:, *central_window(self.paths.shape, reach)]
         paths = self.paths.cropped(frames.shape[1:])
         return fit_sources(paths, self._filter(frames, paths), starts, most_steps=most_steps)

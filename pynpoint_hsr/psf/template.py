@@ -78,7 +78,11 @@ class Template:
     @cached_property
     def kernel(self) -> Array:
         """The matched filter: the PSF out to its last lobe, with a soft edge and a peak of 1."""
-        reach, middle = _CORE_REACH * self.fwhm + self.lobes, len(self.image) // 2
+        return self.tapered(_CORE_REACH * self.fwhm + self.lobes)
+
+    def tapered(self, reach: float) -> Array:
+        """Return the PSF with a peak of 1, faded out over the last FWHM before a radius."""
+        middle = len(self.image) // 2
         own = slice(max(middle - int(reach), 0), middle + int(reach) + 1)
         taper = np.clip((reach - polar_grid(self.image.shape)[0]) / self.fwhm, 0, 1)
         return (taper * self.image / self.image.max())[own, own].astype(np.float32)
