@@ -60,7 +60,7 @@ def fit_companions(
             [free_angles(own, *near) for own in found],
             replace(empty, execution=SERIAL),
         )
-        fitted = Fitted(found, *calibrate(_recover, serial, found, angles, execution))
+        fitted = Fitted(found, *calibrate(_recover, (serial, fit.snr), found, angles, execution))
     _vet(empty, [source for source in fitted.sources if source.flux > 0], frames)
     fitted = replace(fitted, smear_error=fit.smear_errors[: len(found)])
     return fitted if search.disk is None else _on_a_disk(fitted, search.disk, search.fwhm)
@@ -110,6 +110,15 @@ def _with_spectra(empty: Search, found: list[Source]) -> tuple[Fitted, Search]:
     return Fitted(found, np.zeros(error.shape), error, covariance), empty
 
 
-def _recover(empty: Search, job: tuple[int, Source]) -> Result:
-    truth = job[1]
-    return miss(empty.adding([truth]).fit([truth], fit_smear=False).sky.sources[0], truth)
+def _recover(shared: tuple[Search, Array], job: tuple[int, Source]) -> Result:
+    """Return an injected planet's miss, as it would be in the noise at its companion's place.
+
+    That noise differs round a ring: with the speckles, a mask, and the share of a path on data.
+    """
+    (empty, snr), (number, truth) = shared, job
+    fit = empty.adding([truth]).fit([truth], fit_smear=False)
+    got = fit.sky.sources[0]
+    scale = (
+        fit.snr[0] / got.flux * truth.flux / snr[number] if min(got.flux, snr[number]) > 0 else 1.0
+    )
+    return {"miss": scale * miss(got, truth)["miss"]}
