@@ -15,6 +15,7 @@ from ..core.geometry import crop_to, pad_to, polar_grid
 from ..core.types import Array
 from ..matching.fit import likeliest_core
 from ..matching.groups import clear_peaks, gaps, without_conflicts
+from ..matching.paths import Paths
 from ..matching.rough import ROUGH_ERROR
 from ..matching.significance import (
     GUARD,
@@ -38,6 +39,8 @@ _AT_SEPARATIONS_IN_FWHM = (5.0, 12.0)
 _LEAST_SNR = 1.5
 # The rings of a star that is off the data matter out to this distance.
 _RINGS_REACH_IN_FWHM = 5.0
+# A speckle whose twin across the star is not seen is so much harder to predict, in times the noise.
+_WITHOUT_TWIN = 1.5
 # From this S/N a source gets a spectrum of its own. Below it, a wrong one leaves no peak.
 _SPECTRUM_FROM_SNR = 7.0
 #: The filter learns a bright source, whose statistic so stops growing with its flux. It gets at
@@ -126,6 +129,7 @@ def measure_significance(
         beyond = paths.near(set(last.search.sky.sources) - set(sources), _RINGS_REACH_IN_FWHM)
         share = np.maximum(misfit, ROUGH_ERROR * beyond)
         left_over = np.hypot(share * highest_nearby(response, fwhm), floor)
+        left_over = np.hypot(left_over, _WITHOUT_TWIN * noise * _opposite_lost(paths, sources))
         # A disk's noise does not count here: a bright source's statistic may not reach it.
         snr = cleaned / np.hypot(np.minimum(noise, robust_noise(cleaned, counted, fwhm)), left_over)
         while new := _next_sources(last, cleaned, snr, counted & ~tried):
@@ -162,6 +166,13 @@ def require_tests(sigma: Array) -> None:
             "No position in the region can be tested: each is too close to the star, moves too "
             "little or has too few neighbours with data. Widen roi, or use larger frames."
         )
+
+
+def _opposite_lost(paths: Paths, sources: Sequence[Source]) -> Array:
+    """Return the mask of the positions across the star from sources that are saturated."""
+    lost = paths.lost_places()[1:]
+    hidden = (s for s in sources if len(paths.lost) and paths.distance([s])[*lost].min() < 1)
+    return paths.near([source._replace(angle=source.angle + 180) for source in hidden], GUARD)
 
 
 def _with_sources(last: Pass, new: Sequence[Source], label: str | None) -> Pass:
