@@ -45,7 +45,7 @@ class Frames:
     conditions, condition_names
         (target's frames, conditions), none of them constant; there may be no column.
     star, references
-        As in a `Detection`.
+        As in a `Detection`. The latter has a row of (star, misfit, whether it is used) per frame.
     strehl_error
         The share by which a flux may be off because the frames do not show their Strehl ratio.
     valid
@@ -122,7 +122,8 @@ class Frames:
             imaging.level_lost(images[0])
             if (cores := self._masked_cores()).any():
                 images[0] = np.where(cores, nearest_filled(images[0], self.usable), images[0])
-                imaging = imaging.losing(cores)
+                places = np.argwhere((self.stars == 0)[:, None, None] & cores)
+                imaging = replace(imaging.losing(places), usable=self.usable | cores)
         return replace(frames, imaging=imaging, sky=Sky())
 
     def _masked_cores(self) -> Array:

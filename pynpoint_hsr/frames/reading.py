@@ -5,14 +5,13 @@ from itertools import compress
 
 import numpy as np
 
-from ..core.geometry import center
 from ..core.notices import concerning, listing, notify
-from ..core.quantiles import median
+from ..core.quantiles import median, thinned
 from ..core.types import Array
 from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
 from ..pixels.loading import RawFrames, bin_frames, examined_again, left_clipped, read_frames
-from ..sky.imaging import Imaging
+from ..sky.imaging import NO_WEIGHT, Imaging
 from .centring import check_centring
 from .correction import Corrector
 from .frames import Frames
@@ -21,10 +20,12 @@ from .registration import StarAndSky, fit_channels, report_track
 
 #: By the number of each channel that is in use: the target's frames, then each reference star's.
 ByChannel = dict[int, list[Frames]]
-# The rough sky is told from the light that the first of the reference stars have too.
+# Light that one of this many reference stars shows too is no source of the rough sky.
 _REFERENCES_SEEN = 3
 # Where the sky gives this share of a saturated pixel's light, it is taken to have saturated it.
 _BY_SKY = 0.2
+# Its light is drawn in at most this many of the frames that lose values.
+_FRAMES_DRAWN = 200
 
 
 def read_stars(plan: Plan, block: int) -> ByChannel:
@@ -54,11 +55,8 @@ def _read(plan: Plan, channel: int, block: int) -> list[StarAndSky]:
     def described(raw: RawFrames, parang: Array, smear: Array | None) -> StarAndSky:
         damage, gain = raw.damage, data.scalings[channel]
         imaging = Imaging.of(parang, smear, template, gain, damage.usable.shape)
-        lost = np.pad(
-            damage.lost - (0, *center(imaging.shape)), ((0, 0), (0, 2)), constant_values=1
-        )
         imaging = replace(imaging, usable=damage.usable, interpolated=damage.isolated)
-        return StarAndSky.empty(raw, replace(imaging, lost=lost, mask=data.mask))
+        return StarAndSky.empty(raw, replace(imaging.losing(damage.lost), mask=data.mask))
 
     target = read_frames(data.cubes[channel], settings.reach(fwhm), settings.binning, block, fwhm)
     if len(data.cubes) > 1 and target.damage.blank.mean() > 0.5:
@@ -107,12 +105,14 @@ def _with_clipped_speckles(cube: StarAndSky) -> StarAndSky:
     damage, imaging = cube.raw.damage, cube.imaging
     if not len(imaging.lost):
         return cube
-    sky = replace(imaging, lost=imaging.lost[:0]).render(cube.sky.sources)[0].max(axis=0)
+    numbers = thinned(np.unique(damage.lost[:, 0]), _FRAMES_DRAWN)
+    whole = replace(imaging, lost=imaging.lost[:0]).selected(numbers)
+    sky = whole.render(cube.sky.sources)[0].max(axis=0)
     by_star, lost = (
         (damage.highest >= damage.full) & (sky < _BY_SKY * damage.full),
         imaging.lost.copy(),
     )
-    lost[by_star[*imaging.lost_places()[1:]], 4] = 0
+    lost[by_star[*imaging.lost_places()[1:]], NO_WEIGHT] = 0
     return replace(cube, raw=left_clipped(cube.raw, by_star), imaging=replace(imaging, lost=lost))
 
 

@@ -13,6 +13,7 @@ from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
 from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky, spread_frames
 from ..pixels.spikes import without_hits
+from ..sky.source import Sky
 from ..star.pattern import Alignment, find_alignment, fit_flux, resample_masked
 from .frames import Frames
 from .reading import ByChannel
@@ -45,7 +46,7 @@ def match_references(channels: ByChannel, plan: Plan) -> ByChannel:
     count = len(plan.data.cubes)
     channels = _in_all_channels(_match_stars, channels, count)
     channels = _in_all_channels(_clean_stars, channels, count)
-    if count == 1:  # Several channels must agree on their sources, and keep those that they have.
+    if count == 1:  # The channels of an IFS cube must all list the same sources.
         channels = {k: [_with_fainter_sky(*stars), *stars[1:]] for k, stars in channels.items()}
     if any(len(star.stars) for star in next(iter(channels.values()))[1:]):
         return channels
@@ -85,9 +86,10 @@ def _with_fainter_sky(target: Frames, *references: Frames) -> Frames:
         without_hits(target.target[numbers]) - pattern,
         target.imaging.selected(numbers),
     )
-    if not ((sky := rough_sky(frames, imaging)) and len(sky.sources) > len(target.sky.sources)):
-        return target
-    return replace(target, sky=PlainFilter(frames, imaging).steady(sky))
+    sky, known = rough_sky(frames, imaging) or Sky(), len(target.sky.sources)
+    if len(sky.sources) > known:
+        sky = PlainFilter(frames, imaging).steady(sky)
+    return replace(target, sky=sky) if len(sky.sources) > known else target
 
 
 def _clean_stars(stars: list[Frames]) -> list[Frames]:

@@ -116,49 +116,51 @@ def fit_channels(
         return [replace(cube, track=track(k)) for cube, k in zip(cubes, nearest, strict=True)]
     tracks = list(map(track, range(len(cubes))))
     moves = bool(np.mean([own.moves for own in tracks]) >= 0.5)
-    # A reference's flux is fitted to the target's later.
-    scales = np.median([own.scales for own in tracks], axis=0) ** is_target
+    scales = np.median([own.scales for own in tracks], axis=0)
+    scales = scales if is_target else np.ones(len(scales))  # It gets the target's flux later.
     tracks = [replace(own, moves=moves, scales=scales) for own in tracks]
     return [replace(cube, track=own) for cube, own in zip(cubes, tracks, strict=True)]
 
 
+def _with_sky(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
+    return replace(cube, sky=rough_sky(*cube.some_corrected(), references) or Sky())
+
+
 def _star_and_sky(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
-    """Fit the target's sky and its star in turns."""
-
-    def with_sky(cube: StarAndSky) -> StarAndSky:
-        return replace(cube, sky=rough_sky(*cube.some_corrected(), references) or Sky())
-
-    given, sky = cube.imaging, rough_sky(*cube.some_corrected(), references)
-    if sky is None:  # A source that the wrong sign smears must not mislead the star's fit either.
-        cube = with_sky(replace(cube, imaging=replace(given, parang=-given.parang)))
-    else:
-        cube = replace(cube, sky=sky)
-    if (of_sky := _track_sky(cube)) is not None:
-        cube = with_sky(replace(cube, track=of_sky))
-    track = _track(cube, True)
-    if of_sky is not None and track.moves:
-        # Where the star confirms them, the shifts of so bright a source are the more exact.
-        apart = of_sky.shifts - track.shifts
-        if apart[cube.shown].std(axis=0).max() < _SAME_SHIFTS_IN_FWHM * given.template.fwhm:
-            track = replace(track, shifts=of_sky.shifts - np.median(apart[cube.shown], axis=0))
-    fitted = _with_strehl_ratios(replace(cube, track=track))
-    if (
-        of_sky is not None
-        or track.corrects
-        or (cube.sky.sources and fitted.imaging is not cube.imaging)
-    ):
-        fitted = with_sky(fitted)
-        if fitted.sky.sources and of_sky is None:
-            fitted = replace(fitted, track=_track(fitted, True))
-            fitted = fitted if fitted.track.moves == track.moves else with_sky(fitted)
-    if fitted.sky.sources:
-        fitted = replace(fitted, sky=PlainFilter(*fitted.some_corrected()).steady(fitted.sky))
-    if sky is not None:
-        return fitted
+    """Fit the target's sky and its star. If the angles have the wrong sign, it gets no sky."""
+    if (sky := rough_sky(*cube.some_corrected(), references)) is not None:
+        return _in_turns(replace(cube, sky=sky), references)
+    # A source that the wrong sign smears must not mislead the star's fit either.
+    given = cube.imaging
+    negated = replace(cube, imaging=replace(given, parang=-given.parang))
+    fitted = _in_turns(_with_sky(negated, references), references)
     farthest = max((source.separation for source in fitted.sky.sources), default=0)
     if farthest * motion(given.parang) > given.template.fwhm:
         notify_wrong_sign("they fit a bright source, which these smear")
     return replace(fitted, imaging=replace(fitted.imaging, parang=given.parang), sky=Sky())
+
+
+def _in_turns(cube: StarAndSky, references: Sequence[Array]) -> StarAndSky:
+    """Fit the star beside a first sky, and each again as far as the other has changed."""
+    if (of_sky := _track_sky(cube)) is not None:
+        cube = _with_sky(replace(cube, track=of_sky), references)
+    track = _track(cube, True)
+    if of_sky is not None and track.moves:
+        # Where the star confirms them, the shifts of so bright a source are the more exact.
+        apart = (of_sky.shifts - track.shifts)[cube.shown]
+        if apart.std(axis=0).max() < _SAME_SHIFTS_IN_FWHM * cube.imaging.template.fwhm:
+            track = replace(track, shifts=of_sky.shifts - np.median(apart, axis=0))
+    fitted = _with_strehl_ratios(replace(cube, track=track))
+    has_ratios = fitted.imaging is not cube.imaging
+    if of_sky is not None or track.corrects or (cube.sky.sources and has_ratios):
+        fitted = _with_sky(fitted, references)
+        if fitted.sky.sources and of_sky is None:
+            fitted = replace(fitted, track=(again := _track(fitted, True)))
+            if again.moves != track.moves or not np.allclose(again.scales, track.scales, 0.01):
+                fitted = _with_sky(_with_strehl_ratios(fitted), references)
+    if not fitted.sky.sources:
+        return fitted
+    return replace(fitted, sky=PlainFilter(*fitted.some_corrected()).steady(fitted.sky))
 
 
 def _track_sky(cube: StarAndSky) -> StarTrack | None:

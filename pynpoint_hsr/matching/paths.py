@@ -107,9 +107,10 @@ class Paths(Imaging):
         """Return the same arcs through other samples of each channel, given by their indices."""
         own = np.flatnonzero(self.weights)
         like = own[np.rint(np.linspace(0, len(own) - 1, len(others))).astype(int)]
-        parang, weights = self.parang.copy(), np.zeros(len(self.weights))
-        parang[others], weights[others] = self.parang[like], self.weights[like]
-        return replace(self, parang=parang, weights=weights, lost=self.lost[:0])
+        rows = np.arange(len(self.weights))
+        rows[others] = like
+        moved = replace(self, lost=self.lost[:0]).selected(rows)
+        return replace(moved, weights=moved.weights * np.isin(np.arange(len(rows)), others))
 
     def cropped(self, shape: Shape) -> Self:
         """Return the paths through the centre of the samples."""

@@ -21,7 +21,7 @@ from ..sky.source import Sky, Source
 from .fit import Filter, Fit, Response, fit_sources, likeliest_core
 from .groups import clear_peaks
 from .paths import Paths
-from .significance import GUARD, robust_noise
+from .significance import GUARD, highest_nearby, robust_noise
 from .trajectories import match_psf
 
 #: This many frames, spread over the angles, show a bright source well enough.
@@ -34,7 +34,7 @@ _KEPT_FROM_SNR = 12.0
 _HALO_BLUR_IN_FWHM = 0.5
 # A star is sought this far beyond the frames' edge, from where its rings reach in.
 _OUTSIDE_IN_FWHM = 3.0
-# A position is tried if this share of the square of its image lies on data: the third ring.
+# A position is tried if this share of the PSF's squares lies on data, as its third ring holds.
 _LEAST_COVERAGE = 3e-6
 # The angles have the wrong sign if negated ones give a peak that is this many times as high.
 _BY_RIGHT_SIGN = 1.15
@@ -115,7 +115,7 @@ class PlainFilter:
         changes = np.mean((left - mean) ** 2, axis=0) * count / max(count - 1, 1)
         changes, pattern = (self._ring_variance(squares) for squares in (changes, mean**2))
         # Diffraction and most speckles have a twin across the star, and show in the references.
-        peaks = ndimage.maximum_filter(mean**2, 2 * round(paths.fwhm / 2) + 1)[::-1, ::-1]
+        peaks = highest_nearby(mean**2, paths.fwhm)[::-1, ::-1]
         for other in self._of_references:
             peaks = np.maximum(
                 peaks, other * np.median((pattern / self._ring_variance(other))[usable])
@@ -132,8 +132,7 @@ class PlainFilter:
         noise, paths = self._noise, self.paths
         if self._sources:
             own = self._summed(self._matched(self._high_passed(paths.signal(self._sources))), paths)
-            own = ndimage.maximum_filter(np.nan_to_num(np.abs(own)), 2 * round(2 * paths.fwhm) + 1)
-            noise = np.hypot(noise, ROUGH_ERROR * own)
+            noise = np.hypot(noise, ROUGH_ERROR * highest_nearby(own, 4 * paths.fwhm))
         return self._statistic / noise
 
     def steady(self, sky: Sky) -> Sky:
@@ -202,7 +201,7 @@ class PlainFilter:
 
     def _domed(self, images: Array) -> Array:
         """Fill the lost values with a dome, so that a saturated source peaks in its middle."""
-        lost = self.paths.lose_light(np.ones(images.shape)) == 0
+        lost = self.paths.wholly_lost()
         for image, hole in zip(images, lost, strict=True) if lost.any() else ():
             depth, rim = ndimage.distance_transform_edt(hole, return_indices=True)
             image[:] = image[*rim] * (1 + depth)
@@ -232,4 +231,4 @@ class PlainFilter:
         places = (np.indices(self.paths.shape).T + np.subtract(image.shape, self.paths.shape) / 2).T
         image = ndimage.map_coordinates(image - np.median(image), places, order=1, mode="nearest")
         detail = self._high_passed(image[None] / (np.abs(image).mean() or 1.0))[0]
-        return ndimage.maximum_filter(detail**2, 2 * round(self.paths.fwhm) + 1)
+        return highest_nearby(detail**2, 2 * self.paths.fwhm)

@@ -18,6 +18,7 @@ from ..noise.interface import Filtered, Focus, Hints, NoiseModel, Samples
 from ..noise.library import with_share
 from ..noise.speckles import learn_noise
 from ..parallel.execution import SERIAL, Execution, fill_in_blocks, locally
+from ..sky.imaging import NO_WEIGHT
 from ..sky.source import Sky, Source
 
 # With this many samples the map of variance is blurred by one FWHM, and with fewer by more,
@@ -144,8 +145,9 @@ class Search:
             self.within(max(start.separation for start in starts)),
             self.paths.channels.zooms,
         )
-        # A pixel sees a source only in the channels in which that passes it. So each FWHM that the
-        # source moves with the wavelength takes one more piece, unless that would save little.
+        # The filter is quicker if it need only keep smooth spectra, each a sum of a few pieces. But
+        # a pixel sees a source only in the channels in which that passes it. So each FWHM that the
+        # source moves with the wavelength takes one more piece.
         shift = max(start.separation for start in starts) * np.ptp(zooms) / self.paths.template.fwhm
         pieces, spectra = _pieces(zooms, _PIECES + math.ceil(shift)), None
         if len(pieces) <= len(zooms) / 2:
@@ -167,6 +169,7 @@ class Search:
 
         def respond(sources: Sequence[Source], signals: Iterable[Array], anew: bool) -> Response:
             nonlocal like, first
+            # The first call may use what the caller has learnt of the noise, even if ``anew``.
             rest = self.adding([source for source in sources if source.flux], -1).images
             like, first = first if anew else like, None
             matched = self.match(rest, *signals, over_holes=True, focus=focus, like=like)
@@ -176,9 +179,9 @@ class Search:
         return respond
 
     def within(self, separation: float, margin: float = _MARGIN) -> "Search":
-        """Return the search cropped to a separation, if that halves the work. Its units differ.
+        """Return the search cropped to a separation, if that halves the work.
 
-        ``margin`` is in FWHM.
+        Its noise model is learnt anew, so its statistic has another scale. ``margin`` is in FWHM.
         """
         reach = separation + margin * self.fwhm + self.paths.template.lobes
         window = central_window(self.paths.shape, reach)
@@ -231,7 +234,8 @@ class Search:
             [images, *signals], Hints(execution=self.execution, **hints)
         )
         data, *models = (
-            self._match_psf(self.paths.lose_weight(part), over_holes) for part in filtered.parts
+            self._match_psf(self.paths.lose_light(part, NO_WEIGHT), over_holes)
+            for part in filtered.parts
         )
         return Matched(data, models, self.variance(data, filtered), filtered.emptied())
 

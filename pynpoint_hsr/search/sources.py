@@ -155,8 +155,19 @@ def measure_significance(
             level = np.hypot(noise[middle], before[middle])
             own_noise[core] = level * beside_disk(search, source, np.nanmax(peak) / level)
             sigma[core] = np.fmax(sigma[core], gaussian_sigma(peak / own_noise[core], dof[middle]))
-    known = tuple(sources), last, plain_noise, own_noise, misfit, response
-    return SignificanceMaps(statistic, sigma, background, whole_noise, dof, *known)
+    return SignificanceMaps(
+        statistic=statistic,
+        sigma=sigma,
+        background=background,
+        noise=whole_noise,
+        dof=dof,
+        sources=tuple(sources),
+        last=last,
+        plain_noise=plain_noise,
+        own_noise=own_noise,
+        misfit=misfit,
+        response=response,
+    )
 
 
 def require_tests(sigma: Array) -> None:
@@ -195,17 +206,19 @@ def _fitted_sky(
     """Return the search's sky with new sources, all of it fitted together out to a separation."""
     known = [s for s in search.tested if s.separation < separation]
     fixed = tuple(source for source in search.sky.sources if source not in known)
-    search = search.with_sky(Sky(fixed))
+    most_smear, search = search.sky.most_smear, search.with_sky(Sky(fixed))
     fit = search.fit([*known, *new], like)
-    # The rough sky's sources are bright. When they are fitted alone, no noise is measured yet.
-    while not (real := fit.snr > _LEAST_SNR * bool(new)).all():
+    # The rough sky is fitted before the first pass, when an S/N has no scale. All of it is bright.
+    least, least_for_spectrum = (_LEAST_SNR, _SPECTRUM_FROM_SNR) if new else (0, 0)
+    while not (real := fit.snr > least).all():
         fit = search.fit(list(compress(fit.sky.sources, real)))
-    sources, bright = fit.sky.sources, fit.snr > _SPECTRUM_FROM_SNR * bool(new)
+    sources, bright = fit.sky.sources, fit.snr > least_for_spectrum
     if len(search.paths.channels) > 1 and bright.any():
         faint = tuple(compress(sources, ~bright))
         rest = search.with_sky(Sky(fixed + faint))
-        sources = rest.fit(list(compress(sources, bright)), None, True, False).sky.sources + faint
-    return replace(fit.sky, sources=sources + fixed)
+        better = rest.fit(list(compress(sources, bright)), own_spectra=True, fit_smear=False)
+        sources = better.sky.sources + faint
+    return Sky(sources + fixed, min(fit.sky.most_smear, most_smear if fixed else 1.0))
 
 
 def _next_sources(last: Pass, statistic: Array, snr: Array, allowed: Array) -> list[Source]:

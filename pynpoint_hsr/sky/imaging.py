@@ -22,6 +22,8 @@ _LEAST_SMEAR_IN_FWHM = 0.03
 _STREAK_STEP_IN_FWHM = 0.45
 # Fewer distinct angles than this are the rolls of a space telescope, which holds the field still.
 _FEWEST_ANGLES_TO_TURN = 4
+#: The columns of `Imaging.lost` that hold its two shares.
+NO_LIGHT, NO_WEIGHT = 3, 4
 
 
 @dataclass(frozen=True)
@@ -172,21 +174,21 @@ class Imaging:
         """Return the frame, the row and the column of each value that is ``lost``."""
         return tuple(np.rint(self.lost[:, :3] + (0, *center(self.shape))).astype(int).T)
 
-    def lose_light(self, images: Array) -> Array:
-        """Set the values of (frames, y, x) that are ``lost`` to zero, in place, and return them."""
-        np.subtract.at(images, places := self.lost_places(), images[places] * self.lost[:, 3])
+    def lose_light(self, images: Array, column: int = NO_LIGHT) -> Array:
+        """Dim the values of (frames, y, x) that are ``lost`` by a column's shares, in place."""
+        places = self.lost_places()
+        np.subtract.at(images, places, images[places] * self.lost[:, column])
         return images
 
-    def lose_weight(self, images: Array) -> Array:
-        """Do the same only for the values that say nothing of the star either."""
-        np.subtract.at(images, places := self.lost_places(), images[places] * self.lost[:, 4])
-        return images
+    def wholly_lost(self) -> Array:
+        """Return the (frames, y, x) mask of the values that say nothing at all."""
+        shares = self.lose_light(np.ones((len(self.parang), *self.shape), np.float32), NO_WEIGHT)
+        return shares < 1e-4  # The shares of a bin's frames add up to 1 only within rounding.
 
-    def losing(self, pixels: Array) -> Self:
-        """Describe frames in which a mask of pixels counts as data, but holds no source's light."""
-        places = np.argwhere((self.weights > 0)[:, None, None] & pixels) - (0, *center(self.shape))
-        lost = np.vstack([self.lost, np.pad(places, ((0, 0), (0, 2)), constant_values=1)])
-        return replace(self, usable=self.usable | pixels, lost=lost)
+    def losing(self, places: Array) -> Self:
+        """Describe frames that also lack the values at these rows of (frame, y, x)."""
+        rows = np.hstack([places - (0, *center(self.shape)), np.ones((len(places), 2))])
+        return replace(self, lost=np.vstack([self.lost, rows]))
 
     def level_lost(self, images: Array) -> Array:
         """Set the values of (frames, y, x) that are wholly lost to their pixel's mean, in place.
@@ -194,8 +196,7 @@ class Imaging:
         Frames need this once their sky is out, whose light was in the level that filled them.
         """
         if len(self.lost):
-            own = self.weights > 0
-            kept = self.lose_weight(np.ones(images.shape, dtype=np.float32)) > 0
+            own, kept = self.weights > 0, ~self.wholly_lost()
             total = images.sum(axis=0, where=kept & own[:, None, None])
             np.copyto(images, total / np.maximum(kept[own].sum(axis=0), 1), where=~kept)
             interpolate(images, self.interpolated, self.usable & ~self.interpolated)
@@ -215,7 +216,7 @@ class Imaging:
 
         parang, frames = mean(self.parang), self.lost[:, 0].astype(int)
         lost = np.column_stack(
-            [bins[frames], self.lost[:, 1:3], self.lost[:, 3:] * shares[frames, None]]
+            [bins[frames], self.lost[:, 1:3], self.lost[:, NO_LIGHT:] * shares[frames, None]]
         )
         return replace(
             self,

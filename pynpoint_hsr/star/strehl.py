@@ -1,4 +1,7 @@
-"""Each frame's Strehl ratio over the PSF's, where the frames hold the unsaturated star."""
+"""Each frame's Strehl ratio over the PSF's, where the frames hold the unsaturated star.
+
+A frame's *sharpness* is the share of the star's light that its core holds, over the PSF's share.
+"""
 
 from collections.abc import Iterable
 
@@ -61,7 +64,7 @@ class StarCore:
         self._aperture = min(APERTURE_IN_FWHM, room - 1)
 
     def is_shown(self, image: Array) -> bool:
-        """Return whether the mean of aligned frames holds the star as the PSF shows it."""
+        """Find the star in the median of aligned frames, and return whether it is like the PSF."""
         core = polar_grid(image.shape)[0] < (_CORE_IN_FWHM + 0.5) * self._template.fwhm
         if self._aperture < 2 or not self._usable[core].all():
             return False
@@ -81,7 +84,8 @@ class StarCore:
         # none is does their height against the scaled PSF tell how much they have lost.
         suited = np.argsort(np.abs(sharpness - 1))[: max(len(heights) // 8, 1)]
         height, sharp = heights[suited].mean(), max(sharpness[suited].mean(), _LEAST_SHARPNESS)
-        return heights / height * np.median([sharp**_STEEPEST_LOSS, height, 1])
+        lowest, highest = sorted([sharp**_STEEPEST_LOSS, 1])
+        return heights / height * np.clip(height, lowest, highest)
 
     def _measured(self, frames: Array, shifts: Array) -> Array:
         """Return each frame's height and sharpness over the PSF's, and the core's misfit."""
