@@ -13,6 +13,7 @@ from ..matching.significance import robust_noise
 from ..noise.library import TargetAlone, with_share
 from ..noise.speckles import SAMPLES_FOR_TILES, learn_noise
 from ..parallel.execution import SERIAL, Execution, locally
+from .flicker import remove_flicker
 from .passes import Pass
 from .samples import SPECKLE_RADIUS, take_samples
 from .search import Search
@@ -49,6 +50,7 @@ def search_of(preparation: Preparation, prepared: Frames, execution: Execution) 
 def start_search(frames: Frames, execution: Execution) -> Search:
     """Take the samples less the sources known so far, and set up the model of their noise."""
     samples, paths = take_samples(frames.without_sky(), execution)
+    remove_flicker(samples.images, paths, frames.sky.sources)
     model = learn_noise(samples, execution)
     search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=frames.sky)
     share = _library_share(search)

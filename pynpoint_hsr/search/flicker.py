@@ -1,0 +1,90 @@
+"""Take out how a very bright source departs from its model in each sample.
+
+No real source is exactly the PSF on its path. It jitters and swells with the seeing, and circles if
+the centre is a little off. A hundredth of a binary outshines a planet, and the noise model would
+carry it to the other side of the star. So each sample gets a gain, a shift and a shape of its own
+for such a source. The mean gain and shift stay, since they are its flux and its position.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from ..core.geometry import to_xy
+from ..core.quantiles import MAD_TO_SIGMA, thinned
+from ..core.types import Array
+from ..matching.paths import Paths
+from ..sky.source import Source
+
+# The fit also takes some speckles, which then no longer predict their twins. So it is made only for
+# a source whose peak is this many times the samples' scatter round its ring.
+_FROM_SCATTERS = 50.0
+# It reaches this far beyond the PSF's lobes.
+_REACH_IN_FWHM = 3.0
+# A source whose mean shape departs by more than this share of its power is no point source.
+_MOST_OF_SHAPE = 0.02
+# The step of the numerical derivatives.
+_STEP_IN_FWHM = 0.05
+# The star's pattern holds a part of the departures, so the two are fitted in turns, this often.
+_ROUNDS = 8
+# A source's terms in a sample: its light, its slopes in y and x, and its three curvatures.
+_GAIN, _SHIFT, _SHAPE = 0, slice(1, 3), slice(3, 6)
+
+
+def remove_flicker(images: Array, paths: Paths, sources: Sequence[Source]) -> None:
+    """Subtract the departures of sources, in place, from samples that are without their models."""
+    own = np.flatnonzero(np.tile(paths.weights > 0, len(paths.channels)))
+    flawless = replace(paths, lost=paths.lost[:0], usable=np.ones(paths.shape, dtype=bool))
+    for source in sources:
+        ring = (paths.distance_from_rings([source]) < paths.fwhm) & paths.usable
+        if not ring.any():
+            continue
+        scatter = MAD_TO_SIGMA * np.median(np.abs(images[thinned(own, 12)][:, ring]))
+        if source.flux / paths.unit_flux < _FROM_SCATTERS * scatter:
+            continue
+        near = paths.distance([source]) < _REACH_IN_FWHM * paths.fwhm
+        for box in ndimage.find_objects(near.astype(np.uint8)):
+            terms = _terms(flawless, source, (own, *box)) * paths.usable[box]
+            if len(paths.lost):
+                terms *= ~paths.wholly_lost()[own, None, *box]
+            amounts = _departures(terms, images[own, *box], _outward(source, paths))
+            images[own, *box] -= np.einsum("tk,tkyx->tyx", amounts, terms).astype(images.dtype)
+
+
+def _terms(paths: Paths, source: Source, part: tuple) -> Array:
+    """Return the (samples, 6, y, x) terms in a part of the samples."""
+
+    def light(dy: float, dx: float) -> Array:
+        shifts = np.tile([dy, dx], (len(paths.parang), 1)) * _STEP_IN_FWHM * paths.fwhm
+        return paths.render([source], shifts).reshape(-1, *paths.shape)[part]
+
+    middle, up, down, right, left = (light(*s) for s in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)))
+    across = light(1, 1) + light(-1, -1) - up - down - right - left + 2 * middle
+    curvatures = np.array([up + down - 2 * middle, right + left - 2 * middle, across])
+    slopes = np.array([up - down, right - left]) / 2
+    return np.stack([middle, *slopes / _STEP_IN_FWHM, *curvatures / _STEP_IN_FWHM**2], axis=1)
+
+
+def _outward(source: Source, paths: Paths) -> Array:
+    """Return the direction from the star to a source in each of its samples, as y + i x."""
+    x, y = to_xy(1.0, source.angle - paths.own_parang, (1, 1))
+    return np.tile(y + 1j * x, len(paths.channels))
+
+
+def _departures(terms: Array, images: Array, outward: Array) -> Array:
+    """Return the (samples, 6) amounts of the terms that are to be subtracted."""
+    design, data = terms.reshape(*terms.shape[:2], -1), images.reshape(len(images), -1, 1)
+    gram = (design @ design.swapaxes(1, 2)).astype(float)
+    inverse, fitted = np.linalg.pinv(gram, 1e-6, hermitian=True), np.zeros_like(data)
+    for _ in range(_ROUNDS):
+        amounts = inverse @ (design @ (data - (data - fitted).mean(axis=0)))
+        fitted = design.swapaxes(1, 2) @ amounts.astype(design.dtype)
+    amounts, power = amounts[..., 0], gram[:, _GAIN, _GAIN] + 1e-300
+    amounts[:, _GAIN] -= np.average(amounts[:, _GAIN], weights=power)
+    mean_shift = np.average(amounts[:, _SHIFT] @ (1, 1j) / outward, weights=power) * outward
+    amounts[:, _SHIFT] -= np.column_stack([mean_shift.real, mean_shift.imag])
+    shape = np.average(amounts[:, _SHAPE], axis=0, weights=power)
+    is_point = shape @ gram[:, _SHAPE, _SHAPE].sum(axis=0) @ shape < _MOST_OF_SHAPE * power.sum()
+    return amounts * is_point
