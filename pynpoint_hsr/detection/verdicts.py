@@ -88,7 +88,7 @@ def judge(
             continue
         distances = np.hypot(*(places - places[i]).T)
         suspect = (distances < lobes + 2 * fwhm) & (fluxes < PSF_ACCURACY * fluxes[i])
-        if evidence[i].residual >= _POOR_FIT:
+        if evidence[i].residual >= _POOR_FIT and evidence[i].misfit > PSF_ACCURACY:
             most = fluxes[i] * min(1 / _LOBE_FAINTER, _LOBE_OVER_MISFIT * evidence[i].misfit)
             suspect |= (distances < _LOBE_REACH * fwhm) & (fluxes < most)
         for k in np.flatnonzero(suspect & (distances > 0)).tolist():

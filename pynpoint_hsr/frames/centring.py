@@ -29,6 +29,9 @@ _RADIUS, _REACH = 12.0, 8.0
 _LEAST_OFFSET, _MOST_SYMMETRY = 0.7, 0.75
 # The two sharp views must agree to this many pixels, and the blurred one to this many FWHM.
 _SAME_PLACE, _SAME_HALO = 0.75, 0.5
+# About a point at the edge of the data, too little overlaps to tell. Less than this share of the
+# power counts as that much.
+_LEAST_OVERLAP = 0.3
 
 
 class Symmetry(NamedTuple):
@@ -111,7 +114,9 @@ def _symmetry(image: Array, valid: Array, fwhm: float) -> Symmetry:
     """Correlate an image with its mirror images, which is what its self-convolution does."""
     values = np.where(valid, image, 0.0)
     power = signal.fftconvolve(values**2, valid.astype(float))
-    match = signal.fftconvolve(values, values) / np.maximum(power, 1e-3 * power.max() + 1e-300)
+    match = signal.fftconvolve(values, values) / np.maximum(
+        power, _LEAST_OVERLAP * power.max() + 1e-300
+    )
     y0, x0 = image.shape[0] - 1, image.shape[1] - 1
     reach = int(min(_REACH * fwhm, y0 / 2, x0 / 2))
     near = match[y0 - reach : y0 + reach + 1, x0 - reach : x0 + reach + 1]

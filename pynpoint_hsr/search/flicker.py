@@ -3,10 +3,9 @@
 No real source is exactly the PSF on its path. It jitters and swells with the seeing, and circles if
 the centre is a little off. A hundredth of a binary outshines a planet, and the noise model would
 carry it to the other side of the star. So each sample gets a gain, a shift and a shape of its own
-for such a source. The mean gain and shift stay, since they are its flux and its position.
+for such a source. The mean gain and shift mend its flux and its position.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..core.geometry import to_xy
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from ..matching.paths import Paths
-from ..sky.source import Source
+from ..sky.source import Sky, Source
 
 # The fit also takes some speckles, which then no longer predict their twins. So it is made only for
 # a source whose peak is this many times the samples' scatter round its ring.
@@ -33,11 +32,12 @@ _ROUNDS = 8
 _GAIN, _SHIFT, _SHAPE = 0, slice(1, 3), slice(3, 6)
 
 
-def remove_flicker(images: Array, paths: Paths, sources: Sequence[Source]) -> None:
-    """Subtract the departures of sources, in place, from samples that are without their models."""
+def remove_flicker(images: Array, paths: Paths, sky: Sky) -> Sky:
+    """Subtract the departures, in place, from samples less a sky, and return that sky mended."""
     own = np.flatnonzero(np.tile(paths.weights > 0, len(paths.channels)))
     flawless = replace(paths, lost=paths.lost[:0], usable=np.ones(paths.shape, dtype=bool))
-    for source in sources:
+    sources = list(sky.sources)
+    for number, source in enumerate(sky.sources):
         ring = (paths.distance_from_rings([source]) < paths.fwhm) & paths.usable
         if not ring.any():
             continue
@@ -49,8 +49,10 @@ def remove_flicker(images: Array, paths: Paths, sources: Sequence[Source]) -> No
             terms = _terms(flawless, source, (own, *box)) * paths.usable[box]
             if len(paths.lost):
                 terms *= ~paths.wholly_lost()[own, None, *box]
-            amounts = _departures(terms, images[own, *box], _outward(source, paths))
+            amounts, power = _departures(terms, images[own, *box])
+            sources[number] = _mended(source, paths, amounts, power)
             images[own, *box] -= np.einsum("tk,tkyx->tyx", amounts, terms).astype(images.dtype)
+    return replace(sky, sources=tuple(sources))
 
 
 def _terms(paths: Paths, source: Source, part: tuple) -> Array:
@@ -67,14 +69,20 @@ def _terms(paths: Paths, source: Source, part: tuple) -> Array:
     return np.stack([middle, *slopes / _STEP_IN_FWHM, *curvatures / _STEP_IN_FWHM**2], axis=1)
 
 
-def _outward(source: Source, paths: Paths) -> Array:
-    """Return the direction from the star to a source in each of its samples, as y + i x."""
+def _mended(source: Source, paths: Paths, amounts: Array, power: Array) -> Source:
+    """Return a source with the mean of its gains and of its shifts on the sky."""
     x, y = to_xy(1.0, source.angle - paths.own_parang, (1, 1))
-    return np.tile(y + 1j * x, len(paths.channels))
+    outward = np.tile(y + 1j * x, len(paths.channels))
+    shift = paths.fwhm * np.average(amounts[:, _SHIFT] @ (1, 1j) / outward, weights=power)
+    gain = np.average(amounts[:, _GAIN], weights=power)
+    return source.moved(np.array([shift.real, -shift.imag]))._replace(flux=source.flux * (1 + gain))
 
 
-def _departures(terms: Array, images: Array, outward: Array) -> Array:
-    """Return the (samples, 6) amounts of the terms that are to be subtracted."""
+def _departures(
+    terms: Array,
+    images: Array,
+) -> tuple[Array, Array]:
+    """Return the (samples, 6) amounts of the terms, and the source's power in each sample."""
     design, data = terms.reshape(*terms.shape[:2], -1), images.reshape(len(images), -1, 1)
     gram = (design @ design.swapaxes(1, 2)).astype(float)
     inverse, fitted = np.linalg.pinv(gram, 1e-6, hermitian=True), np.zeros_like(data)
@@ -82,9 +90,6 @@ def _departures(terms: Array, images: Array, outward: Array) -> Array:
         amounts = inverse @ (design @ (data - (data - fitted).mean(axis=0)))
         fitted = design.swapaxes(1, 2) @ amounts.astype(design.dtype)
     amounts, power = amounts[..., 0], gram[:, _GAIN, _GAIN] + 1e-300
-    amounts[:, _GAIN] -= np.average(amounts[:, _GAIN], weights=power)
-    mean_shift = np.average(amounts[:, _SHIFT] @ (1, 1j) / outward, weights=power) * outward
-    amounts[:, _SHIFT] -= np.column_stack([mean_shift.real, mean_shift.imag])
     shape = np.average(amounts[:, _SHAPE], axis=0, weights=power)
     is_point = shape @ gram[:, _SHAPE, _SHAPE].sum(axis=0) @ shape < _MOST_OF_SHAPE * power.sum()
-    return amounts * is_point
+    return amounts * is_point, power

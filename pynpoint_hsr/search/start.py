@@ -50,9 +50,9 @@ def search_of(preparation: Preparation, prepared: Frames, execution: Execution) 
 def start_search(frames: Frames, execution: Execution) -> Search:
     """Take the samples less the sources known so far, and set up the model of their noise."""
     samples, paths = take_samples(frames.without_sky(), execution)
-    remove_flicker(samples.images, paths, frames.sky.sources)
+    sky = remove_flicker(samples.images, paths, frames.sky)
     model = learn_noise(samples, execution)
-    search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=frames.sky)
+    search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=sky)
     share = _library_share(search)
     model = with_share(model, share, samples, execution)
     return replace(search, noise_model=model, library_share=share)

@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
 from skies import Night
 
 from pynpoint_hsr import detect_planets, measure_photometry, simulate_sequence
@@ -70,6 +71,22 @@ def test_a_binary_costs_neither_the_references_nor_the_planet(tmp_path):
     found = detect_planets(night.dataset(tmp_path), execution=ONE_CORE)
     assert_found(found, night.sources, 0.3, 0.15)
     assert found.notices == ()
+
+
+@pytest.mark.parametrize(("offset", "blur"), [(0.2, 0.0), (0.0, 0.4)])
+def test_a_binary_that_is_not_quite_the_psf_hides_no_planet_across_the_star(offset, blur):
+    planet, night = (20, 285, 8.5), night_with([], 40, rotation=70.0)
+    binary = ndimage.gaussian_filter(night.light(20, 100, 2.0), blur, axes=(1, 2))
+    cube = night.star + night.light(*planet) + ndimage.shift(binary, (0, 0, offset), order=5)
+    found = detect_planets(cube, night.parang, night.psf, execution=ONE_CORE)
+    assert_found(found, [(20, 100, 2.0), planet], 0.4, 0.15)
+    assert found.notices == ()
+
+
+def test_frames_that_lack_one_side_do_not_look_off_centre(betapic):
+    cube = np.where(np.arange(betapic.cube.shape[-1]) > 60, np.nan, betapic.cube)
+    found = detect_planets(cube, betapic.parang, betapic.psf, execution=ONE_CORE)
+    assert "off_centre" not in codes(found)
 
 
 def test_blurred_references_are_no_copies_of_the_target(tmp_path):
