@@ -21,6 +21,7 @@ from ..disk.projection import Projection, SkyGrid
 from ..disk.scene import Scene
 from ..frames.frames import Frames
 from ..frames.preparation import Preparation
+from ..matching.rough import PlainFilter, spread_frames
 from ..parallel.execution import Execution
 from ..parallel.threads import one_blas_thread
 from ..search.samples import take_samples
@@ -99,7 +100,13 @@ def _fit(preparation: Preparation, execution: Execution, places: Places, test_si
 
 def _less(preparation: Preparation, disk: _Disk) -> Frames:
     def subtract(_: int, target: Frames) -> Frames:
-        return replace(target, images=target.images - disk.in_frames(target) * target.usable)
+        target = replace(target, images=target.images - disk.in_frames(target) * target.usable)
+        if not target.sky.sources:
+            return target
+        # The rough sky was fitted with the disk in the frames, and may hold its brightest parts.
+        numbers = spread_frames(target.parang)
+        plain = PlainFilter(target.target[numbers], target.imaging.selected(numbers))
+        return replace(target, sky=plain.fit(target.sky.sources).sky)
 
     prepared = preparation.changed(subtract).for_search()
     return replace(prepared, disk=disk.in_a_core(prepared.shape))

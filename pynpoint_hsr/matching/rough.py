@@ -39,7 +39,7 @@ _LEAST_COVERAGE = 3e-6
 # The angles have the wrong sign if negated ones give a peak that is this many times as high.
 _BY_RIGHT_SIGN = 1.15
 # A steady source leaves changes along its path of under this share of its own power.
-_MOST_CHANGE = 0.1
+_MOST_CHANGE = 0.2
 #: Subtracting a source of the rough sky may leave this share of it.
 ROUGH_ERROR = 0.05
 

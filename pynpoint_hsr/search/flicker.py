@@ -2,8 +2,8 @@
 
 No real source is exactly the PSF on its path. It jitters and swells with the seeing, and circles if
 the centre is a little off. A hundredth of a binary outshines a planet, and the noise model would
-carry it to the other side of the star. So each sample gets a gain, a shift and a shape of its own
-for such a source. The mean gain and shift mend its flux and its position.
+carry it to the other side of the star. So each sample gets a gain, a shift, a shape and a halo of
+its own for such a source. The mean gain and shift mend its flux and its position.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.geometry import to_xy
+from ..core.geometry import polar_grid, to_xy
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from ..matching.paths import Paths
@@ -20,15 +20,17 @@ from ..sky.source import Sky, Source
 # The fit also takes some speckles, which then no longer predict their twins. So it is made only for
 # a source whose peak is this many times the samples' scatter round its ring.
 _FROM_SCATTERS = 50.0
-# It reaches this far beyond the PSF's lobes.
+# It reaches this far beyond the PSF's lobes, or as far as the source's wings exceed that scatter.
 _REACH_IN_FWHM = 3.0
 # A source whose mean shape departs by more than this share of its power is no point source.
 _MOST_OF_SHAPE = 0.02
+# The σ of the blur that stands for the halo into which bad seeing scatters a source's light.
+_HALO_IN_FWHM = 2.0
 # The step of the numerical derivatives.
 _STEP_IN_FWHM = 0.05
 # The star's pattern holds a part of the departures, so the two are fitted in turns, this often.
 _ROUNDS = 8
-# A source's terms in a sample: its light, its slopes in y and x, and its three curvatures.
+# A source's terms in a sample: its light, its slopes in y and x, its three curvatures and its halo.
 _GAIN, _SHIFT, _SHAPE = 0, slice(1, 3), slice(3, 6)
 
 
@@ -42,9 +44,11 @@ def remove_flicker(images: Array, paths: Paths, sky: Sky) -> Sky:
         if not ring.any():
             continue
         scatter = MAD_TO_SIGMA * np.median(np.abs(images[thinned(own, 12)][:, ring]))
-        if source.flux / paths.unit_flux < _FROM_SCATTERS * scatter:
+        if (peak := source.flux / paths.unit_flux) < _FROM_SCATTERS * scatter:
             continue
-        near = paths.distance([source]) < _REACH_IN_FWHM * paths.fwhm
+        psf = paths.template.image
+        wings = polar_grid(psf.shape)[0][peak * psf / psf.max() > scatter].max()
+        near = paths.distance([source]) < max(_REACH_IN_FWHM * paths.fwhm, wings)
         for box in ndimage.find_objects(near.astype(np.uint8)):
             terms = _terms(flawless, source, (own, *box)) * paths.usable[box]
             if len(paths.lost):
@@ -56,7 +60,7 @@ def remove_flicker(images: Array, paths: Paths, sky: Sky) -> Sky:
 
 
 def _terms(paths: Paths, source: Source, part: tuple) -> Array:
-    """Return the (samples, 6, y, x) terms in a part of the samples."""
+    """Return the (samples, terms, y, x) terms in a part of the samples."""
 
     def light(dy: float, dx: float) -> Array:
         shifts = np.tile([dy, dx], (len(paths.parang), 1)) * _STEP_IN_FWHM * paths.fwhm
@@ -66,7 +70,8 @@ def _terms(paths: Paths, source: Source, part: tuple) -> Array:
     across = light(1, 1) + light(-1, -1) - up - down - right - left + 2 * middle
     curvatures = np.array([up + down - 2 * middle, right + left - 2 * middle, across])
     slopes = np.array([up - down, right - left]) / 2
-    return np.stack([middle, *slopes / _STEP_IN_FWHM, *curvatures / _STEP_IN_FWHM**2], axis=1)
+    halo = ndimage.gaussian_filter(middle, _HALO_IN_FWHM * paths.fwhm, mode="constant", axes=(1, 2))
+    return np.stack([middle, *slopes / _STEP_IN_FWHM, *curvatures / _STEP_IN_FWHM**2, halo], axis=1)
 
 
 def _mended(source: Source, paths: Paths, amounts: Array, power: Array) -> Source:
@@ -82,7 +87,7 @@ def _departures(
     terms: Array,
     images: Array,
 ) -> tuple[Array, Array]:
-    """Return the (samples, 6) amounts of the terms, and the source's power in each sample."""
+    """Return the (samples, terms) amounts, and the source's power in each sample."""
     design, data = terms.reshape(*terms.shape[:2], -1), images.reshape(len(images), -1, 1)
     gram = (design @ design.swapaxes(1, 2)).astype(float)
     inverse, fitted = np.linalg.pinv(gram, 1e-6, hermitian=True), np.zeros_like(data)

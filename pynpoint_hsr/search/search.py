@@ -156,6 +156,8 @@ class Search:
             starts, like if part is self and spectra is None else None, spectra
         )
         basis = _pieces(zooms, _PIECES) if own_spectra and len(zooms) > 1 else None
+        if basis is not None and len(zooms) > _PIECES and np.ptp(self.paths.spectrum):
+            basis = np.vstack([basis, self.paths.spectrum])  # It may be a line, which they miss.
         return fit_sources(part.paths, respond, starts, basis, fit_smear)
 
     def filter_for_fit(

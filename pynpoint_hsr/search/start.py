@@ -50,7 +50,9 @@ def search_of(preparation: Preparation, prepared: Frames, execution: Execution) 
 def start_search(frames: Frames, execution: Execution) -> Search:
     """Take the samples less the sources known so far, and set up the model of their noise."""
     samples, paths = take_samples(frames.without_sky(), execution)
-    sky = remove_flicker(samples.images, paths, frames.sky)
+    sky = frames.sky
+    if frames.disk is None:  # What is left of a disk would pass for a source's swelling.
+        sky = remove_flicker(samples.images, paths, sky)
     model = learn_noise(samples, execution)
     search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=sky)
     share = _library_share(search)

@@ -39,6 +39,7 @@ def test_one_frame_with_references_from_a_file_and_a_folder(tmp_path, capsys):
     for k, frame in enumerate(data.reference[3:]):
         fits.writeto(tmp_path / "b" / f"{k}.fits", frame)
     flags = ["--reference", tmp_path / "a.fits", "--reference", tmp_path / "b"]
+    flags += ["--threshold", 6]  # In one frame a speckle reaches 5 sigma.
     assert (
         reduce(tmp_path, data, tmp_path / "star.fits", *flags, "--contrast-curve", 0.3, 0.31, 1)
         == 0

@@ -45,7 +45,7 @@ def centre_of(data):
 
 @pytest.mark.parametrize("kind", slow_except(KINDS, "ADI"))
 def test_the_candidates_and_maps_are_those_of_whole_passes(kind):
-    assert centre_of(wide(kind=kind)).search.shape < (79, 79)
+    assert centre_of(wide(kind=kind)).search.paths.shape < (79, 79)
     quick, whole = both_ways(kind)
     by_separation = tuple(sorted(quick.candidates, key=lambda candidate: candidate.separation))
     assert_found(replace(quick, candidates=by_separation), NEAR, pixels=0.3, magnitudes=0.15)

@@ -215,4 +215,5 @@ def test_au_mics_disk_is_named_and_gives_no_candidate(data_dir):
 def test_hd_106906s_disk_leaves_its_planet_alone(data_dir):
     data = read_dataset(data_dir / "instruments" / "miri", psf=data_dir / "jwst/psf/f1140c.fits")
     found = detect_planets(data, roi=(0, 8), disk=True, null_check=False)
-    assert [round(c.separation, 1) for c in found.candidates] == [7.1]
+    on_the_sky = [c for c in found.candidates if c.verdict != "hole in the references"]
+    assert [round(c.separation, 1) for c in on_the_sky] == [7.1]

@@ -107,7 +107,7 @@ SAME = {
         "pixscale": 27 * u.mas / u.pix,
         "roi": [200 * u.mas, np.float32(0.5)],
         "flux": np.float64(a["flux"]),
-        "n_splits": np.int64(3),
+        "binning": np.int64(1),
         "psf": a["psf"].tolist(),
     },
 }

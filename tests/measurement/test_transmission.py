@@ -108,7 +108,7 @@ def test_it_cannot_be_applied_without_a_table():
 def test_the_command_applies_it_and_writes_the_verdicts(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     night = night_of("few")
-    night["cube"][0, 8:10, 12:14] += 0.01 * night["psf"].max()
+    night["cube"][0, 12:14, 39:42] += 0.01 * night["psf"].max()
     for name in ("cube", "parang", "psf", "reference"):
         fits.writeto(f"{name}.fits", night[name])
     (tmp_path / "mask.csv").write_text("throughput,sep [mas]\n0,0\n1,1080\n")
