@@ -28,7 +28,7 @@ NUMERICS = {
     "ridge": " ".join(path.stem for path in (PACKAGE / "ridge").glob("[a-z]*.py")),
     "two_stage": "fpf hypotheses light_curves matching selection similarity source_fit",
     "noise": "bands blend compression grid light modes patches tiles",
-    "disk": "atoms descent",
+    "disk": "descent",
     "search": "screening",
     "epochs": "kepler stack",
     "measurement": "spectral_errors",

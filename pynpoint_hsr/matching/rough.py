@@ -39,7 +39,7 @@ _LEAST_COVERAGE = 3e-6
 # The angles have the wrong sign if negated ones give a peak that is this many times as high.
 _BY_RIGHT_SIGN = 1.15
 # A steady source leaves changes along its path of under this share of its own power.
-_MOST_CHANGE = 0.2
+_MOST_CHANGE = 0.1
 #: Subtracting a source of the rough sky may leave this share of it.
 ROUGH_ERROR = 0.05
 
@@ -143,8 +143,8 @@ class PlainFilter:
         paths, sources = self.paths, sky.sources
         while sources:
             x, y = np.transpose([source.xy(paths.field.shape) for source in sources])
-            light = paths.signal(sources)
-            left = paths.level_lost(self._frames - light)
+            light = replace(paths, lost=paths.lost[:0]).signal(sources)  # with a saturated core
+            left = paths.level_lost(self._frames - paths.signal(sources))
             changes, own = (
                 np.sum(
                     paths.values(match_psf(self._high_passed(part), self._kernel), x, y)[0] ** 2, 0

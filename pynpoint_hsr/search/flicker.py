@@ -24,6 +24,8 @@ _FROM_SCATTERS = 50.0
 _REACH_IN_FWHM = 3.0
 # A source whose mean shape departs by more than this share of its power is no point source.
 _MOST_OF_SHAPE = 0.02
+# One whose flux changes by more than this share, rms, is left for the verdicts to judge.
+_MOST_OF_GAIN = 0.3
 # The σ of the blur that stands for the halo into which bad seeing scatters a source's light.
 _HALO_IN_FWHM = 2.0
 # The step of the numerical derivatives.
@@ -97,4 +99,5 @@ def _departures(
     amounts, power = amounts[..., 0], gram[:, _GAIN, _GAIN] + 1e-300
     shape = np.average(amounts[:, _SHAPE], axis=0, weights=power)
     is_point = shape @ gram[:, _SHAPE, _SHAPE].sum(axis=0) @ shape < _MOST_OF_SHAPE * power.sum()
-    return amounts * is_point, power
+    is_steady = np.std(amounts[:, _GAIN]) < _MOST_OF_GAIN
+    return amounts * (is_point and is_steady), power
