@@ -227,8 +227,6 @@ def likeliest_core(
     A lobe of the PSF on a dark part of the star's pattern can stand higher than its core on a
     bright one, and so can a ring whose core is off the data. The likelihood tells them apart.
     """
-    if not (paths.template.lobes or paths.cuts([peak])):
-        return peak
     x, y = np.rint(peak.xy(paths.field.shape)).astype(int)
     reach = paths.template.lobes + _RIVALS_WITHIN_FWHM * paths.fwhm
     highest = peaks(statistic, float(statistic[y, x]) / 2, paths.fwhm)

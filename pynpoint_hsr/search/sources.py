@@ -231,7 +231,12 @@ def _next_sources(last: Pass, statistic: Array, snr: Array, allowed: Array) -> l
     reach = reach if last.matched.filtered.variance is None else np.inf
     new = clear_peaks(search.paths, snr, least, allowed, reach)
     filter_for = partial(search.filter_for_fit, like=last.matched.filtered)
-    return [likeliest_core(search.paths, filter_for, own, statistic * allowed) for own in new]
+    return [
+        likeliest_core(search.paths, filter_for, own, statistic * allowed)
+        if template.lobes or search.paths.cuts([own])
+        else own
+        for own in new
+    ]
 
 
 def _own_peaks(
