@@ -198,7 +198,7 @@ def binaries() -> None:
 def drawn_skies() -> None:
     """A thousand cases of tests/test_right_sky.py, other than those that the tests run."""
     with tempfile.TemporaryDirectory() as folder:
-        cases = {number: measured(number, Path(folder)) for number in range(2000, 3000)}
+        cases = {number: measured(number, Path(folder)) for number in range(3000, 4000)}
     faults, misses, errors = zip(*cases.values(), strict=True)
     for number, own in zip(cases, faults, strict=True):
         if own:
