@@ -14,6 +14,7 @@ from scipy import ndimage
 from ..core.geometry import polar_grid, to_xy
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
+from ..frames.frames import ENOUGH_FRAMES
 from ..matching.paths import Paths
 from ..sky.source import Sky, Source
 
@@ -73,6 +74,7 @@ def _terms(paths: Paths, source: Source, part: tuple) -> Array:
     curvatures = np.array([up + down - 2 * middle, right + left - 2 * middle, across])
     slopes = np.array([up - down, right - left]) / 2
     halo = ndimage.gaussian_filter(middle, _HALO_IN_FWHM * paths.fwhm, mode="constant", axes=(1, 2))
+    halo *= len(paths.own_parang) >= ENOUGH_FRAMES  # A few cannot tell it from the star's pattern.
     return np.stack([middle, *slopes / _STEP_IN_FWHM, *curvatures / _STEP_IN_FWHM**2, halo], axis=1)
 
 
