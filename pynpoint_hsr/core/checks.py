@@ -16,13 +16,15 @@ Scalar: TypeAlias = float | np.floating[Any] | np.integer[Any] | u.Quantity
 Count: TypeAlias = int | np.integer[Any]
 #: (separation, position angle) pairs.
 Positions: TypeAlias = Sequence[Sequence[Scalar]] | Sequence[Scalar] | Array
-# From 1941 to 2132, as MJDs. Years and Julian dates of that span lie far from these.
-_FIRST_MJD, _LAST_MJD = 30_000, 100_000
+# The earliest MJD of an observation, in 1941. A year that is given in its place lies far below.
+_EARLIEST_MJD = 30_000
+# The latest, in 2132. A Julian date that is given in its place lies far above.
+_LATEST_MJD = 100_000
 
 
 def is_mjd(value: float) -> bool:
     """Tell whether a number can be the MJD of an observation."""
-    return _FIRST_MJD < value < _LAST_MJD
+    return _EARLIEST_MJD < value < _LATEST_MJD
 
 
 def number(value: Any, name: str, unit: u.UnitBase = u.dimensionless_unscaled) -> float:

@@ -203,7 +203,7 @@ def _warn_of_untested(found: SignificanceMaps, observation: Frames) -> None:
     """Name a bright source in the region that lies too near the star to be tested."""
     (inner, outer), scale = observation.settings.roi, observation.pixscale
     innermost = polar_grid(found.sigma.shape)[0][np.isfinite(found.sigma)].min()
-    for source in set(found.last.search.sky.sources) - set(found.sources):
+    for source in found.last.search.untested:
         if inner <= source.separation < min(innermost, outer):
             notify(
                 "companion_lost",

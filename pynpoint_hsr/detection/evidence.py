@@ -167,8 +167,8 @@ class _Examiner:
         middle = np.array([y[:1], x[:1]]) - around[:, :1, 0]
         width = _width(fit, middle, sharp, blurred, search.fwhm, dof)
         if len(paths.lost):  # A saturated core does not show how wide it is.
-            kept = paths.lose_light(np.ones(signal.shape, dtype=np.float32))
-            width = width if np.median(paths.values(kept, x[:1], y[:1])) > 0.5 else (np.nan, np.nan)
+            kept = np.median(paths.values(self._kept, x[:1], y[:1]))
+            width = width if kept > 0.5 else (np.nan, np.nan)
         return Evidence(
             *width,
             half=_without_one(halves[0], halves[1], dof) if cut else Part(),
@@ -194,13 +194,18 @@ class _Examiner:
         return Part(float(1 + left[0] / whole), _gaussian(-left[0] / _scatter(left), dof))
 
     @cached_property
+    def _kept(self) -> Array:
+        """The share of a source's light that each value of the samples holds."""
+        return self._search.paths.lose_light(np.ones(self._search.images.shape, dtype=np.float32))
+
+    @cached_property
     def _unfiltered(self) -> Array:
         return self._psf_matched(self._search.images + self._search.samples.level)
 
     def _psf_matched(self, samples: Array) -> Array:
         """Correlate the target's samples, in place, with a PSF blind to a smooth background."""
         paths = self._search.paths
-        own, kernel = np.tile(paths.weights > 0, len(paths.channels)), paths.template.kernel
+        own, kernel = paths.shows_sky, paths.template.kernel
         level = ndimage.gaussian_filter(kernel, paths.template.fwhm)
         # Masked pixels are filled, since as zeros they would be a dark spot in the star's halo.
         filled = nearest_filled(samples[own], paths.usable)

@@ -47,8 +47,7 @@ def warn_of_sign(
     if speed * observation.settings.roi[1] < _LEAST_MOTION * paths.fwhm:
         return
     # The rough sky has tested both signs on a star beyond the edge, which no search can fit.
-    beyond = set(found[0].last.search.sky.sources) - set(found[0].sources)
-    if any(source.separation * speed > paths.fwhm for source in beyond):
+    if any(source.separation * speed > paths.fwhm for source in found[0].last.search.untested):
         return
     for search, own in zip(searches, found, strict=True):
         negated = replace(search, paths=search.paths.with_other_sign(extra_rot))

@@ -77,13 +77,12 @@ def _on_new_pixels(
 ) -> Frames:
     """Return frames that are made of several channels, whose bad pixels no longer coincide."""
     imaging = replace(
-        frames.imaging,
+        frames.imaging.without_losses(),
         channels=seen,
         spectrum=np.ones(len(seen)),
         template=template,
         usable=usable,
         interpolated=np.zeros(usable.shape, dtype=bool),
-        lost=frames.imaging.lost[:0],
     )
     return replace(frames, images=images, imaging=imaging, sky=Sky())
 

@@ -106,12 +106,10 @@ def _with_clipped_speckles(cube: StarAndSky) -> StarAndSky:
     if not len(imaging.lost):
         return cube
     numbers = thinned(np.unique(damage.lost[:, 0]), _FRAMES_DRAWN)
-    whole = replace(imaging, lost=imaging.lost[:0]).selected(numbers)
+    whole = imaging.without_losses().selected(numbers)
     sky = whole.render(cube.sky.sources)[0].max(axis=0)
-    by_star, lost = (
-        (damage.highest >= damage.full) & (sky < _BY_SKY * damage.full),
-        imaging.lost.copy(),
-    )
+    by_star = (damage.highest >= damage.full) & (sky < _BY_SKY * damage.full)
+    lost = imaging.lost.copy()
     lost[by_star[*imaging.lost_places()[1:]], NO_WEIGHT] = 0
     return replace(cube, raw=left_clipped(cube.raw, by_star), imaging=replace(imaging, lost=lost))
 

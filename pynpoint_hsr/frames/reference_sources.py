@@ -49,6 +49,9 @@ def remove_sources(stars: Sequence[Array], target: Array, observation: Frames) -
     """
     usable, fwhm, pattern = observation.usable, observation.fwhm, target.mean(axis=0, dtype=float)
     each = _MOST_PREDICTORS // len(stars)
+    # Subtracting the target's sky may leave a hole this deep, which would pass for a star's light.
+    imaging = observation.imaging.selected(spread_frames(observation.parang))
+    hole = ROUGH_ERROR * imaging.render(observation.sky.sources)[0].max(axis=0)
 
     def predictors(frames: Array) -> Array:
         means = np.array([run.mean(axis=0) for run in _runs(frames, each)])
@@ -63,12 +66,12 @@ def remove_sources(stars: Sequence[Array], target: Array, observation: Frames) -
         library = without_spikes(np.concatenate([of_target, *others]), fwhm, usable)
         least = _FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW
         with concerning(f"Reference {k + 1}"):
-            _remove_from(frames, library, pattern, least + np.log(len(stars)), observation)
+            _remove_from(frames, library, pattern, hole, least + np.log(len(stars)), observation)
         of_stars[k] = predictors(frames)
 
 
 def _remove_from(
-    frames: Array, library: Array, pattern: Array, least: float, observation: Frames
+    frames: Array, library: Array, pattern: Array, hole: Array, least: float, observation: Frames
 ) -> None:
     """Subtract what a fit by the ``library`` leaves of one star, where that reaches ``least`` σ."""
     usable, fwhm = observation.usable, observation.fwhm
@@ -78,9 +81,6 @@ def _remove_from(
     most = np.min([_ring_maximum(fit.blurred, 1) for fit in fits], axis=0) / _STEADY
     # In the star's core, a ring round the target would pass for light of this star.
     apart = polar_grid(usable.shape)[0] > fwhm
-    # So would the hole that is left where a source of the target's sky was subtracted.
-    imaging = observation.imaging.selected(spread_frames(observation.parang))
-    hole = ROUGH_ERROR * imaging.render(observation.sky.sources)[0].max(axis=0)
     for k, run in enumerate([*own, frames] if len(frames) > 1 else own):
         if k == len(own):  # The mean of all frames shows fainter sources.
             fits.append(_excess(frames.mean(axis=0, dtype=float), library, pattern, observation))

@@ -77,7 +77,7 @@ def compute_contrast_curve(
         A `Dataset` in place of all three, or these with its keywords.
     separation : sequence of float
         Any list, or (start, stop, step) without the stop. Three rising values are a list. None:
-        from 0.9 FWHM to the search's outer edge, sampled more closely where the limit bends.
+        from 0.9 FWHM to the largest circle searched, sampled more closely where the limit bends.
     angle : (float, float, float)
         (start, stop, step) of the position angles in the derotated image. None: six, from which
         the map of the noise carries the mean to the whole ring.

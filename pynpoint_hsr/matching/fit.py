@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.geometry import to_polar
 from ..core.order import in_batches
 from ..core.types import Array
 from ..parallel.execution import stop_if_cancelled
@@ -302,8 +303,8 @@ def _near(source: Source, start: Source, fwhm: float) -> Source:
     if distance <= limit:
         return source
     x, y = start.xy((1, 1)) + (source.xy((1, 1)) - start.xy((1, 1))) * limit / distance
-    angle = float(np.degrees(np.arctan2(-x, y)) % 360)
-    return source._replace(separation=float(np.hypot(x, y)), angle=angle)
+    separation, angle = to_polar(x, y, (1, 1))
+    return source._replace(separation=float(separation), angle=float(angle))
 
 
 def _at_most(vector: Array, length: float) -> Array:

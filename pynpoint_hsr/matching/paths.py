@@ -74,6 +74,11 @@ class Paths(Imaging):
         """The angles of the samples that show the sky."""
         return self.parang[self.weights > 0]
 
+    @property
+    def shows_sky(self) -> Array:
+        """The mask of the samples, of all channels, that are the target's."""
+        return np.tile(self.weights > 0, len(self.channels))
+
     @cached_property
     def covered(self) -> Array:
         """The positions of the field that lie on data in most samples."""
@@ -109,7 +114,7 @@ class Paths(Imaging):
         like = own[np.rint(np.linspace(0, len(own) - 1, len(others))).astype(int)]
         rows = np.arange(len(self.weights))
         rows[others] = like
-        moved = replace(self, lost=self.lost[:0]).selected(rows)
+        moved = self.without_losses().selected(rows)
         return replace(moved, weights=moved.weights * np.isin(np.arange(len(rows)), others))
 
     def cropped(self, shape: Shape) -> Self:

@@ -143,7 +143,7 @@ class PlainFilter:
         paths, sources = self.paths, sky.sources
         while sources:
             x, y = np.transpose([source.xy(paths.field.shape) for source in sources])
-            light = replace(paths, lost=paths.lost[:0]).signal(sources)  # with a saturated core
+            light = paths.without_losses().signal(sources)  # with a saturated core
             left = paths.level_lost(self._frames - paths.signal(sources))
             changes, own = (
                 np.sum(
@@ -186,8 +186,13 @@ class PlainFilter:
         """Return the places of sources that are worth a fit."""
         paths, snr = self.paths, self._snr()
         found = clear_peaks(paths, snr, _TRIED_FROM_SNR, allowed, len(paths.template.image) / 2)
-        respond = self._filter(self._frames - paths.signal(self._sources), paths)
-        return [likeliest_core(paths, lambda _: respond, own, snr * allowed) for own in found]
+        if not found:
+            return []
+        respond, snr = (
+            self._filter(self._frames - paths.signal(self._sources), paths),
+            snr * allowed,
+        )
+        return [likeliest_core(paths, lambda _: respond, own, snr) for own in found]
 
     def _filter(self, frames: Array, paths: Paths) -> Filter:
         variance = crop_to(self._noise, paths.shape) ** 2 * crop_to(self._seen, paths.shape)
@@ -201,8 +206,9 @@ class PlainFilter:
 
     def _domed(self, images: Array) -> Array:
         """Fill the lost values with a dome, so that a saturated source peaks in its middle."""
-        lost = self.paths.wholly_lost()
-        for image, hole in zip(images, lost, strict=True) if lost.any() else ():
+        if not len(self.paths.lost) or not (lost := self.paths.wholly_lost()).any():
+            return images
+        for image, hole in zip(images, lost, strict=True):
             depth, rim = ndimage.distance_transform_edt(hole, return_indices=True)
             image[:] = image[*rim] * (1 + depth)
         return images

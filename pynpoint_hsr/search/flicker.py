@@ -33,20 +33,26 @@ _HALO_IN_FWHM = 2.0
 _STEP_IN_FWHM = 0.05
 # The star's pattern holds a part of the departures, so the two are fitted in turns, this often.
 _ROUNDS = 8
-# A source's terms in a sample: its light, its slopes in y and x, its three curvatures and its halo.
-_GAIN, _SHIFT, _SHAPE = 0, slice(1, 3), slice(3, 6)
+# The scatter is measured in at most this many samples.
+_SCATTER_SAMPLES = 12
+# Among the terms that `_terms` returns, the source's light is at this index. It fits a gain.
+_GAIN = 0
+# Its slopes in y and x are here, and fit a shift.
+_SHIFT = slice(1, 3)
+# Its three curvatures are here, and fit a change of shape. The halo comes last.
+_SHAPE = slice(3, 6)
 
 
 def remove_flicker(images: Array, paths: Paths, sky: Sky) -> Sky:
     """Subtract the departures, in place, from samples less a sky, and return that sky mended."""
-    own = np.flatnonzero(np.tile(paths.weights > 0, len(paths.channels)))
-    flawless = replace(paths, lost=paths.lost[:0], usable=np.ones(paths.shape, dtype=bool))
+    own = np.flatnonzero(paths.shows_sky)
+    flawless = replace(paths.without_losses(), usable=np.ones(paths.shape, dtype=bool))
     sources = list(sky.sources)
     for number, source in enumerate(sky.sources):
         ring = (paths.distance_from_rings([source]) < paths.fwhm) & paths.usable
         if not ring.any():
             continue
-        scatter = MAD_TO_SIGMA * np.median(np.abs(images[thinned(own, 12)][:, ring]))
+        scatter = MAD_TO_SIGMA * np.median(np.abs(images[thinned(own, _SCATTER_SAMPLES)][:, ring]))
         if (peak := source.flux / paths.unit_flux) < _FROM_SCATTERS * scatter:
             continue
         psf = paths.template.image
@@ -87,10 +93,7 @@ def _mended(source: Source, paths: Paths, amounts: Array, power: Array) -> Sourc
     return source.moved(np.array([shift.real, -shift.imag]))._replace(flux=source.flux * (1 + gain))
 
 
-def _departures(
-    terms: Array,
-    images: Array,
-) -> tuple[Array, Array]:
+def _departures(terms: Array, images: Array) -> tuple[Array, Array]:
     """Return the (samples, terms) amounts, and the source's power in each sample."""
     design, data = terms.reshape(*terms.shape[:2], -1), images.reshape(len(images), -1, 1)
     gram = (design @ design.swapaxes(1, 2)).astype(float)

@@ -105,6 +105,12 @@ class Search:
         paths = self.paths
         return [own for own in self.sky.sources if np.any(paths.covered & paths.near([own], 0.5))]
 
+    @property
+    def untested(self) -> list[Source]:
+        """The other sources of the sky: beyond the frames' edge or the region, or on the star."""
+        tested = self.tested
+        return [source for source in self.sky.sources if source not in tested]
+
     def with_sky(self, sky: Sky) -> "Search":
         """Return the search with another sky taken out of its images, in place of its own."""
         old, new = self.sky.sources, sky.sources
@@ -141,14 +147,12 @@ class Search:
         """
         if not starts:
             return Fit(Sky(), np.empty(0), np.empty(0))
-        part, zooms = (
-            self.within(max(start.separation for start in starts)),
-            self.paths.channels.zooms,
-        )
+        farthest, zooms = max(start.separation for start in starts), self.paths.channels.zooms
+        part = self.within(farthest)
         # The filter is quicker if it need only keep smooth spectra, each a sum of a few pieces. But
         # a pixel sees a source only in the channels in which that passes it. So each FWHM that the
         # source moves with the wavelength takes one more piece.
-        shift = max(start.separation for start in starts) * np.ptp(zooms) / self.paths.template.fwhm
+        shift = farthest * np.ptp(zooms) / self.paths.template.fwhm
         pieces, spectra = _pieces(zooms, _PIECES + math.ceil(shift)), None
         if len(pieces) <= len(zooms) / 2:
             spectra = np.vstack([pieces, pieces * self.paths.spectrum / self.paths.spectrum.max()])
@@ -248,7 +252,7 @@ class Search:
             predicted = np.maximum(filtered.variance(self.paths.overlaps()), 1e-300)
             if self.predicts_variance(filtered):
                 return predicted * usable
-        own = np.tile(self.paths.weights > 0, len(self.paths.channels))
+        own = self.paths.shows_sky
         if _FEWEST_TO_MEASURE <= own.sum() < count:  # Other stars have their noise in other places.
             matched_images, count = matched_images[own], int(own.sum())
         measured = np.einsum("tyx,tyx->yx", matched_images, matched_images) / count

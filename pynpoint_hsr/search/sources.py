@@ -126,7 +126,7 @@ def measure_significance(
             raw = cleaned
         # The share of the sources that is left in their cores is taken to be left everywhere.
         # Of a star beyond the edge, only the rough fit knows the flux.
-        beyond = paths.near(set(last.search.sky.sources) - set(sources), _RINGS_REACH_IN_FWHM)
+        beyond = paths.near(last.search.untested, _RINGS_REACH_IN_FWHM)
         share = np.maximum(misfit, ROUGH_ERROR * beyond)
         left_over = np.hypot(share * highest_nearby(response, fwhm), floor)
         left_over = np.hypot(left_over, _WITHOUT_TWIN * noise * _opposite_lost(paths, sources))

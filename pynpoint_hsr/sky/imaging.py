@@ -157,9 +157,8 @@ class Imaging:
         length = 2 * np.radians(half_turns.max()) * separation_in_fwhm
         more = math.ceil(length / _STREAK_STEP_IN_FWHM) if length > _LEAST_SMEAR_IN_FWHM else 0
         steps, shares = _quadrature(1 + more)
-        return self.parang[own, None] + half_turns[:, None] * steps, self.weights[
-            own, None
-        ] * shares
+        angles = self.parang[own, None] + half_turns[:, None] * steps
+        return angles, self.weights[own, None] * shares
 
     def _along_path(self, source: Source) -> tuple[Array, Array]:
         """Return the same for one source, as its position angles in the frames."""
@@ -189,6 +188,10 @@ class Imaging:
         """Describe frames that also lack the values at these rows of (frame, y, x)."""
         rows = np.hstack([places - (0, *center(self.shape)), np.ones((len(places), 2))])
         return replace(self, lost=np.vstack([self.lost, rows]))
+
+    def without_losses(self) -> Self:
+        """Describe the same frames as if no value were saturated or missing in single ones."""
+        return replace(self, lost=self.lost[:0])
 
     def level_lost(self, images: Array) -> Array:
         """Set the values of (frames, y, x) that are wholly lost to their pixel's mean, in place.
