@@ -45,6 +45,8 @@ _SHAPE = slice(3, 6)
 
 def remove_flicker(images: Array, paths: Paths, sky: Sky) -> Sky:
     """Subtract the departures, in place, from samples less a sky, and return that sky mended."""
+    if len(paths.own_parang) < ENOUGH_FRAMES:  # A few cannot tell them from the star's pattern.
+        return sky
     own = np.flatnonzero(paths.shows_sky)
     flawless = replace(paths.without_losses(), usable=np.ones(paths.shape, dtype=bool))
     sources = list(sky.sources)
@@ -80,7 +82,6 @@ def _terms(paths: Paths, source: Source, part: tuple) -> Array:
     curvatures = np.array([up + down - 2 * middle, right + left - 2 * middle, across])
     slopes = np.array([up - down, right - left]) / 2
     halo = ndimage.gaussian_filter(middle, _HALO_IN_FWHM * paths.fwhm, mode="constant", axes=(1, 2))
-    halo *= len(paths.own_parang) >= ENOUGH_FRAMES  # A few cannot tell it from the star's pattern.
     return np.stack([middle, *slopes / _STEP_IN_FWHM, *curvatures / _STEP_IN_FWHM**2, halo], axis=1)
 
 
