@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.few import FEW_FRAMES
 from ..core.geometry import motion
 from ..core.notices import notify
-from ..frames.frames import ENOUGH_FRAMES
 from ..search.search import Search
 from .result import Candidate
 from .verdicts import POINT_SOURCE
@@ -62,7 +62,7 @@ def warn_of_speckles(candidates: Sequence[Candidate], pixscale: float, search: S
 
 def _highest_speckle(n_frames: int, references: bool, still: bool, twinned: bool) -> float:
     """Return the σ that a speckle can reach, or 0 where the map's σ holds as it is."""
-    if references and n_frames < ENOUGH_FRAMES:
+    if references and n_frames < FEW_FRAMES:
         if twinned:
             return math.inf if still else _AS_A_PAIR
         if n_frames == 1:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.few import FEW_SAMPLES
 from ..core.geometry import polar_grid
 from ..core.masks import smooth
 from ..core.profiles import by_ring
@@ -20,8 +21,6 @@ from .projection import SAMPLING, Projection, SkyGrid
 
 # In FWHM: at first, what the target has beyond its references is taken for sky down to this blur.
 _FIRST_BLUR = 0.4
-# With fewer samples than this, that excess is measured against the best sum of the references.
-_FEW_SAMPLES = 12
 
 
 class Scene:
@@ -75,7 +74,7 @@ class Scene:
             return samples.images
         others = samples.images[~own]
         excess = samples.images[own].mean(axis=0) - others.mean(axis=0)
-        if len(own) < _FEW_SAMPLES:
+        if len(own) < FEW_SAMPLES:  # It is measured against the best sum of the references.
             departures = others - others.mean(axis=0)
             shares = np.linalg.lstsq(departures[:, usable].T, excess[usable], rcond=1e-4)[0]
             excess -= np.tensordot(shares, departures, 1)

@@ -34,7 +34,7 @@ def align_channels(by_channel: ByChannel, plan: Plan) -> Frames:
     channels, numbers = list(map(_joined, by_channel.values())), np.array(list(by_channel))
     if len(plan.data.cubes) == 1:
         return channels[0]
-    wavelengths = plan.data.wavelengths[numbers]
+    channels, wavelengths = list(map(_with_lost_light, channels)), plan.data.wavelengths[numbers]
     bluest, starlight = (
         channels[np.argmin(wavelengths)],
         [own.starlight(_MEDIAN_FRAMES) for own in channels],
@@ -72,12 +72,23 @@ def _joined(stars: list[Frames]) -> Frames:
     )
 
 
+def _with_lost_light(channel: Frames) -> Frames:
+    """Give saturated and missing values the light that the sky's fit to the others has there.
+
+    Resampling spreads them over many pixels, which then cannot be left without weight.
+    """
+    if not len(channel.imaging.lost):
+        return channel
+    whole = replace(channel.without_sky(), imaging=channel.imaging.without_losses())
+    return replace(whole.with_sources(channel.sky.sources), sky=channel.sky)
+
+
 def _on_new_pixels(
     frames: Frames, images: Array, usable: Array, seen: Channels, template: Template
 ) -> Frames:
     """Return frames that are made of several channels, whose bad pixels no longer coincide."""
     imaging = replace(
-        frames.imaging.without_losses(),
+        frames.imaging,
         channels=seen,
         spectrum=np.ones(len(seen)),
         template=template,

@@ -18,8 +18,6 @@ from ..sky.source import Sky, Source
 
 #: The fewest frames for the two stages.
 MIN_FRAMES = 10
-#: From this many frames on, short-lived speckles average out.
-ENOUGH_FRAMES = 8
 
 
 @dataclass(frozen=True, kw_only=True)

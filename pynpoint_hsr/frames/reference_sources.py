@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..core.few import FEW_FRAMES
 from ..core.geometry import polar_grid, to_polar
 from ..core.masks import smooth
 from ..core.notices import concerning, notify
@@ -13,7 +14,7 @@ from ..core.types import Array
 from ..matching.rough import ROUGH_ERROR, spread_frames
 from ..pixels.spikes import without_spikes
 from ..star.pattern import flux_weights, scatter_map
-from .frames import ENOUGH_FRAMES, Frames
+from .frames import Frames
 
 # A source must reach the first number of σ. It is subtracted out to where it falls to the second.
 # Speckles have an exponential tail, so the first rises by the logarithm of the number of stars.
@@ -64,7 +65,7 @@ def remove_sources(stars: Sequence[Array], target: Array, observation: Frames) -
         others = (of_stars[k + 1 :] + of_stars[:k])[:_MOST_PREDICTORS]
         # Another star's cosmic ray, fitted with a negative weight, would pass for this one's light.
         library = without_spikes(np.concatenate([of_target, *others]), fwhm, usable)
-        least = _FOUND_FROM if len(frames) >= ENOUGH_FRAMES else _FOUND_IN_FEW
+        least = _FOUND_FROM if len(frames) >= FEW_FRAMES else _FOUND_IN_FEW
         with concerning(f"Reference {k + 1}"):
             _remove_from(frames, library, pattern, hole, least + np.log(len(stars)), observation)
         of_stars[k] = predictors(frames)

@@ -11,6 +11,7 @@ from functools import cache
 
 import numpy as np
 
+from ..core.few import FEW_FRAMES
 from ..core.geometry import central_window, crop_to, motion, polar_grid
 from ..core.masks import nearest_filled
 from ..core.notices import listing, notify
@@ -33,7 +34,6 @@ from ..star.track import (
     track_star,
 )
 from ..star.tracking import offsets_of_sky, shifted
-from .frames import ENOUGH_FRAMES
 
 # This many channels are measured first, and the others only if these need a correction.
 _CHANNELS_TRIED = 3
@@ -258,9 +258,7 @@ def _with_strehl_ratios(cube: StarAndSky) -> StarAndSky:
         weights[shown] = core.strehl_ratios(blocks, track.scales[shown])
         return replace(cube, imaging=replace(imaging, weights=weights))
     error = strehl_error(some, crop_to(imaging.usable, pattern.shape), gain * template.image.sum())
-    return replace(
-        cube, strehl_error=error if len(shown) >= ENOUGH_FRAMES and track.measured else 0.0
-    )
+    return replace(cube, strehl_error=error if len(shown) >= FEW_FRAMES and track.measured else 0.0)
 
 
 def notify_wrong_sign(evidence: str) -> None:

@@ -131,8 +131,6 @@ def rescale(
         frames[k], valid[k] = resample_masked(single, mask, shape, alignment)
         starlight = channel.without_sky().images.mean(axis=1, dtype=float)
         means[k] = resample_masked(starlight, mask, shape, alignment)[0][0]
-        # Without its corners, every place on a ring has the same channels.
-        valid[k] &= polar_grid(shape)[0] <= min(mask.shape) / 2 / alignment.zoom
     factors, offsets = _fluxes(means, np.min(valid, axis=0))
     valid[factors == 0] = False
     total = np.zeros(frames.shape[1:], dtype=np.float32)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, ndimage
 
+from ..core.few import FEW_SAMPLES
 from ..core.geometry import polar_grid
 from ..core.masks import smooth
 from ..core.types import Array
@@ -29,8 +30,6 @@ _BAND_PEAKS, _CUTOFF = (0.0, 0.08, 0.18, 0.35, 0.6, 0.95), (1.0, 1.3)
 _OVERSAMPLING, _SMALLEST_GRID = 1.5, 8
 # A ring is at least this many FWHM wide, and ends at this many times its inner radius.
 _RING_WIDTH, _RING_GROWTH = 1.5, 1.4
-# With no more modes than this, a pixel's scatter follows from the star's light.
-_FEW_MODES = 12
 # A ring's covariance is shrunk to the field's, which counts as so many independent pixels per mode.
 _PRIOR_PIXELS = 1.5
 # In the field's covariance, a band counts by this factor less for each band that it lies away.
@@ -106,7 +105,7 @@ class RingCovariance:
         bands = []
         for k, (part, own) in enumerate(zip(parts, rings, strict=True)):
             doubt = _BROAD_DOUBT if k < _BROAD_BANDS else 1.0
-            doubt = _FEW_DOUBT if len(self._basis) <= _FEW_MODES else doubt
+            doubt = _FEW_DOUBT if len(self._basis) <= FEW_SAMPLES else doubt
             factor = np.float32(doubt * max(_excess(own, part, self._basis @ mixing), 1))
             scaled = [Ring(r.pixels, r.inverse / factor, r.root / np.sqrt(factor)) for r in own]
             bands.append(part.band._replace(rings=scaled))
@@ -121,7 +120,7 @@ class RingCovariance:
 
     def _flattening(self, variance: Array) -> Array:
         usable, fwhm = self._samples.usable, self._samples.fwhm
-        if len(self._basis) <= _FEW_MODES:
+        if len(self._basis) <= FEW_SAMPLES:
             terms = variance_terms(self._samples.level, usable, fwhm)
             return 1 / fitted_scatter(variance[None], terms, usable)[0]
         logarithm = np.log(variance + 1e-12 * variance.max() + 1e-30)
@@ -134,7 +133,7 @@ class RingCovariance:
         covered = ndimage.gaussian_filter(usable.astype(float), 0.4 / zoom)
         counted = ndimage.zoom(covered, zoom, np.empty(shape), 1, "nearest", grid_mode=True) > 0.4
         images = in_band(spectra, band_filter)
-        blur = max(fwhm, 0.5 / np.sqrt(width)) * (2 if len(images) <= _FEW_MODES else 1)
+        blur = max(fwhm, 0.5 / np.sqrt(width)) * (2 if len(images) <= FEW_SAMPLES else 1)
         variance = smooth(np.mean(images**2, axis=0), counted, blur)
         flat = (counted / np.sqrt(variance + 1e-30)).astype(np.float32).ravel()
         pixels = np.flatnonzero(counted)
@@ -191,7 +190,7 @@ def _rings(part: _Values, source: _Values, prior: Array) -> list[Ring]:
         measured = (values * weights) @ values.T / weights.sum()
         # The prior takes on the ring's power spectrum in time, as far as that is smooth.
         logarithm = np.log(measured.diagonal() / prior.diagonal() + 1e-30)
-        blur = n_modes / 8 if n_modes > _FEW_MODES else 4.0 * n_modes
+        blur = n_modes / 8 if n_modes > FEW_SAMPLES else 4.0 * n_modes
         scales = np.exp(ndimage.gaussian_filter1d(logarithm, blur) / 2)
         count = part.independent * weights.sum() ** 2 / np.sum(weights**2)
         share = _PRIOR_PIXELS * n_modes / (_PRIOR_PIXELS * n_modes + count)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core.few import ENOUGH_SAMPLES
 from ..core.geometry import polar_grid
 from ..core.quantiles import thinned
 from ..core.types import Array
@@ -30,16 +31,15 @@ _EVEN_WITH_REFERENCES = 140
 # Far from the star the noise is white, so the patches' weight falls to 0 at so many taper lengths.
 # That is for speed.
 _PATCH_RADIUS = 16.0
-#: The mode filter is alone up to the first number of samples, and has no weight from the second.
-#: Tuned for depth.
-SAMPLES_FOR_TILES = (6, 20)
+# Up to this many samples, the mode filter is alone. Tuned for depth.
+_MODES_ALONE = 6
 
 
 def learn_noise(samples: Samples, execution: Execution) -> NoiseModel:
     """Build the noise model. A part that needs many frames gets less weight if there are few."""
     if samples.n_channels > 1:
         return ChannelModes(samples, execution, partial(learn_noise, execution=execution))
-    share = np.interp(len(samples.weights), SAMPLES_FOR_TILES, (0, 1))
+    share = np.interp(len(samples.weights), (_MODES_ALONE, ENOUGH_SAMPLES), (0, 1))
     if share == 0:
         return ModeFilter(samples)
     model = (SpeckleNoise if samples.has_level else _uncompressed)(samples, execution)
@@ -59,7 +59,6 @@ class SpeckleNoise:
 
     def __init__(self, samples: Samples, execution: Execution) -> None:
         self._grid = grid = Grid.design(samples.usable.shape, samples.fwhm, _TILE_SAMPLING)
-        self._usable, self._fwhm = samples.usable, samples.fwhm
         coarse = grid.describe(samples)
         coarser = Grid.design(grid.shape, coarse.fwhm, _PATCH_SAMPLING)
         self._stabiliser = Stabiliser(samples, grid)
@@ -69,19 +68,12 @@ class SpeckleNoise:
 
     def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
         """Estimate the noise from the first part, and apply its C⁻¹ to each."""
-        images, focus, like = parts[0], hints.focus, hints.like
-        where = self._usable if focus is None else self._usable & (focus.distance < self._fwhm)
-        if like and not (focus and focus.keep_flux):
-            linear = like.memory[1]  # The two results are compared, so they must be made alike.
-        else:
-            linear = self._stabiliser.too_bright(images, where)
-        coarse = self._stabiliser.down(parts, linear, hints.execution)
-        inner = like and replace(like, memory=like.memory[0])
-        result = self._model.filter(coarse, self._grid.hints(replace(hints, like=inner)))
+        coarse = self._stabiliser.down(parts, hints.execution)
+        result = self._model.filter(coarse, self._grid.hints(hints))
         del coarse
-        scatter = np.where(self._stabiliser.flat > 0, thinned(images, 20).std(axis=0), np.nan)
+        scatter = np.where(self._stabiliser.flat > 0, thinned(parts[0], 20).std(axis=0), np.nan)
         fine = [self._stabiliser.up(part, hints.execution) for part in result.parts]
-        return Filtered(fine, scatter, (result.memory, linear))
+        return Filtered(fine, scatter, result.memory)
 
 
 def _uncompressed(samples: Samples, execution: Execution) -> NoiseModel:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.few import ENOUGH_SAMPLES
 from ..core.geometry import motion, polar_grid
 from ..core.quantiles import median
 from ..core.types import Array
@@ -28,8 +29,6 @@ _LEAST_MOTION_IN_FWHM = 0.2
 SPECKLE_RADIUS = 5.5
 # A sample of less weight is dropped: it adds next to nothing, and would distort the covariance.
 _LEAST_WEIGHT = 0.3
-# With fewer frames, a planet in the target's median would bias the noise model.
-_FEWEST_FOR_OWN_PATTERN = 20
 # The target's pattern counts up to this many times the references'. More may be a source.
 _MOST_OVER_REFERENCES = 3.0
 # At least this many light curves are compared with a condition.
@@ -120,7 +119,7 @@ def _pattern(stacks: Array, is_own: Array) -> Array:
     if is_own.all():
         return median(stacks)
     others = median(stacks[~is_own])
-    if is_own.sum() < _FEWEST_FOR_OWN_PATTERN:
+    if is_own.sum() < ENOUGH_SAMPLES:
         return others
     return np.minimum(median(stacks[is_own]), _MOST_OVER_REFERENCES * np.maximum(others, 0))
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.few import FEW_FRAMES
 from ..core.order import in_batches
 from ..core.quantiles import median, thinned
 from ..core.types import Array
@@ -16,9 +17,8 @@ _STACKS, _MOST_STACKS = 130, 500
 _WORTHWHILE = 0.75
 # A frame is weighted down once its scatter passes this many times the usual one. By judgement.
 _TOLERATED_SCATTER = 2.0
-# The usual scatter is measured on at least the first number of frames, and at most the second.
-# That, and the number of pixels, is for speed.
-_FEWEST_FRAMES, _SAMPLED_FRAMES = 8, 250
+# The usual scatter is measured on at most this many frames and pixels, for speed.
+_SAMPLED_FRAMES = 250
 _SAMPLED_PIXELS = 1000
 
 
@@ -32,12 +32,12 @@ def frame_weights(frames: Array, usable: Array, stars: Array) -> Array:
     chosen = np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLED_PIXELS)).astype(int)
     values = np.hstack([own[:, rows[chosen], columns[chosen]] for own in thinned(frames, 4)])
     compared = np.flatnonzero(stars == 0)
-    if len(compared) < _FEWEST_FRAMES:
+    if len(compared) < FEW_FRAMES:
         compared = np.arange(len(stars))
     compared = thinned(compared, _SAMPLED_FRAMES)
     departure = np.abs(values - median(values[compared]))
     usual = median(departure[compared])
-    if not usual.any() or len(compared) < _FEWEST_FRAMES:
+    if not usual.any() or len(compared) < FEW_FRAMES:
         return np.ones(len(stars), dtype=np.float32)
     scatter = np.quantile(departure[:, usual > 0] / usual[usual > 0], 0.75, axis=1)
     limit = _TOLERATED_SCATTER * np.median(scatter[compared])

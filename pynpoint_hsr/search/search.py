@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from ..core.few import FEW_FRAMES, FEW_SAMPLES
 from ..core.geometry import central_window, polar_grid
 from ..core.masks import smooth
 from ..core.types import Array, Shape
@@ -25,9 +26,6 @@ from ..sky.source import Sky, Source
 _SAMPLES_AT_ONE_FWHM = 24
 # within these bounds. Both are tuned for depth.
 _VARIANCE_BLURS_IN_FWHM = (0.5, 4.0)
-# Fewer samples than this cannot improve on the variance that the noise model predicts. By
-# judgement.
-_FEWEST_TO_MEASURE = 12
 # A source's noise is estimated from pixels up to this many FWHM further out. From the geometry: the
 # predictors, and the reach of the filters.
 _MARGIN = 6.0
@@ -40,8 +38,6 @@ _PIECES = 6
 NEAR_STAR = 5.0
 # The repeating signs of the cosine modes in each such realisation. By judgement.
 _FLIPS = ((1, 1, -1, -1), (1, -1, -1, 1))
-# Fewer samples have too few modes for that. By judgement.
-_FEWEST_TO_FLIP = 8
 
 
 def with_flipped_modes(samples: Array, axis: int) -> Iterator[Array]:
@@ -51,7 +47,7 @@ def with_flipped_modes(samples: Array, axis: int) -> Iterator[Array]:
     variance as it is. Flipping every other one runs time backwards, which is the null check, so
     that is not among these.
     """
-    if (count := samples.shape[axis]) >= _FEWEST_TO_FLIP:
+    if (count := samples.shape[axis]) >= FEW_FRAMES:
         modes = np.moveaxis(fft.dct(samples, norm="ortho", axis=axis), axis, -1)
         for pattern in _FLIPS:
             signs = np.resize(np.array(pattern, np.float32), count)
@@ -253,7 +249,7 @@ class Search:
             if self.predicts_variance(filtered):
                 return predicted * usable
         own = self.paths.shows_sky
-        if _FEWEST_TO_MEASURE <= own.sum() < count:  # Other stars have their noise in other places.
+        if FEW_SAMPLES <= own.sum() < count:  # Other stars have their noise in other places.
             matched_images, count = matched_images[own], int(own.sum())
         measured = np.einsum("tyx,tyx->yx", matched_images, matched_images) / count
         # Among few samples, a planet would raise the variance that it is measured against.
@@ -262,7 +258,7 @@ class Search:
 
     def predicts_variance(self, filtered: Filtered) -> bool:
         """Return whether the samples are so few that their variance is the noise model's alone."""
-        return filtered.variance is not None and len(self.images) < _FEWEST_TO_MEASURE
+        return filtered.variance is not None and len(self.images) < FEW_SAMPLES
 
     def statistic(self, images: Array, variance: Array, where: Array) -> Array:
         """Return the map of `statistic_at`, NaN outside ``where``."""

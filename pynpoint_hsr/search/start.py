@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..core.few import ENOUGH_SAMPLES
 from ..core.geometry import polar_grid
 from ..core.profiles import by_ring
 from ..core.types import Array
@@ -11,12 +12,12 @@ from ..frames.frames import Frames
 from ..frames.preparation import Preparation
 from ..matching.significance import robust_noise
 from ..noise.library import TargetAlone, with_share
-from ..noise.speckles import SAMPLES_FOR_TILES, learn_noise
+from ..noise.speckles import learn_noise
 from ..parallel.execution import SERIAL, Execution, locally
-from .flicker import remove_flicker
 from .passes import Pass
 from .samples import SPECKLE_RADIUS, take_samples
 from .search import Search
+from .seeing import remove_seeing
 
 # In FWHM: where a library is put to the test, since speckles rule there, and the margin beyond.
 _TESTED, _MARGIN = (1.5, SPECKLE_RADIUS), 2.5
@@ -52,7 +53,7 @@ def start_search(frames: Frames, execution: Execution) -> Search:
     samples, paths = take_samples(frames.without_sky(), execution)
     sky = frames.sky
     if frames.disk is None:  # What is left of a disk would pass for a source's swelling.
-        sky = remove_flicker(samples.images, paths, sky)
+        paths, sky = remove_seeing(samples.images, paths, sky)
     model = learn_noise(samples, execution)
     search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=sky)
     share = _library_share(search)
@@ -63,7 +64,7 @@ def start_search(frames: Frames, execution: Execution) -> Search:
 def _library_share(search: Search) -> float:
     """Return how far to rely on the references, from the depth that they add near the star."""
     stars = search.samples.stars
-    if not stars.any() or np.sum(stars == 0) < SAMPLES_FOR_TILES[1]:
+    if not stars.any() or np.sum(stars == 0) < ENOUGH_SAMPLES:
         return 1.0
     if not search.samples.planets_move:
         return 1.0  # The target alone shows little.

@@ -43,12 +43,14 @@ def strehl_error(frames: Array, usable: Array, star_flux: float) -> float:
     """
     values = frames[:, usable]
     light = np.sum(values - np.quantile(values, 0.2, axis=1, keepdims=True), axis=1)
-    parts = [np.median(part) for part in np.array_split(light, min(_PARTS, len(light)))]
-    scattered = np.clip(np.mean(parts) / star_flux / _SCATTERED_NEARBY, 0, _MOST_SCATTERED)
+    parts = np.array([np.median(own) for own in np.array_split(light, min(_PARTS, len(light)))])
+    scattered = np.clip(parts.mean() / star_flux / _SCATTERED_NEARBY, 0, _MOST_SCATTERED)
     # The PSF may suit any part. Mostly it is taken before or after the frames, and suits an end.
-    departures = np.array(parts) / max(np.mean(parts), 1e-300) - 1
-    spread = np.sqrt(max(np.mean(departures**2), np.mean(departures[[0, -1]] ** 2)))
-    change = spread * scattered / (1 - scattered)
+    squares = (parts - parts.mean()) ** 2
+    # Short-lived speckles change the halo from frame to frame, and so the parts by chance.
+    chance = np.sum(np.diff(light) ** 2) / 2 * len(parts) / len(light) ** 2
+    spread = np.sqrt(max(squares.mean(), squares[[0, -1]].mean(), chance) - chance)
+    change = spread / max(parts.mean(), 1e-300) * scattered / (1 - scattered)
     return float(np.sqrt(max(change**2 - _STEADY_WITHIN**2, 0)))
 
 

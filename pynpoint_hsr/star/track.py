@@ -12,6 +12,7 @@ from itertools import chain
 import numpy as np
 from scipy import ndimage
 
+from ..core.few import ENOUGH_SAMPLES
 from ..core.geometry import central_window
 from ..core.masks import nearest_filled
 from ..core.quantiles import MAD_TO_SIGMA, thinned
@@ -32,9 +33,7 @@ LEAST_DRIFT_IN_FWHM = 0.04
 _PARTS = 6
 # Motion counts as drift if its slow part is at least this share of the total rms.
 _MOSTLY_SLOW = 0.85
-# Up to this many frames predict no shift at all.
-_FEW_FRAMES = 20
-# They, and channels, are aligned if that leaves under this share of their misfit.
+# Frames too few for that regression are aligned if that leaves under this share of their misfit.
 _MOST_LEFT = 0.75
 # Frames that lie this far apart are first aligned by whole pixels,
 _APART_IN_FWHM = 0.35
@@ -116,7 +115,7 @@ def track_star(
 
     tracker, filled = Tracker.of(some, usable, fwhm, sky), nearest_filled(some, usable)
     fits, moves = measure(tracker.linear), False
-    lost, few = _far_off(fits, blocks, tracker), is_target and count <= _FEW_FRAMES
+    lost, few = _far_off(fits, blocks, tracker), is_target and count <= ENOUGH_SAMPLES
     helps = few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
     if (single := _single_pattern(filled, fwhm)) is not None:
         tracker, lost = Tracker.of(single, usable, fwhm, sky), True

@@ -62,14 +62,14 @@ class Tracker:
             ndimage.gaussian_filter(pattern, _HALO_BLUR_IN_FWHM * fwhm),
             np.ones(pattern.shape),
         )
-        fine = _fine(np.array([pattern, *_slopes(pattern), halo]), fwhm)
+        fine = fine_structure(np.array([pattern, *slopes(pattern), halo]), fwhm)
         # Pixels weigh by what a first fit leaves in them, so a companion's path counts little.
         floor = (_LEAST_NOISE * (pattern - np.quantile(pattern[usable], 0.05))) ** 2
         inside, least = ndimage.binary_erosion(usable, iterations=2), np.median(floor[usable])
         if sky is not None:
             floor += (_LEFT_OF_SKY * ndimage.maximum_filter(sky, 2 * round(fwhm) + 1)) ** 2
         weights = inside / (floor + least + 1e-300)
-        data = _fine(nearest_filled(frames, usable), fwhm)
+        data = fine_structure(nearest_filled(frames, usable), fwhm)
         for _ in range(2):
             fitted = np.tensordot(
                 np.tensordot(data, _solver(fine, weights), ((1, 2),) * 2), fine, 1
@@ -83,7 +83,9 @@ class Tracker:
         blur, probes = _PIXEL_BLUR_IN_FWHM * fwhm, []
         for zone in (inner, ~inner):
             flux = _blurred(_solver(_blurred(fine, blur), weights * zone)[:1], blur)
-            probes.append(_fine(np.vstack([flux, _solver(fine, weights * zone)[1:3]]), fwhm))
+            probes.append(
+                fine_structure(np.vstack([flux, _solver(fine, weights * zone)[1:3]]), fwhm)
+            )
         broad = _solver(np.array([halo, ones]), weights)[:1]
         broad /= max(np.sum(broad * pattern), 1e-300)
         return cls(pattern, usable, fwhm, weights, np.concatenate([*probes, broad]))
@@ -116,7 +118,9 @@ class Tracker:
     def misfit(self, frames: Array) -> float:
         """Return the weighted sum of squares of the frames' fine structure less the pattern's."""
         scales = np.maximum(self.linear(frames).fluxes.mean(axis=1), 1e-30)[:, None, None]
-        left = _fine(nearest_filled(frames, self.usable) / scales - self.pattern, self.fwhm)
+        left = fine_structure(
+            nearest_filled(frames, self.usable) / scales - self.pattern, self.fwhm
+        )
         return float(np.sum(self.weights * left**2))
 
 
@@ -126,13 +130,13 @@ def offsets_of_sky(frames: Array, light: Array, fwhm: float) -> Array:
     The last is the correlation of the two, which is near 1 only if that light outshines all else.
     """
     rows = []
-    for frame, model in zip(_fine(frames, fwhm), _fine(light, fwhm), strict=True):
+    for frame, model in zip(fine_structure(frames, fwhm), fine_structure(light, fwhm), strict=True):
         shift = best_overlap(frame, model)
         for _ in range(_STEPS):
             moved = shifted(model, shift)
-            terms = np.reshape([moved, *_slopes(moved)], (3, -1)).T
-            gain, *slopes = solution = np.linalg.lstsq(terms, frame.ravel())[0]
-            shift = shift - np.clip(np.divide(slopes, max(gain, 1e-30)), -0.5, 0.5)
+            terms = np.reshape([moved, *slopes(moved)], (3, -1)).T
+            gain, *moves = solution = np.linalg.lstsq(terms, frame.ravel())[0]
+            shift = shift - np.clip(np.divide(moves, max(gain, 1e-30)), -0.5, 0.5)
         rows.append((*shift, gain, np.linalg.norm(terms @ solution) / (np.linalg.norm(frame) or 1)))
     return np.array(rows)
 
@@ -149,7 +153,8 @@ def _as_fits(products: Array) -> Fits:
     return Fits(-zones[:, :, 1:] / divisor[:, :, None], fluxes, halo)
 
 
-def _fine(images: Array, fwhm: float) -> Array:
+def fine_structure(images: Array, fwhm: float) -> Array:
+    """Return (images, y, x) without their smooth halo."""
     return images - _blurred(images, _HALO_BLUR_IN_FWHM * fwhm)
 
 
@@ -157,7 +162,8 @@ def _blurred(images: Array, sigma: float) -> Array:
     return ndimage.gaussian_filter(images, sigma, axes=(1, 2))
 
 
-def _slopes(image: Array) -> list[Array]:
+def slopes(image: Array) -> list[Array]:
+    """Return an image's derivatives in y and in x."""
     return [(shifted(image, -step) - shifted(image, step)) / 0.1 for step in 0.05 * np.eye(2)]
 
 

@@ -99,7 +99,7 @@ def test_a_pass_like_another_gives_the_same_for_the_same_images():
     night = night_of("short")
     search = start_search(Preparation.of(Dataset(**night), {}).for_search(), Execution(cpus=1))
     images = search.images.copy()
-    images[:, 2:5, 18:21] += 300 * np.linspace(-1, 1, 36)[:, None, None]  # too bright to compress
+    images[:, 2:5, 18:21] += 300 * np.linspace(-1, 1, 36)[:, None, None]
     first, near = search.match(images), Focus(np.hypot(*(np.indices(search.paths.shape) - 26)))
     again = search.match(images, focus=near, like=first.filtered)
     np.testing.assert_allclose(again.images, first.images, atol=1e-3 * first.images.std())

@@ -74,16 +74,13 @@ def test_empty_sequences_give_gaussian_noise_and_no_candidate():
     assert 0.5 < np.mean(np.abs(outer[np.isfinite(outer)]) > 3) / (2 * special.ndtr(-3)) < 2
 
 
-# The speckles under so bright a source are fitted with it, and no longer predict their twins.
-@pytest.mark.parametrize(
-    ("angle", "share"), [(130.0, 0.85), (240.0, 0.45)], ids=["on its path", "at its mirror image"]
-)
-def test_a_bright_companion_neither_hides_nor_spawns(angle, share):
+@pytest.mark.parametrize("angle", [130.0, 240.0], ids=["on its path", "at its mirror image"])
+def test_a_bright_companion_neither_hides_nor_spawns(angle):
     faint = (0.35, angle, 8.0)
     alone = search(planet_scene((faint,)))
     result = search(planet_scene(((0.35, 60.0, 4.0), faint)), null_check=True)
     assert_found(result, [(0.35, 60.0, 4.0), faint])
-    assert result.candidates[1].sigma > share * alone.candidates[0].sigma
+    assert result.candidates[1].sigma > 0.85 * alone.candidates[0].sigma
     assert result.null_peak < 4.5
 
 

@@ -5,13 +5,14 @@ import csv
 import numpy as np
 import pytest
 from astropy.io import fits
+from kinds import empty_night, with_source
 from scipy import ndimage
 from skies import Night
 
 from pynpoint_hsr import detect_planets, measure_photometry, simulate_sequence
 from pynpoint_hsr.cli import main
 
-from scenes import ONE_CORE, assert_found, scene
+from scenes import ONE_CORE, assert_found, scene, search_night
 from told import codes
 
 
@@ -81,6 +82,28 @@ def test_a_binary_that_is_not_quite_the_psf_hides_no_planet_across_the_star(offs
     found = detect_planets(cube, night.parang, night.psf, execution=ONE_CORE)
     assert_found(found, [(20, 100, 2.0), planet], 0.4, 0.15)
     assert found.notices == ()
+
+
+def test_bright_sources_show_the_strehl_ratio_behind_a_mask(tmp_path):
+    night = night_with([(22, 300, 2.5), (16, 60, 7.0)])
+    night.strehl = np.interp(np.arange(30), [5, 12], [1.3, 0.9])
+    night.strehl /= night.strehl.mean()  # The PSF suits the mean frame.
+    found = detect_planets(night.dataset(tmp_path), execution=ONE_CORE)
+    assert_found(found, night.sources, 0.3, 0.05)
+    assert found.notices == ()
+
+
+def test_an_ifs_cube_is_searched_in_its_corners():
+    night = empty_night("channels")
+    night["parang"] = np.linspace(20, 32, len(night["parang"]))
+    assert_found(search_night(with_source(night, 27.5, 71, 7.0)), [(27.5, 71, 7.0)], 0.3, 0.1)
+
+
+def test_a_saturated_binary_in_an_ifs_cube():
+    sources = [(14, 200, 2.0), (13, 60, 6.0)]
+    night = with_source(with_source(empty_night("channels"), *sources[0]), *sources[1])
+    night["cube"] = np.minimum(night["cube"], night["cube"].max() / 2)
+    assert_found(search_night(night), sources, 0.3, 0.1)
 
 
 def test_frames_that_lack_one_side_do_not_look_off_centre(betapic):
