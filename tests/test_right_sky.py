@@ -58,9 +58,13 @@ def measured(number, folder):
     return faults, fit.contrast[0] - night.sources[0][2], fit.contrast_error[0]
 
 
+# A star beyond the edge beside a planet, a crowd on one ring, and a crowd in changing seeing.
+HARD = (3211, 4006, 3226)
+
+
 @pytest.mark.parametrize(
     "number",
-    range(int(os.environ.get("PYNPOINT_HSR_CASES", 0))) or range(1, 2 * len(EFFECTS), 2),
+    range(int(os.environ.get("PYNPOINT_HSR_CASES", 0))) or [*range(1, 2 * len(EFFECTS), 2), *HARD],
     ids=lambda number: "{}: {}: {}".format(drawn(number)[0], " + ".join(drawn(number)[1]), number),
 )
 def test_the_right_sky(number, tmp_path):

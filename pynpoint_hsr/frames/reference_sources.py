@@ -12,6 +12,7 @@ from ..core.masks import smooth
 from ..core.notices import concerning, notify
 from ..core.types import Array
 from ..matching.rough import ROUGH_ERROR, spread_frames
+from ..matching.significance import highest_nearby
 from ..pixels.spikes import without_spikes
 from ..star.pattern import flux_weights, scatter_map
 from .frames import Frames
@@ -52,7 +53,8 @@ def remove_sources(stars: Sequence[Array], target: Array, observation: Frames) -
     each = _MOST_PREDICTORS // len(stars)
     # Subtracting the target's sky may leave a hole this deep, which would pass for a star's light.
     imaging = observation.imaging.selected(spread_frames(observation.parang))
-    hole = ROUGH_ERROR * imaging.render(observation.sky.sources)[0].max(axis=0)
+    light = imaging.render(observation.sky.sources)[0].max(axis=0)
+    hole = ROUGH_ERROR * highest_nearby(light, 2 * fwhm)
 
     def predictors(frames: Array) -> Array:
         means = np.array([run.mean(axis=0) for run in _runs(frames, each)])

@@ -126,6 +126,9 @@ class Equations:
         only where a hole or an edge cuts a source, since that stays in place.
         """
         paths, close = self.paths, neighbours(self.sources, self.paths)
+        # A source that is off the data shows so little that any other's wings would outweigh it.
+        off = ~paths.on_data(*np.transpose([own.xy(paths.field.shape) for own in self.sources]))
+        close |= off | off[:, None]
         (count, n_pieces), distances = self.amounts.shape, gaps(self.sources, paths)
         n_signals = n_pieces + 3 * paths.cuts(self.sources)
         jobs = [(group, k) for group in without_conflicts(close) for k in range(n_signals)]

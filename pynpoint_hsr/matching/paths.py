@@ -90,9 +90,14 @@ class Paths(Imaging):
         y, x = np.nonzero(
             self.field & (np.minimum(lacking[first], edge) < radius * zooms.max() + 2)
         )
-        whole, mask = np.sum(self.shares**2) * np.sum(self.weights**2), self.field.copy()
-        mask[y, x] = self.totals(self.usable, x, y) > _LEAST_COVERAGE * whole
+        mask = self.field.copy()
+        mask[y, x] = self.on_data(x, y)
         return mask
+
+    def on_data(self, x: Array, y: Array) -> Array:
+        """Return whether the paths of some positions lie on data in most samples."""
+        whole = np.sum(self.shares**2) * np.sum(self.weights**2)
+        return self.totals(self.usable, x, y) > _LEAST_COVERAGE * whole
 
     def signal(self, sources: Iterable[Source]) -> Array:
         """Return what sources add to the samples."""
@@ -146,6 +151,10 @@ class Paths(Imaging):
         lacking = ~np.pad(self.usable[1:-1, 1:-1], 1)
         lacking[*self.lost_places()[1:]] = True
         return bool(np.any(self.distance(sources)[lacking] < self.fwhm))
+
+    def loses_core(self, source: Source) -> bool:
+        """Return whether a source's middle is saturated or missing in some samples."""
+        return bool(len(self.lost) and self.distance([source])[*self.lost_places()[1:]].min() < 1)
 
     def distance_from_rings(self, sources: Iterable[Source]) -> Array:
         """Return each pixel's distance from the nearest ring that a source passes through."""

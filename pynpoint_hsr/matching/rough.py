@@ -21,7 +21,7 @@ from ..sky.source import Sky, Source
 from .fit import Filter, Fit, Response, fit_sources, likeliest_core
 from .groups import clear_peaks
 from .paths import Paths
-from .significance import GUARD, highest_nearby, robust_noise
+from .significance import GUARD, SIGNIFICANT, highest_nearby, robust_noise
 from .trajectories import match_psf
 
 #: This many frames, spread over the angles, show a bright source well enough.
@@ -63,17 +63,16 @@ def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ())
         if not sky.sources and plain.prefers_negated(allowed):
             return None
         allowed &= ~paths.near(starts, GUARD)
-        fit = plain.fit([*sky.sources, *starts])
-        plain.subtract(fit.sky.sources)
-        while fit.snr.min(initial=np.inf) < _KEPT_FROM_SNR:
-            real = plain.fit(fit.sky.sources, most_steps=1).snr > _KEPT_FROM_SNR
+        tried = plain.fit([*sky.sources, *starts]).sky
+        plain.subtract(sources := tried.sources)
+        # The S/N counts once the noise is learnt without them. Mere wings need not have as much.
+        least = [SIGNIFICANT if paths.loses_core(own) else _KEPT_FROM_SNR for own in sources]
+        if not (real := plain.fit(sources, most_steps=1).snr > least).all():
             if real.sum() <= len(sky.sources):
-                return sky
-            fit = plain.fit(list(compress(fit.sky.sources, real)))
-            plain.subtract(fit.sky.sources)
-            if real.all():
                 break
-        sky = fit.sky
+            tried = plain.fit(list(compress(sources, real))).sky
+            plain.subtract(tried.sources)
+        sky = tried
     return sky
 
 
@@ -114,6 +113,7 @@ class PlainFilter:
         mean = left.mean(axis=0)
         changes = np.mean((left - mean) ** 2, axis=0) * count / max(count - 1, 1)
         changes, pattern = (self._ring_variance(squares) for squares in (changes, mean**2))
+        self._changes = pad_to(changes, paths.field.shape, changes[0, 0])
         # Diffraction and most speckles have a twin across the star, and show in the references.
         peaks = highest_nearby(mean**2, paths.fwhm)[::-1, ::-1]
         for other in self._of_references:
@@ -132,7 +132,9 @@ class PlainFilter:
         noise, paths = self._noise, self.paths
         if self._sources:
             own = self._summed(self._matched(self._high_passed(paths.signal(self._sources))), paths)
-            noise = np.hypot(noise, ROUGH_ERROR * highest_nearby(own, 4 * paths.fwhm))
+            # The error is one of flux, which each ring's weight turns into the statistic.
+            left = highest_nearby(own * self._changes, 4 * paths.fwhm) / self._changes
+            noise = np.hypot(noise, ROUGH_ERROR * left)
         return self._statistic / noise
 
     def steady(self, sky: Sky) -> Sky:
@@ -224,7 +226,11 @@ class PlainFilter:
         of_changes, of_mean = crop_to(self._weights, images.shape[1:])
         mean = images.mean(axis=0)
         weighted = (images - mean) * of_changes + mean * of_mean
-        return match_psf(paths.lose_light(weighted) if paths else weighted, self._kernel)
+        weighted = paths.lose_light(weighted) if paths else weighted
+        # The transpose of the high-pass makes this a least-squares fit, also at the data's edge.
+        usable, inside = (crop_to(own, mean.shape) for own in (self.paths.usable, self._inside))
+        weighted = (weighted - match_psf(weighted / inside, self._blur)) * usable
+        return match_psf(weighted, self._kernel)
 
     def _ring_variance(self, squares: Array) -> Array:
         """Return each ring's variance from the median of its squares, which sources leave alone."""

@@ -70,8 +70,8 @@ class Damage:
 
     @cached_property
     def isolated(self) -> Array:
-        """Dead pixels with at least three live neighbours, from which they are interpolated."""
-        return _is_isolated(self.dead)
+        """Dead pixels that are interpolated: they have three live neighbours, and never saturate."""
+        return _is_isolated(self.dead) & ~(self.highest >= self.full)
 
     @property
     def usable(self) -> Array:

@@ -15,7 +15,6 @@ from ..core.geometry import crop_to, pad_to, polar_grid
 from ..core.types import Array
 from ..matching.fit import likeliest_core
 from ..matching.groups import clear_peaks, gaps, without_conflicts
-from ..matching.paths import Paths
 from ..matching.rough import ROUGH_ERROR
 from ..matching.significance import (
     GUARD,
@@ -129,7 +128,8 @@ def measure_significance(
         beyond = paths.near(last.search.untested, _RINGS_REACH_IN_FWHM)
         share = np.maximum(misfit, ROUGH_ERROR * beyond)
         left_over = np.hypot(share * highest_nearby(response, fwhm), floor)
-        left_over = np.hypot(left_over, _WITHOUT_TWIN * noise * _opposite_lost(paths, sources))
+        twins = [own._replace(angle=own.angle + 180) for own in sources if paths.loses_core(own)]
+        left_over = np.hypot(left_over, _WITHOUT_TWIN * noise * paths.near(twins, GUARD))
         # A disk's noise does not count here: a bright source's statistic may not reach it.
         snr = cleaned / np.hypot(np.minimum(noise, robust_noise(cleaned, counted, fwhm)), left_over)
         while new := _next_sources(last, cleaned, snr, counted & ~tried):
@@ -177,13 +177,6 @@ def require_tests(sigma: Array) -> None:
             "No position in the region can be tested: each is too close to the star, moves too "
             "little or has too few neighbours with data. Widen roi, or use larger frames."
         )
-
-
-def _opposite_lost(paths: Paths, sources: Sequence[Source]) -> Array:
-    """Return the mask of the positions across the star from sources that are saturated."""
-    lost = paths.lost_places()[1:]
-    hidden = (s for s in sources if len(paths.lost) and paths.distance([s])[*lost].min() < 1)
-    return paths.near([source._replace(angle=source.angle + 180) for source in hidden], GUARD)
 
 
 def _with_sources(last: Pass, new: Sequence[Source], label: str | None) -> Pass:
