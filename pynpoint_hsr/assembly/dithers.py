@@ -14,8 +14,8 @@ from scipy import ndimage
 from ..core.masks import blank_pixels, nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
-from .matching import centred, evened, noise_of, shifts_from
-from .pixels import window
+from ..star.overlap import evened, matches, noise_of
+from .pixels import centred, window
 
 #: The star's pattern is compared within this radius, in λ/D.
 PATTERN_RADIUS = 16.0
@@ -74,7 +74,7 @@ def follow_star(images: Iterable[Array], resolution: float) -> Followed | None:
     middles, pattern = np.array([stamp.place for stamp in stamps]), good.pixels
     pixels = [stamp.pixels for stamp in stamps]
     for _ in range(2):  # The shared pattern has less of a companion than one file has.
-        places = middles + shifts_from(pattern, pixels, resolution)
+        places = middles + [match.best for match in matches(pattern, pixels, resolution)]
         usual = np.median(places, axis=0)
         if is_steady := np.abs(places - usual).max() <= _STEADY_PX:
             places[:] = np.rint(usual)

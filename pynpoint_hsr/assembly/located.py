@@ -13,11 +13,11 @@ from ..core.types import Array
 from ..psf.repair import rough_star
 from ..readers.folder import leave_out
 from ..readers.protocol import Description, Fact, FrameFile, Spots, StarInFrames
+from ..star.overlap import SYMMETRY_ERROR_PX, symmetry
 from .centred import frame_numbers
 from .dithers import PATTERN_RADIUS, Followed, follow_star
-from .matching import SYMMETRY_ERROR_PX, evened_around, symmetry
 from .overrides import GIVEN, Overrides
-from .pixels import flagged_frames, window
+from .pixels import evened_around, flagged_frames, window
 from .spots import completed_spots, find_spots
 from .star import CORE_ERROR_PX, PSF_SKY_RADIUS, core_centers
 

@@ -14,6 +14,7 @@ from ..pixels.bad_pixels import stuck_pixels
 from ..pixels.holes import interpolate
 from ..pixels.spikes import without_hits
 from ..readers.protocol import FrameFile
+from ..star.overlap import evened
 
 # The order of the spline that shifts a frame.
 _SPLINE_ORDER = 5
@@ -71,6 +72,17 @@ def window(image: Array, place: Array, radius: float) -> tuple[Array, Array]:
     corner = np.rint(place).astype(int) - half
     places = np.indices((2 * half + 1,) * 2) + corner[::-1, None, None]
     return ndimage.map_coordinates(image, places, float, order=0, cval=np.nan), corner
+
+
+def evened_around(image: Array, place: Array, radius: float) -> Array:
+    """Return a square of an image's `evened` light, with an (x, y) at its middle."""
+    stamp = window(image, place, radius)[0]
+    return centred(evened(stamp), place - np.rint(place)) if np.isfinite(stamp).any() else stamp
+
+
+def centred(image: Array, offset: Array) -> Array:
+    """Move the place at an (x, y) from an image's middle to that middle."""
+    return resampled(image, np.indices(image.shape) + offset[::-1, None, None])
 
 
 def resampled(frame: Array, places: Array) -> Array:

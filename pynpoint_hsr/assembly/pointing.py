@@ -17,10 +17,10 @@ from ..core.notices import notify
 from ..core.quantiles import thinned
 from ..core.types import Array
 from ..readers.protocol import Description, Fact, FrameFile, Pointing
+from ..star.overlap import SYMMETRY_ERROR_PX, Match, symmetry
 from .dithers import shared_pattern
 from .located import mean_image
-from .matching import SYMMETRY_ERROR_PX, Match, evened_around, symmetry
-from .pixels import background_to_subtract
+from .pixels import background_to_subtract, evened_around
 
 
 class _Agreement(NamedTuple):

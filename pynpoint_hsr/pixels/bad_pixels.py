@@ -70,7 +70,7 @@ class Damage:
 
     @cached_property
     def isolated(self) -> Array:
-        """Dead pixels that are interpolated: they have three live neighbours, and never saturate."""
+        """Dead pixels that are interpolated: with three live neighbours, and never saturated."""
         return _is_isolated(self.dead) & ~(self.highest >= self.full)
 
     @property

@@ -11,14 +11,14 @@ from ..core.geometry import center, central_window, polar_grid
 from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
+from .overlap import evened, matches, speckles
 
 # In FWHM: the blur of the pattern on which noise depends, and the radius in which two are compared.
 _BRIGHTNESS_BLUR, _COMPARED = 0.5, 10.0
 # From this FWHM in pixels, every other pixel holds all that two patterns can show.
 _OVERSAMPLED = 3.0
-# In FWHM: the blur that evens out short-lived speckles. A shift must then leave under this share of
-# the misfit. In simulated short exposures chance shifts left over 0.8, and true ones far less.
-_BROAD_BLUR, _MOST_MISFIT_LEFT = 0.5, 0.75
+# A shift is clear if it leaves under this share of the halo's misfit.
+_MOST_MISFIT_LEFT = 0.75
 _ZOOMS = np.geomspace(0.5, 2, 29)
 
 
@@ -75,9 +75,12 @@ def misfit_of(image: Array, pattern: Array, fwhm: float, zoom: float = 1.0) -> C
 
     Missing pixels are NaN. ``zoom`` is about the one that is expected.
     """
-    ours = detail(pattern[central_window(pattern.shape, _COMPARED * fwhm)], fwhm)
-    spline = ndimage.spline_filter(np.nan_to_num(detail(image, fwhm * zoom)))
-    inside = np.isfinite(ours) & (polar_grid(ours.shape)[0] < min(ours.shape) / 2)
+    pattern = pattern[central_window(pattern.shape, _COMPARED * fwhm)]
+    ours, spline = (
+        speckles(evened(pattern), fwhm),
+        ndimage.spline_filter(speckles(evened(image), fwhm * zoom)),
+    )
+    inside = np.isfinite(pattern) & (polar_grid(ours.shape)[0] < min(ours.shape) / 2)
     if fwhm > _OVERSAMPLED:
         inside &= np.indices(ours.shape).sum(axis=0) % 2 == 0
     places = np.array(np.nonzero(inside)) - np.reshape(center(ours.shape), (2, 1))
@@ -146,52 +149,18 @@ def _running_median(keys: Array, values: Array, least: float) -> Array:
     return np.interp(keys, middles, medians)
 
 
-def detail(image: Array, fwhm: float) -> Array:
-    """Return an image's speckles and rings at equal strength everywhere, without its halo."""
-    valid = np.isfinite(image)
-    even = np.sqrt(np.maximum(image - np.quantile(image[valid], 0.05), 0))
-    even = smooth(even, valid, 0.15 * fwhm)
-    detail = even - smooth(even, valid, 0.5 * fwhm)
-    power = smooth(detail**2, valid, 0.7 * fwhm)
-    return np.where(valid, detail / np.sqrt(power + np.median(power[valid]) + 1e-300), np.nan)
-
-
-def whole_shifts(images: Array, pattern: Array, fwhm: float) -> Array:
-    """Return the (dy, dx) by which each of (images, y, x) lies off a pattern, to about a pixel."""
-    wanted = np.nan_to_num(detail(pattern, fwhm))
-    shifts = [best_overlap(np.nan_to_num(detail(image, fwhm)), wanted) for image in images]
-    return np.reshape(shifts, (len(images), 2))
-
-
-def confirmed_shifts(images: Array, pattern: Array, fwhm: float) -> Array:
-    """Return `whole_shifts` of finite images where the halo agrees. Else the halo's, or zeros.
+def whole_shifts(images: Array, pattern: Array, fwhm: float, if_clear: bool = False) -> Array:
+    """Return the (dy, dx) by which each of (images, y, x) lies off a pattern, to about a pixel.
 
     In a short exposure the atmosphere's speckles hide the static ones, and match them somewhere by
-    chance.
+    chance. So ``if_clear`` gives zeros unless the halo fits clearly better too.
     """
-    shifts, wanted = np.zeros((len(images), 2)), _broad(pattern, fwhm)
-    for best, image, of_speckles in zip(
-        shifts, images, whole_shifts(images, pattern, fwhm), strict=True
-    ):
-        halo = _broad(image, fwhm)
-        least = _unexplained(halo, wanted)
-        for shift in (of_speckles, best_overlap(halo, wanted)):
-            left = _unexplained(halo, ndimage.shift(wanted, shift, order=0, mode="nearest"))
-            if left < _MOST_MISFIT_LEFT * least:
-                best[:], least = shift, left
-    return shifts
-
-
-def _broad(image: Array, fwhm: float) -> Array:
-    """Return an image's halo less its mean, compressed so that not only the core counts."""
-    even = np.sqrt(np.maximum(image - np.quantile(image, 0.05), 0))
-    return ndimage.gaussian_filter(even - even.mean(), _BROAD_BLUR * fwhm, output=float)
-
-
-def _unexplained(image: Array, model: Array) -> float:
-    """Return the share of a mean-free image's variance that a model does not explain."""
-    norms = np.sum(image**2) * model.size * model.var()
-    return float(1 - max(np.sum(image * model), 0) ** 2 / max(norms, 1e-300))
+    found = matches(evened(pattern), map(evened, images), fwhm)
+    clear = [
+        not if_clear or 1 - match.at_best[-1] < _MOST_MISFIT_LEFT * (1 - match.at_zero[-1])
+        for match in found
+    ]
+    return np.reshape([match.best[::-1] for match in found], (-1, 2)) * np.c_[clear]
 
 
 def best_overlap(image: Array, pattern: Array) -> Array:

@@ -17,7 +17,8 @@ from ..core.geometry import central_window
 from ..core.masks import nearest_filled
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
-from .pattern import confirmed_shifts, detail, whole_shifts
+from .overlap import evened, speckles
+from .pattern import whole_shifts
 from .tracking import Fits, Tracker, shifted
 
 #: The star is measured within this radius,
@@ -143,7 +144,9 @@ def _far_off(fits: Fits, blocks: Callable[[], Iterator[Array]], tracker: Tracker
     tried = set(thinned(np.flatnonzero(faint), PATTERN_FRAMES).tolist())
     numbered = enumerate(chain.from_iterable(blocks()))
     frames = np.array([frame.copy() for number, frame in numbered if number in tried])
-    shifts = confirmed_shifts(nearest_filled(frames, tracker.usable), tracker.pattern, tracker.fwhm)
+    shifts = whole_shifts(
+        nearest_filled(frames, tracker.usable), tracker.pattern, tracker.fwhm, if_clear=True
+    )
     return bool(faint.mean() * shifts.any(axis=1).mean() > _FEW_FAR_OFF)
 
 
@@ -175,7 +178,7 @@ def _single_pattern(frames: Array, fwhm: float) -> Array | None:
     moves = np.rint(whole_shifts(frames, frames[middle], fwhm))
     pairs = zip(frames, moves, strict=True)
     moved = np.array([ndimage.shift(frame, -by, order=0, mode="nearest") for frame, by in pairs])
-    ours, *others = (detail(moved[t], fwhm).ravel() for t in (middle, *tried))
+    ours, *others = (speckles(evened(moved[t]), fwhm).ravel() for t in (middle, *tried))
     return moved if np.median(np.corrcoef(ours, others)[0, 1:]) > _LEAST_MATCH else None
 
 

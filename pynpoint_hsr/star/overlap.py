@@ -7,15 +7,16 @@ the speckles that it covers. All images are to be `evened` first.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 from ..core.geometry import center
 from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import MAD_TO_SIGMA
 from ..core.types import Array
-from .pixels import resampled, window
 
 #: How well a pattern's symmetry gives the centre.
 SYMMETRY_ERROR_PX = 0.3
@@ -37,22 +38,40 @@ _LEAST_OVERLAP = 0.7
 class Match:
     """How well two images agree, for each (x, y) on a grid with this ``step`` round (0, 0).
 
-    ``fine`` is the correlation of their speckles, and ``scores`` the geometric mean of all scales.
+    ``correlations`` has a map for each scale, from the speckles to the halo.
     """
 
-    fine: Array
-    scores: Array
+    correlations: Array
     step: float
+
+    @cached_property
+    def scores(self) -> Array:
+        """The geometric mean of all scales."""
+        return np.maximum(self.correlations, 0).prod(axis=0) ** (1 / len(self.correlations))
+
+    @property
+    def at_best(self) -> Array:
+        """Each scale's correlation at the highest score."""
+        return self.correlations[:, *_peak(self.scores)[::-1]]
+
+    @property
+    def at_zero(self) -> Array:
+        """Each scale's correlation at (0, 0)."""
+        return self.correlations[:, *np.array(self.scores.shape) // 2]
 
     @property
     def best(self) -> Array:
         """The (x, y) of the highest score, made exact by parabolas through the speckles' match."""
-        around, corner = window(self.fine, _peak(self.scores), 1)
-        around, corner = window(self.fine, corner + _peak(around), 1)
+        squares = sliding_window_view(
+            np.pad(self.correlations[0], 1, constant_values=np.nan), (3, 3)
+        )
+        place = _peak(self.scores)
+        place += _peak(squares[*place[::-1]]) - 1
+        around = squares[*place[::-1]]
         before, at, after = np.array([around[1], around[:, 1]]).T
         with np.errstate(invalid="ignore", divide="ignore"):  # on a plateau, or at the edge
             summit = np.nan_to_num((after - before) / (2 * (2 * at - before - after)))
-        return self.step * (corner + 1 + summit.clip(-1, 1) - center(self.fine.shape)[::-1])
+        return self.step * (place + summit.clip(-1, 1) - center(self.scores.shape)[::-1])
 
     @property
     def rival(self) -> float:
@@ -63,8 +82,7 @@ class Match:
     @property
     def central(self) -> float:
         """The score of (0, 0), as a share of the highest."""
-        row, column = map(int, center(self.scores.shape))
-        return float(self.scores[row, column] / (self.scores.max() or 1))
+        return float(self.scores[*np.array(self.scores.shape) // 2] / (self.scores.max() or 1))
 
 
 def noise_of(image: Array, valid: Array) -> float:
@@ -74,29 +92,16 @@ def noise_of(image: Array, valid: Array) -> float:
     return float(scatter or 1e-6 * np.ptp(filled) or 1.0)
 
 
-def evened(image: Array, noise: float) -> Array:
+def evened(image: Array, noise: float | None = None) -> Array:
     """Return an image's light on the scale for matching, on which the whole halo counts."""
+    noise = noise or noise_of(image, np.isfinite(image))
     return np.arcsinh((image - np.nanquantile(image, _SKY_QUANTILE)) / (_LINEAR_SIGMAS * noise))
 
 
-def evened_around(image: Array, place: Array, radius: float) -> Array:
-    """Return a square of an image's evened light, with an (x, y) at its middle."""
-    stamp = window(image, place, radius)[0]
-    if not (known := np.isfinite(stamp)).any():
-        return stamp
-    even = evened(stamp, noise_of(stamp, known))
-    return centred(even, place - np.rint(place))
-
-
-def centred(image: Array, offset: Array) -> Array:
-    """Move the place at an (x, y) from an image's middle to that middle."""
-    return resampled(image, np.indices(image.shape) + offset[::-1, None, None])
-
-
-def shifts_from(pattern: Array, images: Iterable[Array], resolution: float) -> Array:
-    """Return the (x, y) by which each image lies off a pattern. ``resolution`` is λ/D in pixels."""
+def matches(pattern: Array, images: Iterable[Array], resolution: float) -> list[Match]:
+    """Match places by which each image may lie off a pattern. ``resolution`` is λ/D in pixels."""
     wanted = _details(pattern, resolution)
-    return np.array([_match(_details(image, resolution), wanted, 1.0).best for image in images])
+    return [_match(_details(image, resolution), wanted, 1.0) for image in images]
 
 
 def symmetry(image: Array, resolution: float) -> Match:
@@ -110,16 +115,19 @@ def _peak(image: Array) -> Array:
     return np.array(np.unravel_index(np.nanargmax(image), image.shape))[::-1]
 
 
+def speckles(image: Array, size: float) -> Array:
+    """Return an image's structure of a size, with a norm of 1, and 0 where it has NaN."""
+    if not (known := np.isfinite(image)).any():
+        return np.zeros(image.shape)
+    sharp, blurred = (smooth(image, known, blur * size) for blur in _BLURS)
+    detail = (sharp - blurred) / np.sqrt(
+        smooth((sharp - blurred) ** 2, known, size) + _FULL_CONTRAST**2
+    )
+    return detail / (np.linalg.norm(detail) + 1e-300)
+
+
 def _details(image: Array, resolution: float) -> Array:
-    """Return an image's structure at each scale, with a norm of 1, and 0 where it has NaN."""
-    details, known = np.zeros((len(_SCALES), *image.shape)), np.isfinite(image)
-    if not known.any():
-        return details
-    for detail, scale in zip(details, np.multiply(_SCALES, resolution), strict=True):
-        sharp, blurred = (smooth(image, known, blur * scale) for blur in _BLURS)
-        power = smooth((sharp - blurred) ** 2, known, scale)
-        detail[:] = (sharp - blurred) / np.sqrt(power + _FULL_CONTRAST**2)
-    return details / (np.linalg.norm(details, axis=(1, 2), keepdims=True) + 1e-300)
+    return np.array([speckles(image, scale * resolution) for scale in _SCALES])
 
 
 def _match(details: Array, others: Array, step: float) -> Match:
@@ -128,5 +136,4 @@ def _match(details: Array, others: Array, step: float) -> Match:
     # A pattern that lies far off overlaps less, and must not lose to a nearer fringe for that.
     overlaps = signal.fftconvolve(details**2, np.ones(turned.shape), axes=(1, 2))
     correlations /= np.maximum(overlaps, _LEAST_OVERLAP)
-    scores = np.maximum(correlations, 0).prod(axis=0) ** (1 / len(correlations))
-    return Match(correlations[0], scores, step)
+    return Match(correlations, step)
