@@ -2,26 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import median_low
 
 import numpy as np
 
 from ..core.derotation import derotated_mean
-from ..core.geometry import GOLDEN_ANGLE, to_xy
 from ..core.masks import annulus
 from ..core.types import Array
 from ..frames.frames import MIN_FRAMES, Frames
 from ..frames.preparation import Preparation
-from ..matching.trajectories import path_sums
-from ..search import screening
+from ..matching.significance import SIGNIFICANT
 from ..sky.source import Source
-from .pca import pca_residuals, principal_components
+from .pca import pca_residuals
+from .pca_trials import NUMBERS, PCATrials
 
-_NUMBERS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 110)
-_ROUNDS, _MOST_SEPARATIONS = 3, 5
-# The injected planets have this S/N if half of their flux survives.
-_SNR = 6.0
-_GUARD_IN_FWHM = 1.0
-_RING = np.arange(0.0, 360, 4)
+# The best number of components is sought at this many separations at most.
+_MOST_SEPARATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -74,47 +70,17 @@ class Baseline:
         return pca_residuals(self.observation.target[:, region], n_components, library)
 
     def best_number(self, known: Sequence[Sequence[float]] = (), psf_scaling: float = 1.0) -> int:
-        """Return the number of components that gives faint injected planets the highest S/N.
+        """Return the number of components that detects the faintest injected planets.
 
         ``known`` sources, in arcsec, degrees and magnitudes, are subtracted first. The planets lie
         at their separations, or else across the region.
         """
         scale = self.observation.pixscale
         sources = [Source(r / scale, a, -psf_scaling * 10 ** (-0.4 * m)) for r, a, m in known]
-        return self.adding(sources)._best_at([source.separation for source in sources])
-
-    def _best_at(self, separations: Sequence[float]) -> int:
         (inner, outer), fwhm = self.observation.settings.roi, self.observation.fwhm
         spread = np.linspace(max(2 * fwhm, inner + fwhm), outer - fwhm, _MOST_SEPARATIONS)
-        radii = np.array(separations if len(separations) else spread)[:_MOST_SEPARATIONS]
-        most = self.most_components
-        numbers = [n for n in _NUMBERS if n <= min(0.7 * most + 1, most)]
-        rings = self._values(numbers, radii[:, None], _RING)
-        fluxes = 2 * _SNR * rings[len(numbers) // 2].std(axis=1) / self.observation.template.peak
-        ratios, each = np.zeros(rings.shape[:2]), np.arange(len(radii))
-        for turn in range(_ROUNDS):
-            steps = np.searchsorted(_RING, (360 * turn / _ROUNDS + GOLDEN_ANGLE * each) % 356)
-            injected = self.adding(list(map(Source, radii, _RING[steps], fluxes)))
-            values = injected._values(numbers, radii[:, None], _RING)
-            # As in the score, the dark lobes that PCA leaves beside a planet count as noise.
-            turns = np.radians(np.abs((_RING - _RING[steps, None] + 180) % 360 - 180))
-            noise = values.std(axis=2, where=turns * radii[:, None] > _GUARD_IN_FWHM * fwhm)
-            ratios += (values - rings)[:, each, steps] / np.maximum(noise, 1e-300)
-        return numbers[int(np.argmax(np.log(np.maximum(ratios, 1e-3)).sum(axis=1)))]
-
-    def _values(self, numbers: list[int], radii: Array, angles: Array) -> Array:
-        """Return each number's image at some places."""
-        observation, region = self.observation, self.observation.region
-        series = observation.target[:, region]
-        library = series if self.library is None else self.library[:, region]
-        mean, components = principal_components(library, max(numbers))
-        turn, equal = np.degrees(1 / observation.settings.roi[1]), np.ones(len(series))
-        members = screening.stack_members(observation.parang, turn)
-        stacks, parang = (screening.stack(v, members, equal) for v in (series, observation.parang))
-        centred, frames = stacks - mean, np.zeros((len(stacks), *region.shape), dtype=np.float32)
-        x, y = to_xy(radii, angles, region.shape)
-        shares, values = np.array([len(own) for own in members]) / len(series), []
-        for n in numbers:
-            frames[:, region] = centred - centred @ components[:n].T @ components[:n]
-            values.append(path_sums(frames, x, y, parang, shares))
-        return np.array(values)
+        radii = np.array([one.separation for one in sources[:_MOST_SEPARATIONS]] or spread)
+        numbers = [number for number in NUMBERS if number <= max(self.most_components, 0)]
+        frames = self.adding(sources).observation
+        trials = PCATrials(frames, self.library, radii, np.empty(0), SIGNIFICANT, numbers)
+        return median_low(variant.number for variant in trials.chosen.values())

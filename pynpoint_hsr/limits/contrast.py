@@ -230,7 +230,8 @@ def _image_trials(
     observation = baseline.adding(known, -float(preparation.plan.data.scalings[0])).observation
     record = observation.settings.record(observation.pixscale)
     if method == "pca":
-        return PCATrials(observation, baseline.library, radii, angles, sigma, n_components), record
+        numbers = [] if n_components is None else [n_components]
+        return PCATrials(observation, baseline.library, radii, angles, sigma, numbers), record
     return TwoStageTrials(observation, execution), record
 
 

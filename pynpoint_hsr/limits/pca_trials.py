@@ -25,7 +25,8 @@ from .crossing import search_crossing
 from .search_trials import needed_rise, read_map
 from .stacked_pca import Library, StackedFrames, Trial
 
-_NUMBERS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 110, 160)
+#: The numbers of components that are tried.
+NUMBERS = (0, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 75, 110, 160)
 # The modes that are kept of the variation within the stacks, per component that may be subtracted.
 _MODES_PER_COMPONENT = 1.5
 # Observers often band-pass the frames first. That takes a blur of this σ off them.
@@ -72,8 +73,8 @@ class PCATrials:
     """Full-frame PCA of the region's pixels, and the mean of the derotated residuals.
 
     Each of the ``radii``, in pixels, gets the variant that reaches the threshold with the faintest
-    planets, and does so at all ``angles``. With a ``number`` of components it is PynPoint's PCA, of
-    the references if there are any, and only the smoothing is chosen.
+    planets, and does so at all ``angles``. With ``numbers`` of components it is PynPoint's PCA,
+    of the references if there are any, and only the number and the smoothing are chosen.
     """
 
     def __init__(
@@ -83,9 +84,9 @@ class PCATrials:
         radii: Array,
         angles: Array,
         threshold: float,
-        number: int | None = None,
+        numbers: Sequence[int] = (),
     ) -> None:
-        if number is None:
+        if not numbers:
             observation = _with_best_region(observation)
         region, frames = observation.region, observation.target
         members = stack_members(observation.parang, np.degrees(1 / observation.settings.roi[1]))
@@ -93,9 +94,9 @@ class PCATrials:
         self._region = region
         self._tested = _tested_positions(self._stacks, self._shares)
         others = frames[:0] if references is None else references
-        n_kept = int(_MODES_PER_COMPONENT * max(number or 0, *_NUMBERS))
+        n_kept = int(_MODES_PER_COMPONENT * max(*numbers, *NUMBERS))
         self._frames, self._templates = {}, {}
-        for filtered in (False, True) if number is None else (False,):
+        for filtered in (False,) if numbers else (False, True):
             target, stars = (self._filtered(cube, filtered)[:, region] for cube in (frames, others))
             self._frames[filtered] = StackedFrames.of(target, members, stars, n_kept)
             self._templates[filtered] = self._template(filtered)
@@ -103,7 +104,7 @@ class PCATrials:
         point = np.pad([[1.0]], int(observation.fwhm) + 4)
         kernels = (self._smoothed(point, smoothed) for smoothed in (False, True))
         self._kernels = [Template.from_image(kernel, observation.fwhm) for kernel in kernels]
-        self._libraries = _libraries(len(frames), len(others), int(region.sum()), number)
+        self._libraries = _libraries(len(frames), len(others), int(region.sum()), numbers)
         noises = dict(self._ring_noises(radii))
         # The degrees of freedom follow from the ring's length, and hardly from the variant.
         levels = student_level(
@@ -351,13 +352,13 @@ def _tested_positions(stacks: Frames, shares: Array) -> Array:
 
 
 def _libraries(
-    n_frames: int, n_references: int, n_pixels: int, number: int | None
+    n_frames: int, n_references: int, n_pixels: int, numbers: Sequence[int]
 ) -> dict[str, list[int]]:
     """Return the numbers of components to try with each library."""
-    if number is not None:
-        return {"references" if n_references else "target": [number]}
+    if numbers:
+        return {"references" if n_references else "target": list(numbers)}
     # A library that holds the target's frames must leave a residual of them.
     most = {"target": n_frames - 2, "references": n_references - 1}
     most["both"] = n_frames + n_references - 2 if n_references else -1
-    tried = {name: {min(n, top, n_pixels - 2) for n in _NUMBERS} for name, top in most.items()}
+    tried = {name: {min(n, top, n_pixels - 2) for n in NUMBERS} for name, top in most.items()}
     return {name: sorted(tried[name]) for name, top in most.items() if top >= 0}
