@@ -14,6 +14,8 @@ from .frames import Frames
 
 # At most this many channels are examined. That is for speed.
 _CHANNELS_USED = 7
+# Frames whose best symmetry has less than this score show no star. Real ones reach 0.5 to 0.7.
+_LEAST_SCORE = 0.3
 # The star is off-centre from this distance on,
 _LEAST_OFFSET_PX = 0.7
 # if its speckles have under this share of their best symmetry about the centre.
@@ -25,7 +27,8 @@ _RIVAL_SHARE = 0.88
 def check_centring(channels: Sequence[Frames], data: Checked) -> None:
     """Warn if the star is clearly not at the centre. Channels that only lie apart get aligned."""
     views = [_symmetry(channels[k]) for k in thinned(np.arange(len(channels)), _CHANNELS_USED)]
-    off = [view for view in views if view.at_zero[0] < _MOST_SYMMETRY * view.at_best[0]]
+    symmetric = (view for view in views if view.scores.max() > _LEAST_SCORE)
+    off = [view for view in symmetric if view.at_zero[0] < _MOST_SYMMETRY * view.at_best[0]]
     if 2 * len(off) <= len(views):
         return
     shift = np.round(2 * np.mean([view.best for view in off], axis=0)) / 2
