@@ -58,8 +58,8 @@ _FAST_NOISE = Stabiliser.fast_noise
 NOISE: dict[str, Changes] = {
     "the logarithm": {"noise.stabiliser.curvature": lambda level, *_: np.full_like(level, 1e-9)},
     "its share for the skew": {"noise.compression._skew_share": lambda *_: 1.0},
-    "weights of bad frames": {"detection.screening._TOLERATED_SCATTER": 1e9},
-    "the measured map of variance": {"detection.search._VARIANCE_BLURS_IN_FWHM": (30.0, 30.0)},
+    "weights of bad frames": {"search.screening._TOLERATED_SCATTER": 1e9},
+    "the measured map of variance": {"search.search._VARIANCE_BLURS_IN_FWHM": (30.0, 30.0)},
     "tiles: four bands, not one": {"noise.bands._BAND_PEAKS": (0.0, 0.6, 1.7)},
     "tiles: pooled bands": {"noise.tiles._POOLING": 0.0},
     "tiles: a covariance for each band": {"noise.tiles._POOLING": 1.0},
@@ -78,22 +78,22 @@ NOISE: dict[str, Changes] = {
     "patches: modes at one power": {"noise.covariance._evened": lambda modes: modes},
     "patches: a strength for each mode": {"noise.patches._STRENGTH_BLUR": (1e3, 12.0)},
     "patches: a taper that grows": {"noise.covariance.taper_reach": lambda _: 1.0},
-    "the mode filter": {"noise.speckles.SAMPLES_FOR_TILES": (0, 1)},
+    "the mode filter": {"noise.speckles._MODES_ALONE": 0, "noise.speckles.ENOUGH_SAMPLES": 1},
     "mode filter: the mirror image": {"noise.modes._MOST_PARITY": 0.0},
     "mode filter: the cut-off": {"noise.modes._CUTOFF": (1e3, 2e3)},
     "mode filter: the noise follows the light": {
         "noise.modes.variance_terms": lambda level, *_: np.ones((2, *level.shape))
     },
-    "the target's own pattern in RDI": {"detection.samples._FEWEST_FOR_OWN_PATTERN": 10**9},
-    "the target alone, beside a library": {"detection.start._LEAST_SHARE": 1.0},
+    "the target's own pattern in RDI": {"search.samples.ENOUGH_SAMPLES": 10**9},
+    "the target alone, beside a library": {"search.start._LEAST_SHARE": 1.0},
 }
 SIGNIFICANCE: dict[str, Changes] = {
     "nothing": {},
     "the trend with separation": {
-        "detection.significance._trend": lambda statistic, *_: np.ones(statistic.shape)
+        "matching.significance._trend": lambda statistic, *_: np.ones(statistic.shape)
     },
-    "the local excess": {"detection.significance._local_excess": lambda *_: 1.0},
-    "the flipped maps": {"detection.search._FEWEST_TO_FLIP": 10**9},
+    "the local excess": {"matching.significance._local_excess": lambda *_: 1.0},
+    "the flipped maps": {"search.search.FEW_FRAMES": 10**9},
 }
 #: The constants that were tuned for depth, and the nights on which they act.
 TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
@@ -105,7 +105,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.tiles._POOLING",
         "noise.tiles._PENALTY",
         "noise.tiles._PREDICTORS_PER_FWHM",
-        "detection.search._VARIANCE_BLURS_IN_FWHM",
+        "search.search._VARIANCE_BLURS_IN_FWHM",
     ),
     ("long", "turbulent"): (
         "noise.speckles._PATCH_SAMPLING",
@@ -115,7 +115,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.blend._BLUR_IN_FWHM",
         "noise.covariance._SLOW_MODES",
         "noise.patches._STRENGTH_BLUR",
-        "detection.screening._STACKS",
+        "search.screening._STACKS",
     ),
     ("JWST", "few"): (
         "noise.modes._BAND_PEAKS",
@@ -124,7 +124,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.modes._PARITY_PRIOR",
         "noise.light._PATTERN_BLUR",
         "noise.light._DEGREES_OF_FREEDOM",
-        "detection.paths._OVERLAP",
+        "matching.paths._OVERLAP_IN_FWHM",
     ),
     ("β Pic", "unskewed"): ("noise.compression._OVERCORRECTION",),
     ("short", "RDI"): ("noise.speckles._FEW_FRAMES",),
@@ -132,7 +132,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "noise.speckles._EVEN_WITH_REFERENCES",
         "noise.covariance._SLOW_WITH_REFERENCES",
     ),
-    ("JWST",): ("noise.speckles.SAMPLES_FOR_TILES",),
+    ("JWST",): ("noise.speckles._MODES_ALONE",),
     ("IFS",): ("noise.channels._SPECKLE_RADIUS",),
 }
 _FACTORS = (0.8, 1.25)

@@ -22,6 +22,7 @@ from ..parallel.threads import one_blas_thread
 from ..search.start import search_of
 from ..sky.mask import Mask, transmission_map, transmission_of_sources
 from ..sky.source import Source
+from ..two_stage.trials import TwoStageTrials
 from .baseline import Baseline
 from .contrast_options import magnitude_grid, steps
 from .contrast_result import ContrastCurve
@@ -31,9 +32,9 @@ from .limit_map import WHOLE_RING, spread_limits
 from .pca_trials import PCATrials
 from .search_trials import SearchTrials
 from .separations import choose_radii, given_separations
-from .trials import Trials, TwoStageTrials
 
 Method = Literal["detection", "two_stage", "pca"]
+Trials = SearchTrials | TwoStageTrials | PCATrials
 _ANGLES = (0.0, 360.0, 60.0)
 # The default separations are chosen from a grid of this step.
 _RADIUS_STEP_IN_PIXELS = 0.25
@@ -290,8 +291,6 @@ def _expected(trials: Trials, rings: list[list[_Position]], sigma: float) -> Arr
     """Return about how many magnitudes each position's limit lies beyond its ring's first."""
     radii = np.array([ring[0].separation for ring in rings])
     angles = np.array([position.angle for position in rings[0]])
-    if isinstance(trials, TwoStageTrials):
-        return np.zeros((len(radii), len(angles)))
     values = trials.rough_rings(radii, angles, sigma)
     return np.nan_to_num(values - values[:, :1]).clip(-1, 1)
 
@@ -303,8 +302,6 @@ def _rest_of_ring(
 
     Six places may lie on bright or dark speckles by chance, which moves their mean by 0.1 mag.
     """
-    if isinstance(trials, TwoStageTrials):
-        return np.zeros(len(radii))
     whole = np.ma.masked_invalid(trials.rough_rings(radii, WHOLE_RING, sigma))
     tried = np.ma.masked_invalid(
         np.where(np.isfinite(limits), trials.rough_rings(radii, angles, sigma), np.nan)

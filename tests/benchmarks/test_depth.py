@@ -1,4 +1,5 @@
 import importlib
+import pkgutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -56,3 +57,13 @@ def test_strong_speckles_do_not_pass_for_a_source_that_switches_the_logarithm_of
     whole = ablation.depth(frames, fluxes, 1)
     with ablation.changed(ablation.NOISE["the logarithm"]):
         assert np.mean(2.5 * np.log10(ablation.depth(frames, fluxes, 1) / whole)) > 0.4
+
+
+def test_the_ablation_names_parts_that_exist(script):
+    ablation = script("ablation")
+    parts = [*ablation.NOISE.values(), *ablation.SIGNIFICANCE.values(), *ablation.TUNED]
+    parts += list(ablation.TUNED.values())
+    names = {name for part in parts for name in part if "." in name}
+    assert len(names) > 30
+    for name in names:
+        assert pkgutil.resolve_name(f"pynpoint_hsr.{name}") is not None

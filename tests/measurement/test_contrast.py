@@ -17,12 +17,12 @@ from pynpoint_hsr import (
     run_stage2,
     score_fpf,
 )
-from pynpoint_hsr.limits import trials
 from pynpoint_hsr.limits.crossing import grid_crossing, search_crossing
 from pynpoint_hsr.limits.pca import pca_residuals
 from pynpoint_hsr.search.sources import measure_significance
 from pynpoint_hsr.search.start import start_search
 from pynpoint_hsr.sky.source import Source
+from pynpoint_hsr.two_stage import trials
 
 from pipelines import run, store
 from scenes import ONE_CORE, PLANET, pixel_of, preparation, scene

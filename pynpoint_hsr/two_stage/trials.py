@@ -1,4 +1,4 @@
-"""Inject one planet, and see how a method recovers it. One blind run serves all trials."""
+"""Inject one planet, and see how the two stages recover it. One blind run serves all trials."""
 
 from dataclasses import replace
 
@@ -11,15 +11,13 @@ from ..core.types import Array
 from ..frames.frames import Frames
 from ..parallel.execution import SERIAL, Execution
 from ..sky.source import Source
-from ..two_stage import planning
-from ..two_stage.fitting import fit_region
-from ..two_stage.fpf import measure_flux, score_position
-from ..two_stage.hypotheses import BlindSearch
-from ..two_stage.matching import match_fractions
-from ..two_stage.stage1 import fit_stage1
-from ..two_stage.stage2 import combine, evidence_of, match_all
-from .pca_trials import PCATrials
-from .search_trials import SearchTrials
+from . import planning
+from .fitting import fit_region
+from .fpf import measure_flux, score_position
+from .hypotheses import BlindSearch
+from .matching import match_fractions
+from .stage1 import fit_stage1
+from .stage2 import combine, evidence_of, match_all
 
 # Half-width in FWHM of the ring that is fitted anew: it holds the planet's path and references.
 _RING = 0.8
@@ -66,6 +64,10 @@ class TwoStageTrials:
         noise = np.median(np.abs(steps).mean(axis=0)) / np.sqrt(len(frames))
         return float(8 * noise / observation.template.peak)
 
+    def rough_rings(self, radii: Array, angles: Array, threshold: float) -> Array:
+        """Return (radii, angles) zeros: nothing says how the limit varies round a ring."""
+        return np.zeros((len(radii), len(angles)))
+
     def sigma(self, separation: float, angle: float, flux: float) -> float:
         """Return the significance of a planet of ``flux`` times the PSF."""
         return self._score(self.estimate(separation, angle, flux), separation, angle)
@@ -84,6 +86,3 @@ class TwoStageTrials:
     def _score(self, image: Array, separation: float, angle: float) -> float:
         score = score_position(image, (separation, angle), self._observation.fwhm).score
         return float(-special.ndtri_exp(-np.maximum(score, 1e-9) * np.log(10)))
-
-
-Trials = SearchTrials | TwoStageTrials | PCATrials
