@@ -66,7 +66,7 @@ NOISE: dict[str, Changes] = {
     "tiles: the first pass": {
         "noise.regression.unpredictable_scatter": lambda _, total, tile: total[:, tile.targets]
     },
-    "patches": {"noise.speckles._FEW_FRAMES": 10**9},
+    "patches": {"noise.speckles._PATCHES_FROM_FRAMES": 10**9},
     "patches: more weight with references": {"noise.speckles._EVEN_WITH_REFERENCES": 220},
     "patches: single frames of stacks": {
         "noise.stabiliser.Stabiliser.fast_noise": lambda *own: _FAST_NOISE(*own)[:0]
@@ -127,7 +127,7 @@ TUNED: dict[tuple[str, ...], tuple[str, ...]] = {
         "matching.paths._OVERLAP_IN_FWHM",
     ),
     ("β Pic", "unskewed"): ("noise.compression._OVERCORRECTION",),
-    ("short", "RDI"): ("noise.speckles._FEW_FRAMES",),
+    ("short", "RDI"): ("noise.speckles._PATCHES_FROM_FRAMES",),
     ("RDI", "library"): (
         "noise.speckles._EVEN_WITH_REFERENCES",
         "noise.covariance._SLOW_WITH_REFERENCES",

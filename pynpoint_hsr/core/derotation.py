@@ -16,13 +16,10 @@ _BATCH = 32
 _ROUNDING = 1e-9
 
 
-def derotated_mean(
-    series: Array, region: Array, parang: Array, wanted: Array | None = None
-) -> Array:
+def derotated_mean(series: Array, region: Array, parang: Array) -> Array:
     """Derotate frames as PynPoint does, and average them.
 
-    ``series`` is (frames, pixels) of the mask ``region``, outside which the frames are zero. So is
-    the result outside the mask ``wanted``, if one is given.
+    ``series`` is (frames, pixels) of the mask ``region``, outside which the frames are zero.
     """
     n_frames = len(parang)
     reach = polar_grid(region.shape)[0][region].max()
@@ -38,18 +35,13 @@ def derotated_mean(
     # The cubic spline's reach has fallen to 1e-7 after 12 pixels.
     window = central_window(region.shape, reach + 12)
     inside = region[window]
-    total, shown = (
-        np.zeros(inside.shape),
-        np.ones_like(inside) if wanted is None else wanted[window].copy(),
-    )
+    total = np.zeros(inside.shape)
     for values, angles in zip(*(in_batches(own, _BATCH) for own in (series, parang)), strict=True):
         frames = np.zeros((len(angles), *inside.shape))
         frames[:, inside] = values
         for axis in (1, 2):
             ndimage.spline_filter1d(frames, 3, axis, frames, "mirror")
-        _add_turned(
-            total, shown, np.pad(frames, [(0, 0), (2, 2), (2, 2)], "reflect"), np.radians(angles)
-        )
+        _add_turned(total, np.pad(frames, [(0, 0), (2, 2), (2, 2)], "reflect"), np.radians(angles))
     return pad_to(total / n_frames, region.shape)
 
 
@@ -61,7 +53,7 @@ def _b_spline(u: float) -> tuple[float, float, float, float]:
 
 
 @compiled()
-def _add_turned(total: Array, wanted: Array, splines: Array, turns: Array) -> None:
+def _add_turned(total: Array, splines: Array, turns: Array) -> None:
     """Add what `ndimage.rotate` gives, several times faster. ``splines`` have a border of 2."""
     height, width = total.shape
     x0, y0 = (width - 1) / 2, (height - 1) / 2
@@ -69,8 +61,6 @@ def _add_turned(total: Array, wanted: Array, splines: Array, turns: Array) -> No
         cos, sin = np.cos(turns[t]), np.sin(turns[t])
         for row in range(height):
             for column in range(width):
-                if not wanted[row, column]:
-                    continue
                 x = x0 + (column - x0) * cos + (row - y0) * sin
                 y = y0 + (row - y0) * cos - (column - x0) * sin
                 if abs(x - x0) < x0 + _ROUNDING and abs(y - y0) < y0 + _ROUNDING:

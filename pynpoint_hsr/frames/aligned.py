@@ -73,7 +73,7 @@ def _joined(stars: list[Frames]) -> Frames:
 
 
 def _with_lost_light(channel: Frames) -> Frames:
-    """Give saturated and missing values the light that the sky's fit to the others has there.
+    """Give saturated and missing values the light of the sky that the other pixels show.
 
     Resampling spreads them over many pixels, which then cannot be left without weight.
     """

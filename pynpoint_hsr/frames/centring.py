@@ -42,7 +42,7 @@ def check_centring(channels: Sequence[Frames], data: Checked) -> None:
     where = f"is symmetric about x = {x:g}, y = {y:g}" if known else "does not show where it is"
     notify(
         "off_centre",
-        f"The star looks off-centre: its halo {where}, and it is taken to be at x = {x0:g}, "
+        f"The star looks off-centre: its pattern {where}, and it is taken to be at x = {x0:g}, "
         f"y = {y0:g}, counting from 0. That smears and moves every source. VIP and SPHERE put the "
         "star at N / 2, and we at (N - 1) / 2: look it up, then crop or shift the frames, or give "
         "--center X Y on the command line.",

@@ -79,7 +79,8 @@ class Baseline:
         sources = [Source(r / scale, a, -psf_scaling * 10 ** (-0.4 * m)) for r, a, m in known]
         (inner, outer), fwhm = self.observation.settings.roi, self.observation.fwhm
         spread = np.linspace(max(2 * fwhm, inner + fwhm), outer - fwhm, _MOST_SEPARATIONS)
-        radii = np.array([one.separation for one in sources[:_MOST_SEPARATIONS]] or spread)
+        inside = [one.separation for one in sources if inner < one.separation < outer]
+        radii = np.array(inside[:_MOST_SEPARATIONS] or spread)
         numbers = [number for number in NUMBERS if number <= max(self.most_components, 0)]
         frames = self.adding(sources).observation
         trials = PCATrials(frames, self.library, radii, np.empty(0), SIGNIFICANT, numbers)

@@ -208,10 +208,14 @@ def fit_sources(
     if streaks.any():  # All share it, and a fit that was made before knows it best.
         smear = max(sources, key=lambda source: source.flux).smear
         sources = [source._replace(smear=smear) for source in sources]
+    before, shares = np.zeros(len(sources)), np.ones(len(sources))
     for _ in range(most_steps or _MOST_STEPS):
         equations = Equations(paths, sources, basis)
         step = _Step(equations, *equations.set_up(respond, change > _ANEW_FROM), streaks)
-        pairs = zip(equations.changed(step.steps), starts, strict=True)
+        # A source that swings about its solution takes half steps from then on.
+        shares[step.steps[:, 0] * before < -(before**2) / 2] /= 2
+        before = step.steps[:, 0] * shares
+        pairs = zip(equations.changed(step.steps * shares[:, None]), starts, strict=True)
         better = [_near(source, start, paths.fwhm) for source, start in pairs]
         better = [s._replace(smear=step.smear) for s in better] if streaks.any() else better
         change, sources = step.largest_change(better), better

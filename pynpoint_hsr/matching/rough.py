@@ -21,7 +21,7 @@ from ..sky.source import Sky, Source
 from .fit import Filter, Fit, Response, fit_sources, likeliest_core
 from .groups import clear_peaks
 from .paths import Paths
-from .significance import GUARD, SIGNIFICANT, highest_nearby, robust_noise
+from .significance import GUARD, highest_nearby, robust_noise
 from .trajectories import match_psf
 
 #: This many frames, spread over the angles, show a bright source well enough.
@@ -30,6 +30,8 @@ ROUGH_FRAMES = 12
 _TRIED_FROM_SNR = 7.0
 # It is kept if it has this S/N once it is subtracted. Speckles reach about 8.
 _KEPT_FROM_SNR = 12.0
+# The wings of one whose core is saturated need only this S/N.
+_KEPT_BY_WINGS_SNR = 3.0
 # The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
 _HALO_BLUR_IN_FWHM = 0.5
 # A star is sought this far beyond the frames' edge, from where its rings reach in.
@@ -65,8 +67,8 @@ def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ())
         allowed &= ~paths.near(starts, GUARD)
         tried = plain.fit([*sky.sources, *starts]).sky
         plain.subtract(sources := tried.sources)
-        # The S/N counts once the noise is learnt without them. Mere wings need not have as much.
-        least = [SIGNIFICANT if paths.loses_core(own) else _KEPT_FROM_SNR for own in sources]
+        # Their S/N counts once the noise is learnt without them.
+        least = [_KEPT_BY_WINGS_SNR if paths.loses_core(own) else _KEPT_FROM_SNR for own in sources]
         if not (real := plain.fit(sources, most_steps=1).snr > least).all():
             if real.sum() <= len(sky.sources):
                 break

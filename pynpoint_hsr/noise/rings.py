@@ -105,7 +105,7 @@ class RingCovariance:
         bands = []
         for k, (part, own) in enumerate(zip(parts, rings, strict=True)):
             doubt = _BROAD_DOUBT if k < _BROAD_BANDS else 1.0
-            doubt = _FEW_DOUBT if len(self._basis) <= FEW_SAMPLES else doubt
+            doubt = _FEW_DOUBT if len(self._basis) < FEW_SAMPLES else doubt
             factor = np.float32(doubt * max(_excess(own, part, self._basis @ mixing), 1))
             scaled = [Ring(r.pixels, r.inverse / factor, r.root / np.sqrt(factor)) for r in own]
             bands.append(part.band._replace(rings=scaled))
@@ -120,7 +120,7 @@ class RingCovariance:
 
     def _flattening(self, variance: Array) -> Array:
         usable, fwhm = self._samples.usable, self._samples.fwhm
-        if len(self._basis) <= FEW_SAMPLES:
+        if len(self._basis) < FEW_SAMPLES:
             terms = variance_terms(self._samples.level, usable, fwhm)
             return 1 / fitted_scatter(variance[None], terms, usable)[0]
         logarithm = np.log(variance + 1e-12 * variance.max() + 1e-30)
@@ -133,7 +133,7 @@ class RingCovariance:
         covered = ndimage.gaussian_filter(usable.astype(float), 0.4 / zoom)
         counted = ndimage.zoom(covered, zoom, np.empty(shape), 1, "nearest", grid_mode=True) > 0.4
         images = in_band(spectra, band_filter)
-        blur = max(fwhm, 0.5 / np.sqrt(width)) * (2 if len(images) <= FEW_SAMPLES else 1)
+        blur = max(fwhm, 0.5 / np.sqrt(width)) * (2 if len(images) < FEW_SAMPLES else 1)
         variance = smooth(np.mean(images**2, axis=0), counted, blur)
         flat = (counted / np.sqrt(variance + 1e-30)).astype(np.float32).ravel()
         pixels = np.flatnonzero(counted)
@@ -190,7 +190,7 @@ def _rings(part: _Values, source: _Values, prior: Array) -> list[Ring]:
         measured = (values * weights) @ values.T / weights.sum()
         # The prior takes on the ring's power spectrum in time, as far as that is smooth.
         logarithm = np.log(measured.diagonal() / prior.diagonal() + 1e-30)
-        blur = n_modes / 8 if n_modes > FEW_SAMPLES else 4.0 * n_modes
+        blur = n_modes / 8 if n_modes >= FEW_SAMPLES else 4.0 * n_modes
         scales = np.exp(ndimage.gaussian_filter1d(logarithm, blur) / 2)
         count = part.independent * weights.sum() ** 2 / np.sum(weights**2)
         share = _PRIOR_PIXELS * n_modes / (_PRIOR_PIXELS * n_modes + count)

@@ -23,10 +23,14 @@ from .stabiliser import Stabiliser
 # Pixels per FWHM of the grids of the two parts. The tiles gain from frequencies just beyond D/λ.
 # Tuned for depth.
 _TILE_SAMPLING, _PATCH_SAMPLING = 2.7, 2.15
-# The patches' weight against the tiles is 0 at the first number of frames and 1 at the second. It
-# grows up to the third number. Tuned for depth, as is the second number for RDI. Long nights would
-# have the third lower if the instrument's speckles rule, and higher if the atmosphere's do.
-_FEW_FRAMES, _EVEN_FRAMES, _MOST_WEIGHT = 64, 220, 3.0
+# The patches' weight against the tiles rises from 0 at this number of frames,
+_PATCHES_FROM_FRAMES = 64
+# through 1 at this number,
+_EVEN_FRAMES = 220
+# up to this weight. All are tuned for depth. Long nights would have it lower if the instrument's
+# speckles rule, and higher if the atmosphere's do.
+_MOST_WEIGHT = 3.0
+# With references it is 1 at this number of frames.
 _EVEN_WITH_REFERENCES = 140
 # Far from the star the noise is white, so the patches' weight falls to 0 at so many taper lengths.
 # That is for speed.
@@ -90,7 +94,7 @@ def _tiles_and_patches(
     """Return the tiles, with the patches on a ``coarser`` grid if there are frames enough."""
     tiles, n_frames = TileRegression(samples), max(len(fast), len(samples.weights))
     even = _EVEN_WITH_REFERENCES if samples.stars.any() else _EVEN_FRAMES
-    growth = max(n_frames - _FEW_FRAMES, 0) / (even - _FEW_FRAMES)
+    growth = max(n_frames - _PATCHES_FROM_FRAMES, 0) / (even - _PATCHES_FROM_FRAMES)
     outward = polar_grid(samples.usable.shape)[0] / samples.fwhm / taper_reach(n_frames)
     weight = min(growth**0.75, _MOST_WEIGHT) * np.clip(4 - 4 * outward / _PATCH_RADIUS, 0, 1)
     wanted = samples.wanted & samples.usable & (weight > 0)

@@ -44,7 +44,10 @@ class Stabiliser:
         self.flat = flat_field(some, usable, fwhm)
 
     def fast_noise(self, grid: Grid, execution: Execution) -> Array:
-        """Compress every frame, and return their departures from their stacks on ``grid``."""
+        """Compress every frame, and return their departures from their stacks on ``grid``.
+
+        It also keeps each stack's mean value and slope, which `down` needs.
+        """
         stacks, n_samples = self._samples.stacks, len(self._samples.images)
         if stacks is None:
             return np.empty((0, *grid.shape), dtype=np.float32)
@@ -100,8 +103,9 @@ def _fast_noise_job(shared: tuple[Samples, Array, Array, Grid], job: range) -> R
         members, spikes = samples.stacks.members[k], samples.stacks.spikes[k]
         frames, weights = _departures(samples, members), samples.stacks.weights[members]
         frames[:, spikes] = samples.images[k][spikes]
-        values, own_slopes = compress(frames, kappa)
         shares = weights**2 / np.sum(weights**2)
+        frames += samples.images[k] - np.tensordot(shares, frames, 1)  # The stack may have changed.
+        values, own_slopes = compress(frames, kappa)
         means.append(np.tensordot(shares, values, 1))
         slopes.append(np.tensordot(shares, own_slopes, 1))
         values -= means[-1]

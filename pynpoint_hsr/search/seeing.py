@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..core.few import FEW_FRAMES, FEW_SAMPLES
+from ..core.few import FEW_FRAMES
 from ..core.geometry import polar_grid, to_xy
 from ..core.profiles import by_ring
 from ..core.quantiles import thinned
@@ -34,8 +34,14 @@ _ROUNDS = 8
 _OVER_SPECKLES = 16.0
 # Sources whose mean shape departs by more than this share of their power are no point sources.
 _MOST_OF_SHAPE = 0.02
-# The indices among the `_shapes`: the PSF itself, its slopes in y and x, and its curvatures.
-_GAIN, _SHIFT, _CURVATURES = np.s_[0, 1:3, 3:6]
+# A sample keeps at least this share of the usual Strehl ratio, since 0 stands for a reference.
+_LEAST_STREHL = 0.1
+# The noise of a ring is measured in at most this many samples. That is for speed.
+_SAMPLES_FOR_NOISE = 12
+# The indices among the `_shapes` of the PSF itself, of its slopes in y and x and its curvatures.
+_GAIN = 0
+_SHIFT = slice(1, 3)
+_CURVATURES = slice(3, 6)
 
 
 def remove_seeing(images: Array, paths: Paths, sky: Sky) -> tuple[Paths, Sky]:
@@ -55,11 +61,12 @@ def remove_seeing(images: Array, paths: Paths, sky: Sky) -> tuple[Paths, Sky]:
         np.stack([_drawn(paths, psfs, brightest)[:, near][own] for psfs in each], axis=1)
         for each in (shapes, [fine_structure(psfs, paths.template.fwhm) for psfs in shapes])
     )
-    squares = np.mean(images[thinned(own, FEW_SAMPLES)] ** 2, axis=0)
+    squares = np.mean(images[thinned(own, _SAMPLES_FOR_NOISE)] ** 2, axis=0)
     probes /= np.maximum(by_ring(np.median, squares, paths.usable, width=paths.fwhm), 1e-12)[near]
     amounts = _amounts(terms, probes, _with_empty_places(images, near)[own])
     if amounts is None:
         return paths, sky
+    amounts[:, _GAIN] = np.maximum(amounts[:, _GAIN], _LEAST_STREHL - 1)
     for psfs, amount in zip(shapes, amounts.T.astype(np.float32), strict=True):
         images[own] -= amount[:, None, None] * _drawn(paths, psfs, sky.sources)[own]
     by_frame = amounts.reshape(len(paths.channels), -1, len(shapes)).mean(axis=0)
@@ -93,6 +100,11 @@ def _with_empty_places(images: Array, near: Array) -> Array:
 def _amounts(terms: Array, probes: Array, values: Array) -> Array | None:
     """Return the (samples, shapes) amounts at the sources, or None if they are not to be used.
 
+    ``terms`` is the (samples, shapes, pixels) light of the sources drawn with each shape, and
+    ``probes`` its fine structure over the noise. In each sample, the amounts a solve
+    probes · (values − star's pattern − a · terms) = 0. Index 0 of the last axis of ``values`` is at
+    the sources, and the others are empty places.
+
     The fit also takes some speckles, which then no longer predict their twins across the star. So
     the sources must depart from the PSF by clearly more than the empty places do.
     """
@@ -104,15 +116,15 @@ def _amounts(terms: Array, probes: Array, values: Array) -> Array | None:
         amounts = inverse @ (probes @ (values - (values - fitted).mean(axis=0)))
         fitted = terms.swapaxes(1, 2) @ amounts.astype(np.float32)
     means = np.sum(amounts * power, axis=0) / power.sum(axis=0)
-    of_shape = np.sum((means**2 * power)[:, _CURVATURES, 0]) / power[:, _GAIN].sum()
+    change_of_shape = np.sum((means**2 * power)[:, _CURVATURES, 0]) / power[:, _GAIN].sum()
     means[_CURVATURES.start :] = 0  # A mean gain or shift is only an error of the sources' fit.
     squares = np.sum((amounts - means) ** 2 * power, axis=0)
     ratio = np.max(squares[:, 0] / (squares[:, 1:].mean(axis=1) + 1e-100))
-    if ratio < _OVER_SPECKLES or of_shape > _MOST_OF_SHAPE:
+    if ratio < _OVER_SPECKLES or change_of_shape > _MOST_OF_SHAPE:
         return None
-    # Wiener's filter, for the samples in which the sources are off the frame.
-    clarity = ratio * power[:, _GAIN] / power[:, _GAIN].mean()
-    return amounts[:, :, 0] * clarity / (clarity + 1)
+    # Wiener's filter, since a sample in which the sources are off the frame shows only noise.
+    snr_squared = ratio * power[:, _GAIN] / power[:, _GAIN].mean()
+    return amounts[:, :, 0] * snr_squared / (snr_squared + 1)
 
 
 def _as_in_the_mean(paths: Paths, sky: Sky, amounts: Array, sums: Array) -> tuple[Paths, Sky]:
@@ -120,7 +132,7 @@ def _as_in_the_mean(paths: Paths, sky: Sky, amounts: Array, sums: Array) -> tupl
 
     ``sums`` is the light of each shape. A swollen source has more of that than its peak shows.
     """
-    gains = np.maximum(1 + amounts[:, _GAIN], 0.1)  # A weight of 0 stands for a reference.
+    gains = 1 + amounts[:, _GAIN]
     flux = gains.mean() + amounts[:, _CURVATURES].mean(axis=0) @ sums[_CURVATURES] / sums[_GAIN]
     weights, sources = paths.weights.copy(), []
     weights[weights > 0] *= gains / flux

@@ -199,6 +199,10 @@ def _fitted_sky(
     """Return the search's sky with new sources, all of it fitted together out to a separation."""
     known = [s for s in search.tested if s.separation < separation]
     fixed = tuple(source for source in search.sky.sources if source not in known)
+    if known and new:
+        # The filter has learnt a new source, so its first steps are poor, and must move no other.
+        new = [source._replace(smear=known[0].smear) for source in new]
+        new, like = search.fit(new, like, fit_smear=False).sky.sources, None
     most_smear, search = search.sky.most_smear, search.with_sky(Sky(fixed))
     fit = search.fit([*known, *new], like)
     # The rough sky is fitted before the first pass, when an S/N has no scale. All of it is bright.

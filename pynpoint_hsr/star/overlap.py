@@ -99,13 +99,13 @@ def evened(image: Array, noise: float | None = None) -> Array:
 
 
 def matches(pattern: Array, images: Iterable[Array], resolution: float) -> list[Match]:
-    """Match places by which each image may lie off a pattern. ``resolution`` is λ/D in pixels."""
+    """Return how well each image matches a pattern, by shift. ``resolution`` is λ/D in pixels."""
     wanted = _details(pattern, resolution)
     return [_match(_details(image, resolution), wanted, 1.0) for image in images]
 
 
 def symmetry(image: Array, resolution: float) -> Match:
-    """Match places, from an image's middle, about which it may be symmetric."""
+    """Return how symmetric an image is about each place, counted from its middle."""
     details = _details(image, resolution)
     # A pattern that lies off the middle is twice as far from its mirror image.
     return _match(details, details[:, ::-1, ::-1], 0.5)

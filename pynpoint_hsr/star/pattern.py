@@ -99,7 +99,7 @@ def misfit_of(image: Array, pattern: Array, fwhm: float, zoom: float = 1.0) -> C
 def find_alignment(image: Array, pattern: Array, fwhm: float) -> tuple[Alignment, float]:
     """Return how an image lies against a pattern, and the share of the misfit that this leaves."""
     misfit = misfit_of(image, pattern, fwhm)
-    shift = whole_shifts(image[None], pattern, fwhm)[0]
+    shift = coarse_shifts(image[None], pattern, fwhm)[0]
     guess = min([(*shift, 1.0), *((0, 0, zoom) for zoom in _ZOOMS)], key=misfit)
     simplex = guess + np.vstack([np.zeros(3), np.diag([0.5, 0.5, 0.02])])
     options = {"initial_simplex": simplex, "xatol": 0.02, "fatol": 1e-3}
@@ -149,7 +149,7 @@ def _running_median(keys: Array, values: Array, least: float) -> Array:
     return np.interp(keys, middles, medians)
 
 
-def whole_shifts(images: Array, pattern: Array, fwhm: float, if_clear: bool = False) -> Array:
+def coarse_shifts(images: Array, pattern: Array, fwhm: float, if_clear: bool = False) -> Array:
     """Return the (dy, dx) by which each of (images, y, x) lies off a pattern, to about a pixel.
 
     In a short exposure the atmosphere's speckles hide the static ones, and match them somewhere by

@@ -18,7 +18,7 @@ from ..core.masks import nearest_filled
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from .overlap import evened, speckles
-from .pattern import whole_shifts
+from .pattern import coarse_shifts
 from .tracking import Fits, Tracker, shifted
 
 #: The star is measured within this radius,
@@ -116,7 +116,7 @@ def track_star(
 
     tracker, filled = Tracker.of(some, usable, fwhm, sky), nearest_filled(some, usable)
     fits, moves = measure(tracker.linear), False
-    lost, few = _far_off(fits, blocks, tracker), is_target and count <= ENOUGH_SAMPLES
+    lost, few = _far_off(fits, blocks, tracker), is_target and count < ENOUGH_SAMPLES
     helps = few and _left_after_aligning(some, fits, tracker) < _MOST_LEFT
     if (single := _single_pattern(filled, fwhm)) is not None:
         tracker, lost = Tracker.of(single, usable, fwhm, sky), True
@@ -144,7 +144,7 @@ def _far_off(fits: Fits, blocks: Callable[[], Iterator[Array]], tracker: Tracker
     tried = set(thinned(np.flatnonzero(faint), PATTERN_FRAMES).tolist())
     numbered = enumerate(chain.from_iterable(blocks()))
     frames = np.array([frame.copy() for number, frame in numbered if number in tried])
-    shifts = whole_shifts(
+    shifts = coarse_shifts(
         nearest_filled(frames, tracker.usable), tracker.pattern, tracker.fwhm, if_clear=True
     )
     return bool(faint.mean() * shifts.any(axis=1).mean() > _FEW_FAR_OFF)
@@ -172,10 +172,10 @@ def _single_pattern(frames: Array, fwhm: float) -> Array | None:
     """
     middle = len(frames) // 2
     tried = {0, middle - 1, len(frames) - 1} - {middle}
-    apart = np.hypot(*whole_shifts(frames[list(tried)], frames[middle], fwhm).T)
+    apart = np.hypot(*coarse_shifts(frames[list(tried)], frames[middle], fwhm).T)
     if apart.max() < _APART_IN_FWHM * fwhm:
         return None
-    moves = np.rint(whole_shifts(frames, frames[middle], fwhm))
+    moves = np.rint(coarse_shifts(frames, frames[middle], fwhm))
     pairs = zip(frames, moves, strict=True)
     moved = np.array([ndimage.shift(frame, -by, order=0, mode="nearest") for frame, by in pairs])
     ours, *others = (speckles(evened(moved[t]), fwhm).ravel() for t in (middle, *tried))

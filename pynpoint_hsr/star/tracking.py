@@ -16,7 +16,7 @@ from ..core.geometry import polar_grid
 from ..core.masks import nearest_filled, smooth
 from ..core.quantiles import median
 from ..core.types import Array
-from .pattern import Alignment, best_overlap, resample, whole_shifts
+from .pattern import Alignment, best_overlap, coarse_shifts, resample
 
 # The σ of the blur that separates fine structure from the halo.
 _HALO_BLUR_IN_FWHM = 1.0
@@ -102,7 +102,7 @@ class Tracker:
         far = np.abs(fits.shifts).max(axis=(1, 2)) > _LINEAR_UP_TO * self.fwhm
         far |= fits.fluxes.min(axis=1) < 0.7 * fits.halo
         if far.any():
-            moves[far] = whole_shifts(frames[far], self.pattern, self.fwhm, if_clear=True)
+            moves[far] = coarse_shifts(frames[far], self.pattern, self.fwhm, if_clear=True)
         spectra, probes = fft.rfft2(frames), np.conj(fft.rfft2(self.probes))
         height, width = self.pattern.shape
         probes[:, :, 1 : (width + 1) // 2] *= 2  # for the negative frequencies

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 from kinds import empty_night, with_source
 from scipy import ndimage
-from skies import Night
+from skies import Night, distance
 
 from pynpoint_hsr import detect_planets, measure_photometry, simulate_sequence
 from pynpoint_hsr.cli import main
@@ -91,6 +91,27 @@ def test_bright_sources_show_the_strehl_ratio_behind_a_mask(tmp_path):
     found = detect_planets(night.dataset(tmp_path), execution=ONE_CORE)
     assert_found(found, night.sources, 0.3, 0.05)
     assert found.notices == ()
+
+
+def test_a_binary_that_jitters_in_a_stacked_sequence_hides_no_planet():
+    planet, night = (20, 285, 9.0), night_with([], 300, 49, rotation=70.0)
+    binary = ndimage.shift(night.light(17, 100, 2.0), (0, 0, 0.2), order=5)
+    binary *= 1 + 0.1 * np.sin(np.arange(300) / 9)[:, None, None]
+    cube = night.star + night.light(*planet) + binary
+    found = detect_planets(cube, night.parang, night.psf, execution=ONE_CORE)
+    assert_found(found, [(17, 100, 2.0), planet], 0.4, 0.15)
+    assert found.notices == ()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_every_star_of_a_crowd_is_found(seed, tmp_path):
+    random, stars = np.random.default_rng(seed), []
+    while len(stars) < 55:
+        star = np.sqrt(random.uniform(20**2, 67**2)), random.uniform(0, 360), random.uniform(4, 9)
+        stars += [star] * all(distance(star, other) > 12 for other in stars)
+    data = night_with(stars, 48, 151, rotation=40.0, seed=seed).dataset(tmp_path)
+    assert_found(detect_planets(data, execution=ONE_CORE), stars, 0.3, 0.1)
 
 
 def test_an_ifs_cube_is_searched_in_its_corners():
