@@ -63,6 +63,7 @@ class SpeckleNoise:
 
     def __init__(self, samples: Samples, execution: Execution) -> None:
         self._grid = grid = Grid.design(samples.usable.shape, samples.fwhm, _TILE_SAMPLING)
+        self._usable, self._fwhm = samples.usable, samples.fwhm
         coarse = grid.describe(samples)
         coarser = Grid.design(grid.shape, coarse.fwhm, _PATCH_SAMPLING)
         self._stabiliser = Stabiliser(samples, grid)
@@ -72,12 +73,19 @@ class SpeckleNoise:
 
     def filter(self, parts: Sequence[Array], hints: Hints) -> Filtered:
         """Estimate the noise from the first part, and apply its C⁻¹ to each."""
-        coarse = self._stabiliser.down(parts, hints.execution)
-        result = self._model.filter(coarse, self._grid.hints(hints))
+        images, focus, like = parts[0], hints.focus, hints.like
+        where = self._usable if focus is None else self._usable & (focus.distance < self._fwhm)
+        if like and not (focus and focus.keep_flux):
+            linear = like.memory[1]  # The two results are compared, so they must be made alike.
+        else:
+            linear = self._stabiliser.too_bright(images, where)
+        coarse = self._stabiliser.down(parts, linear, hints.execution)
+        inner = like and replace(like, memory=like.memory[0])
+        result = self._model.filter(coarse, self._grid.hints(replace(hints, like=inner)))
         del coarse
-        scatter = np.where(self._stabiliser.flat > 0, thinned(parts[0], 20).std(axis=0), np.nan)
+        scatter = np.where(self._stabiliser.flat > 0, thinned(images, 20).std(axis=0), np.nan)
         fine = [self._stabiliser.up(part, hints.execution) for part in result.parts]
-        return Filtered(fine, scatter, result.memory)
+        return Filtered(fine, scatter, (result.memory, linear))
 
 
 def _uncompressed(samples: Samples, execution: Execution) -> NoiseModel:

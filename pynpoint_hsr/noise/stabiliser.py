@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..core.geometry import polar_grid
 from ..core.order import in_batches
 from ..core.quantiles import thinned
 from ..core.types import Array
@@ -18,6 +19,9 @@ from .interface import Samples
 # Sizes of work, for speed and memory alone.
 _FRAMES_EXAMINED, _VALUES_EXAMINED = 300, 1 << 23
 _STACKS_PER_JOB = 4
+# The compression distorts a source that is this many times as bright as the speckles, and its fit
+# would not converge. So one that the rough sky has missed is fitted in linear flux first.
+_LINEAR_FIT_ABOVE = 2.0
 
 
 class Stabiliser:
@@ -60,13 +64,34 @@ class Stabiliser:
         )
         return fast
 
-    def down(self, parts: Sequence[Array], execution: Execution) -> list[Array]:
-        """Return the images, and signals as they would change those, on the coarse grid."""
+    def too_bright(self, images: Array, where: Array) -> bool:
+        """Return whether most of the target's images hold a source that the compression deforms."""
+
+        def some(samples: Array) -> Array:
+            return np.abs(images[thinned(np.flatnonzero(samples), 12)] * self._kappa)
+
+        def brightest(values: Array, pixels: Array) -> Array:
+            return values[:, pixels].max(axis=1, initial=0)
+
+        # Speckles must not pass for a source. Unlike one, they vary as much in every quadrant. They
+        # also differ from star to star.
+        stars, usable = self._samples.stars, self._samples.usable
+        target, quadrant = some(stars == 0), polar_grid(usable.shape)[1] % 360 // 90
+        usual = min(np.median(brightest(target, usable & (quadrant == k))) for k in range(4))
+        if stars.any():
+            usual = max(usual, np.median(brightest(some(stars > 0), where)))
+        return bool(np.quantile(brightest(target, where), 0.25) > _LINEAR_FIT_ABOVE * max(usual, 1))
+
+    def down(self, parts: Sequence[Array], linear: bool, execution: Execution) -> list[Array]:
+        """Return the images, and signals as they would change those, on the coarse grid.
+
+        With ``linear`` they are not compressed.
+        """
         images, *signals = parts
         coarse = np.empty((len(images), len(parts), *self._grid.shape), np.float32)
 
         def convert(block: slice) -> Array:
-            values, slopes = self._compressed(images, block)
+            values, slopes = (images[block], 1) if linear else self._compressed(images, block)
             own = [values, *(signal[block] * slopes for signal in signals)]
             return self._grid.down(np.stack(own, axis=1) * self.flat)
 

@@ -94,12 +94,22 @@ def test_a_binary_in_real_frames_that_jitter(betapic):
     assert_found(search_night(night), [binary], 0.3, 0.15)
 
 
+@pytest.mark.parametrize("angle", [160, 260])
+def test_a_close_triple_in_real_frames(betapic, angle):
+    night = {"cube": betapic.empty[:, 19:-19, 19:-19], "parang": betapic.parang}
+    night |= {"psf": betapic.psf * betapic.psf_scaling, "wavelengths": None}
+    sources = [(19, angle, 2.0), (19, angle + 37, 5.0), (15, (angle + 170) % 360, 7.0)]
+    for source in sources:
+        night = with_source(night, *source)
+    assert_found(search_night(night), sources, 0.3, 0.15)
+
+
 def test_a_pass_like_another_gives_the_same_for_the_same_images():
     """A bright source's σ is extrapolated from the difference of two such passes."""
     night = night_of("short")
     search = start_search(Preparation.of(Dataset(**night), {}).for_search(), Execution(cpus=1))
     images = search.images.copy()
-    images[:, 2:5, 18:21] += 300 * np.linspace(-1, 1, 36)[:, None, None]
+    images[:, 2:5, 18:21] += 300 * np.linspace(-1, 1, 36)[:, None, None]  # too bright to compress
     first, near = search.match(images), Focus(np.hypot(*(np.indices(search.paths.shape) - 26)))
     again = search.match(images, focus=near, like=first.filtered)
     np.testing.assert_allclose(again.images, first.images, atol=1e-3 * first.images.std())
