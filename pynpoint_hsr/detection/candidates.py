@@ -13,7 +13,7 @@ from ..frames.frames import Frames
 from ..matching.groups import source_at
 from ..matching.significance import false_alarm_chance, peaks
 from ..search.passes import Pass
-from ..search.sources import SignificanceMaps
+from ..search.sources import SignificanceMaps, nearest_pixel
 from ..sky.source import Sky, Source
 from .evidence import Evidence, examine, in_references, ring_places
 from .result import Candidate
@@ -50,7 +50,10 @@ def list_candidates(
     """Return the peaks of ``sigma``, best first, each as fitted by the search ``best`` names."""
     search = found[0].last.search
     region, fwhm = annulus(sigma.shape, *observation.settings.roi), search.fwhm
-    places = [p for p in map(tuple, peaks(sigma, threshold, fwhm)) if region[p]]
+    # The sources of a tight pair share one peak, so the place of each counts too.
+    fitted = [nearest_pixel(one, np.isfinite(sigma)) for own in found for one in own.sources]
+    tried = dict.fromkeys([*map(tuple, peaks(sigma, threshold, fwhm)), *fitted])
+    places = [place for place in tried if region[place] and sigma[place] >= threshold]
     listed = []
     for k, own in enumerate(found):
         listed += _examined(own, [p for p in places if best[p] == k], k)

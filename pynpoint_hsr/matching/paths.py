@@ -103,6 +103,12 @@ class Paths(Imaging):
         """Return what sources add to the samples."""
         return self.render(sources).reshape(-1, *self.shape)
 
+    def signal_with(self, psfs: Iterable[Array], sources: Iterable[Source]) -> Array:
+        """Return the same with another image in place of each channel's PSF."""
+        pairs = zip(self.channels.templates, psfs, strict=True)
+        templates = tuple(replace(template, image=psf) for template, psf in pairs)
+        return replace(self, channels=replace(self.channels, templates=templates)).signal(sources)
+
     def negated(self, extra_rot: float) -> "Paths":
         """Return paths with the rotation and the SDI shift reversed, so that no source adds up."""
         zooms = self.channels.zooms
@@ -151,6 +157,10 @@ class Paths(Imaging):
         lacking = ~np.pad(self.usable[1:-1, 1:-1], 1)
         lacking[*self.lost_places()[1:]] = True
         return bool(np.any(self.distance(sources)[lacking] < self.fwhm))
+
+    def tests(self, source: Source) -> bool:
+        """Return whether a source lies at, or next to, a position that is `covered`."""
+        return bool(np.any(self.covered & self.near([source], 0.5)))
 
     def loses_core(self, source: Source) -> bool:
         """Return whether a source's middle is saturated or missing in some samples."""

@@ -69,7 +69,11 @@ def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ())
         plain.subtract(sources := tried.sources)
         # Their S/N counts once the noise is learnt without them.
         least = [_KEPT_BY_WINGS_SNR if paths.loses_core(own) else _KEPT_FROM_SNR for own in sources]
-        if not (real := plain.fit(sources, most_steps=1).snr > least).all():
+        real = plain.fit(sources, most_steps=1).snr > least
+        # A fit may have drifted onto the star, or onto an earlier source.
+        for k, own in enumerate(sources):
+            real[k] &= min(map(own.distance, (Source(0, 0), *sources[:k]))) > paths.fwhm / 2
+        if not real.all():
             if real.sum() <= len(sky.sources):
                 break
             tried = plain.fit(list(compress(sources, real))).sky
@@ -130,13 +134,13 @@ class PlainFilter:
         self._sources = sources
 
     def _snr(self) -> Array:
-        """Return the map of S/N. Beside a source that is subtracted, its own error counts too."""
+        """Return the map of S/N. A peak must also exceed what a subtracted source may leave."""
         noise, paths = self._noise, self.paths
         if self._sources:
             own = self._summed(self._matched(self._high_passed(paths.signal(self._sources))), paths)
             # The error is one of flux, which each ring's weight turns into the statistic.
             left = highest_nearby(own * self._changes, 4 * paths.fwhm) / self._changes
-            noise = np.hypot(noise, ROUGH_ERROR * left)
+            noise = np.hypot(noise, ROUGH_ERROR * left / _TRIED_FROM_SNR)
         return self._statistic / noise
 
     def steady(self, sky: Sky) -> Sky:

@@ -98,8 +98,7 @@ class Search:
     @property
     def tested(self) -> list[Source]:
         """The sources of the sky that lie at, or next to, positions that the search covers."""
-        paths = self.paths
-        return [own for own in self.sky.sources if np.any(paths.covered & paths.near([own], 0.5))]
+        return list(filter(self.paths.tests, self.sky.sources))
 
     @property
     def untested(self) -> list[Source]:

@@ -5,20 +5,18 @@ hundredth of a binary outshines a planet, and the noise model would carry it acr
 each sample's PSF gets an amount of each of a few shapes. That of the PSF itself is its gain.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.few import FEW_FRAMES
 from ..core.geometry import polar_grid, to_xy
 from ..core.profiles import by_ring
 from ..core.quantiles import thinned
 from ..core.types import Array
 from ..matching.paths import Paths
 from ..psf.template import Template
-from ..sky.source import Sky, Source
+from ..sky.source import Sky
 from ..star.tracking import fine_structure, slopes
 
 # The fit takes this many sources. That is for speed and memory alone.
@@ -32,8 +30,8 @@ _ROUNDS = 8
 # The fit is used if some shape has this many times the power that speckles give it. Chance gave up
 # to 13 on simulated nights.
 _OVER_SPECKLES = 16.0
-# Sources whose mean shape departs by more than this share of their power are no point sources.
-_MOST_OF_SHAPE = 0.02
+#: Sources whose mean shape departs by more than this share of their power are no point sources.
+MOST_OF_SHAPE = 0.02
 # A sample keeps at least this share of the usual Strehl ratio, since 0 stands for a reference.
 _LEAST_STREHL = 0.1
 # The noise of a ring is measured in at most this many samples. That is for speed.
@@ -51,14 +49,13 @@ def remove_seeing(images: Array, paths: Paths, sky: Sky) -> tuple[Paths, Sky]:
     """
     brightest = sorted(sky.sources, key=lambda source: -source.flux)[:_MOST_SOURCES]
     near = (paths.distance(brightest) < _REACH_IN_FWHM * paths.fwhm) & paths.usable
-    # A few samples cannot tell the changes from the star's pattern.
-    if len(paths.own_parang) < FEW_FRAMES or not near.any():
+    if not near.any():
         return paths, sky
     own = np.flatnonzero(paths.shows_sky)
     shapes = np.stack([_shapes(template) for template in paths.channels.templates], axis=1)
     # The fit goes by fine structure, since the star's own halo changes with the seeing too.
     terms, probes = (
-        np.stack([_drawn(paths, psfs, brightest)[:, near][own] for psfs in each], axis=1)
+        np.stack([paths.signal_with(psfs, brightest)[:, near][own] for psfs in each], axis=1)
         for each in (shapes, [fine_structure(psfs, paths.template.fwhm) for psfs in shapes])
     )
     squares = np.mean(images[thinned(own, _SAMPLES_FOR_NOISE)] ** 2, axis=0)
@@ -68,7 +65,7 @@ def remove_seeing(images: Array, paths: Paths, sky: Sky) -> tuple[Paths, Sky]:
         return paths, sky
     amounts[:, _GAIN] = np.maximum(amounts[:, _GAIN], _LEAST_STREHL - 1)
     for psfs, amount in zip(shapes, amounts.T.astype(np.float32), strict=True):
-        images[own] -= amount[:, None, None] * _drawn(paths, psfs, sky.sources)[own]
+        images[own] -= amount[:, None, None] * paths.signal_with(psfs, sky.sources)[own]
     by_frame = amounts.reshape(len(paths.channels), -1, len(shapes)).mean(axis=0)
     return _as_in_the_mean(paths, sky, by_frame, shapes[:, 0].sum(axis=(1, 2)))
 
@@ -81,13 +78,6 @@ def _shapes(template: Template) -> Array:
     shapes = np.array([psf, down, across, *slopes(down), slopes(across)[1], halo])
     root = np.linalg.qr(fine_structure(shapes, template.fwhm).reshape(len(shapes), -1).T).R
     return np.tensordot(np.linalg.inv(root / root.diagonal()[:, None]).T, shapes, 1)
-
-
-def _drawn(paths: Paths, psfs: Array, sources: Sequence[Source]) -> Array:
-    """Return what sources add to the samples, with another image as each channel's PSF."""
-    pairs = zip(paths.channels.templates, psfs, strict=True)
-    templates = tuple(replace(template, image=psf) for template, psf in pairs)
-    return replace(paths, channels=replace(paths.channels, templates=templates)).signal(sources)
 
 
 def _with_empty_places(images: Array, near: Array) -> Array:
@@ -120,7 +110,7 @@ def _amounts(terms: Array, probes: Array, values: Array) -> Array | None:
     means[_CURVATURES.start :] = 0  # A mean gain or shift is only an error of the sources' fit.
     squares = np.sum((amounts - means) ** 2 * power, axis=0)
     ratio = np.max(squares[:, 0] / (squares[:, 1:].mean(axis=1) + 1e-100))
-    if ratio < _OVER_SPECKLES or change_of_shape > _MOST_OF_SHAPE:
+    if ratio < _OVER_SPECKLES or change_of_shape > MOST_OF_SHAPE:
         return None
     # Wiener's filter, since a sample in which the sources are off the frame shows only noise.
     snr_squared = ratio * power[:, _GAIN] / power[:, _GAIN].mean()

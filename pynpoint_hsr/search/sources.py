@@ -149,7 +149,7 @@ def measure_significance(
     )
     for source in sources:
         if (core := paths.near([source], 1.0) & np.isfinite(sigma)).any():
-            middle, peak = _nearest_pixel(source, core), own_peaks[core]
+            middle, peak = nearest_pixel(source, core), own_peaks[core]
             statistic[core] = np.fmax(statistic[core], peak)
             # One noise for the whole core, or the peak would move outward, where rings are longer.
             level = np.hypot(noise[middle], before[middle])
@@ -203,6 +203,8 @@ def _fitted_sky(
         # The filter has learnt a new source, so its first steps are poor, and must move no other.
         new = [source._replace(smear=known[0].smear) for source in new]
         new, like = search.fit(new, like, fit_smear=False).sky.sources, None
+        if not (new := [one for one in new if one.flux > 0 and search.paths.tests(one)]):
+            return search.sky
     most_smear, search = search.sky.most_smear, search.with_sky(Sky(fixed))
     fit = search.fit([*known, *new], like)
     # The rough sky is fitted before the first pass, when an S/N has no scale. All of it is bright.
@@ -253,7 +255,7 @@ def _own_peaks(
     own_peaks, faint = np.full(search.shape, np.nan), list(sources)
     for source in sources if np.any(response > _BENDS_FROM_SNR * noise) else ():
         (y, x), (x0, y0) = np.nonzero(paths.near([source], 1.0)), source.xy(search.shape)
-        middle = _nearest_pixel(source, paths.covered)
+        middle = nearest_pixel(source, paths.covered)
         share = np.average(
             paths.spectrum_of(source) / np.maximum(paths.spectrum, 1e-30), weights=paths.shares**2
         )
@@ -275,7 +277,7 @@ def _own_peaks(
     return own_peaks
 
 
-def _nearest_pixel(source: Source, mask: Array) -> tuple[int, int]:
+def nearest_pixel(source: Source, mask: Array) -> tuple[int, int]:
     """Return the (row, column) of a mask that is closest to a source."""
     (rows, columns), (x, y) = np.nonzero(mask), source.xy(mask.shape)
     k = np.argmin(np.hypot(columns - x, rows - y))

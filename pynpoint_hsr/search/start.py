@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.few import ENOUGH_SAMPLES
+from ..core.few import ENOUGH_SAMPLES, FEW_FRAMES
 from ..core.geometry import polar_grid
 from ..core.profiles import by_ring
 from ..core.types import Array
@@ -15,6 +15,7 @@ from ..noise.library import TargetAlone, with_share
 from ..noise.speckles import learn_noise
 from ..parallel.execution import SERIAL, Execution, locally
 from .passes import Pass
+from .psf_misfit import remove_misfit
 from .samples import SPECKLE_RADIUS, take_samples
 from .search import Search
 from .seeing import remove_seeing
@@ -52,8 +53,11 @@ def start_search(frames: Frames, execution: Execution) -> Search:
     """Take the samples less the sources known so far, and set up the model of their noise."""
     samples, paths = take_samples(frames.without_sky(), execution)
     sky = frames.sky
-    if frames.disk is None:  # What is left of a disk would pass for a source's swelling.
+    # A few samples cannot tell a source's departures from the star's pattern, and what is left of a
+    # disk would pass for them.
+    if sky.sources and len(paths.own_parang) >= FEW_FRAMES and frames.disk is None:
         paths, sky = remove_seeing(samples.images, paths, sky)
+        remove_misfit(samples.images, paths, sky)
     model = learn_noise(samples, execution)
     search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=sky)
     share = _library_share(search)

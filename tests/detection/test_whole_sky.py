@@ -114,6 +114,25 @@ def test_every_star_of_a_crowd_is_found(seed, tmp_path):
     assert_found(detect_planets(data, execution=ONE_CORE), stars, 0.3, 0.1)
 
 
+def test_a_psf_whose_rings_are_a_little_off_hides_no_planet():
+    planet, night = (17, 290, 8.3), night_with([], 40, rotation=70.0)
+    cube = night.star + night.light(*planet)
+    # A ghost beside the core, and one on the second ring, as from a change of the optics.
+    night.psf += 0.04 * ndimage.shift(night.psf, (5, 3)) - 0.02 * ndimage.shift(night.psf, (-4, 9))
+    cube += night.light(20, 100, 2.0)
+    found = detect_planets(cube, night.parang, night_with([], 40).psf, execution=ONE_CORE)
+    assert_found(found, [(20, 100, 2.0), planet], 0.4, 0.15)
+
+
+@pytest.mark.parametrize(("apart", "contrast"), [(5, 2.5), (6, 5.0), (8, 6.0), (12, 5.0)])
+def test_both_stars_of_a_close_pair_are_found_and_hide_no_planet(apart, contrast, tmp_path):
+    pair = [(19, 220, 2.0), (19, 220 + np.degrees(apart / 19), contrast)]
+    night = night_with([*pair, (15, 30, 7.5)], rotation=50.0)
+    assert_found(
+        detect_planets(night.dataset(tmp_path), execution=ONE_CORE), night.sources, 0.3, 0.15
+    )
+
+
 def test_an_ifs_cube_is_searched_in_its_corners():
     night = empty_night("channels")
     night["parang"] = np.linspace(20, 32, len(night["parang"]))

@@ -19,6 +19,7 @@ from pynpoint_hsr import (
 )
 from pynpoint_hsr.limits.crossing import grid_crossing, search_crossing
 from pynpoint_hsr.limits.pca import pca_residuals
+from pynpoint_hsr.limits.search_trials import SearchTrials
 from pynpoint_hsr.search.sources import measure_significance
 from pynpoint_hsr.search.start import start_search
 from pynpoint_hsr.sky.source import Source
@@ -81,7 +82,7 @@ def test_zero_flux_is_the_science_run(settings):
 def test_zero_flux_is_the_blind_search():
     data = scene(planets=())
     arrays = data.cube, data.parang, data.psf
-    probe = trials.SearchTrials(
+    probe = SearchTrials(
         start_search(preparation(data).for_search(), ONE_CORE), [], data.cube.shape[1:]
     )
     expected = detect_planets(*arrays, null_check=False).sigma[22, 8]
@@ -91,7 +92,7 @@ def test_zero_flux_is_the_blind_search():
 def test_a_trial_in_few_frames_learns_the_noise_with_the_planet_in_it():
     data = scene(2, 57, planets=(), rotation=12.0, n_reference=4, seed=1)
     search = start_search(preparation(data).for_search(), ONE_CORE)
-    probe, empty = trials.SearchTrials(search, [], (57, 57)), measure_significance(search)
+    probe, empty = SearchTrials(search, [], (57, 57)), measure_significance(search)
     assert not empty.sources
     for place in ((16, 90), (20, 180), (14, 270)):
         planet = Source(*place, probe.typical_flux(place[0]) / 2)
@@ -183,7 +184,7 @@ def test_a_curve_resumes_and_runs_on_a_cluster(tmp_path, monkeypatch):
     with cluster:
         far = curve_of(data, **options, execution=Execution(cluster=cluster, checkpoint=tmp_path))
     np.testing.assert_allclose(far.limits, curve_of(data, **options).limits, atol=1e-3)
-    monkeypatch.delattr(trials.SearchTrials, "sigma")
+    monkeypatch.delattr(SearchTrials, "sigma")
     resumed = curve_of(data, **options, execution=Execution(checkpoint=tmp_path))
     np.testing.assert_array_equal(resumed.limits, far.limits)
 
