@@ -32,6 +32,8 @@ _TRIED_FROM_SNR = 7.0
 _KEPT_FROM_SNR = 12.0
 # The wings of one whose core is saturated need only this S/N.
 _KEPT_BY_WINGS_SNR = 3.0
+# That is decided after this many steps of the fit. What is no point source would take many more.
+_STEPS_TO_TRY = 3
 # The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
 _HALO_BLUR_IN_FWHM = 0.5
 # A star is sought this far beyond the frames' edge, from where its rings reach in.
@@ -58,28 +60,31 @@ def rough_sky(frames: Array, imaging: Imaging, references: Sequence[Array] = ())
     ``references`` are images of other stars, whose light is no part of the sky. The result is None
     if the brightest source adds up better with the angles negated.
     """
-    plain, sky = PlainFilter(frames, imaging, references), Sky()
+    plain = PlainFilter(frames, imaging, references)
     paths = plain.paths
+    known: list[Source] = []
     allowed = polar_grid(paths.field.shape)[0] >= paths.fwhm
     while starts := plain.peaks(allowed):
-        if not sky.sources and plain.prefers_negated(allowed):
+        if not known and plain.prefers_negated(allowed):
             return None
         allowed &= ~paths.near(starts, GUARD)
-        tried = plain.fit([*sky.sources, *starts]).sky
-        plain.subtract(sources := tried.sources)
-        # Their S/N counts once the noise is learnt without them.
-        least = [_KEPT_BY_WINGS_SNR if paths.loses_core(own) else _KEPT_FROM_SNR for own in sources]
-        real = plain.fit(sources, most_steps=1).snr > least
-        # A fit may have drifted onto the star, or onto an earlier source.
-        for k, own in enumerate(sources):
-            real[k] &= min(map(own.distance, (Source(0, 0), *sources[:k]))) > paths.fwhm / 2
-        if not real.all():
-            if real.sum() <= len(sky.sources):
-                break
-            tried = plain.fit(list(compress(sources, real))).sky
-            plain.subtract(tried.sources)
-        sky = tried
-    return sky
+        plain.subtract(tried := plain.fit([*known, *starts], _STEPS_TO_TRY).sky.sources)
+        real = _real(plain.fit(tried, most_steps=1), paths)  # now that the noise is without them
+        if len(real) <= len(known):
+            break
+        if len(known := real) < len(tried):
+            plain.subtract(known)
+    return plain.fit(known).sky
+
+
+def _real(fit: Fit, paths: Paths) -> list[Source]:
+    """Return the sources that are clear, and have not drifted onto the star or an earlier one."""
+    kept: list[Source] = []
+    for source, snr in zip(fit.sky.sources, fit.snr, strict=True):
+        least = _KEPT_BY_WINGS_SNR if paths.loses_core(source) else _KEPT_FROM_SNR
+        if snr > least and min(map(source.distance, [Source(0, 0), *kept])) > paths.fwhm / 2:
+            kept.append(source)
+    return kept
 
 
 class PlainFilter:
