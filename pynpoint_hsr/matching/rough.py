@@ -142,7 +142,8 @@ class PlainFilter:
         """Return the map of S/N. A peak must also exceed what a subtracted source may leave."""
         noise, paths = self._noise, self.paths
         if self._sources:
-            own = self._summed(self._matched(self._high_passed(paths.signal(self._sources))), paths)
+            light = paths.without_losses().signal(self._sources)
+            own = self._summed(self._matched(self._high_passed(light)), paths)
             # The error is one of flux, which each ring's weight turns into the statistic.
             left = highest_nearby(own * self._changes, 4 * paths.fwhm) / self._changes
             noise = np.hypot(noise, ROUGH_ERROR * left / _TRIED_FROM_SNR)

@@ -173,7 +173,7 @@ def measure_photometry(
     _notify(places, observation.pixscale, flux, flux_error)
     for values in (separation, angle, flux, error, flux_error):
         values[~(flux_error < 1)] = np.nan
-    flux_error = np.hypot(np.hypot(flux_error, fitted.smear_error), observation.strehl_error)
+    flux_error = np.hypot(flux_error, fitted.imaging_error)
     x, y = to_xy(separation, angle, observation.full_shape)
     throughput = np.where(bias[:, 2] > -1, 1 + bias[:, 2], np.nan)
     measured = {
@@ -261,7 +261,7 @@ def _by_two_stages(
     empty = photometer.adding([one for one in found if one.flux > 0], -1)
     angles = [free_angles(own, found, observation.fwhm, n_injections) for own in found]
     errors = calibrate(_recover, (empty, pulls), found, angles, execution)
-    return Fitted(found, *errors)
+    return Fitted(found, *errors, imaging_error=observation.strehl_error)
 
 
 def _spectra(fitted: Fitted, given: Array, inside: Array) -> dict[str, Array]:

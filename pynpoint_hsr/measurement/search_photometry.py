@@ -17,6 +17,7 @@ from ..search.search import Search
 from ..search.sources import measure_significance
 from ..search.start import search_of
 from ..sky.source import Sky, Source
+from ..star.strehl import error_of_changes
 from .injections import calibrate, free_angles, miss
 from .spectrum import measure_spectrum
 
@@ -25,14 +26,14 @@ from .spectrum import measure_spectrum
 class Fitted:
     """Companions, their (companions, 3) bias and error, and the covariance of their spectra.
 
-    ``smear_error`` is the share of each flux that an unknown smear leaves uncertain.
+    ``imaging_error`` is the share of each flux that the smear and the Strehl ratio leave uncertain.
     """
 
     sources: list[Source]
     bias: Array
     error: Array
     covariance: Array | None = None
-    smear_error: Array | float = 0.0
+    imaging_error: Array | float = 0.0
 
 
 def fit_companions(
@@ -62,7 +63,10 @@ def fit_companions(
         )
         fitted = Fitted(found, *calibrate(_recover, (serial, fit.snr), found, angles, execution))
     _vet(empty, [source for source in fitted.sources if source.flux > 0], frames)
-    fitted = replace(fitted, smear_error=fit.smear_errors[: len(found)])
+    strehl_error, weights = frames.strehl_error, search.paths.weights
+    if not np.ptp(frames.imaging.weights[frames.stars == 0]):  # The star's core did not show it.
+        strehl_error = max(strehl_error, error_of_changes(weights[weights > 0]))
+    fitted = replace(fitted, imaging_error=np.hypot(fit.smear_errors[: len(found)], strehl_error))
     return fitted if search.disk is None else _on_a_disk(fitted, search.disk, search.fwhm)
 
 

@@ -24,10 +24,9 @@ _LEAST_REACH_IN_FWHM = 2.0
 _ROUNDS = 4
 
 
-def remove_misfit(images: Array, paths: Paths, sky: Sky) -> None:
-    """Subtract the misfit of all sources, in place, from samples less a sky."""
-    source, fwhm = max(sky.sources, key=lambda one: one.flux), paths.template.fwhm
-    misfit = _mean_stamp(images, paths, source)
+def remove_misfit(images: Array, paths: Paths, sky: Sky, source: Source) -> None:
+    """Subtract the misfit that a source shows, in place, from samples less a sky."""
+    misfit, fwhm = _mean_stamp(images, paths, source), paths.template.fwhm
     aside = [source._replace(angle=source.angle + turn) for turn in (90, -90)]
     stamps = [misfit, _mean_stamp(images, paths, source, north_up=True), paths.template.image]
     stamps += [_mean_stamp(images, paths, place) for place in aside]

@@ -16,12 +16,10 @@ from ..core.quantiles import thinned
 from ..core.types import Array
 from ..matching.paths import Paths
 from ..psf.template import Template
-from ..sky.source import Sky
+from ..sky.source import Sky, Source
 from ..star.tracking import fine_structure, slopes
 
-# The fit takes this many sources. That is for speed and memory alone.
-_MOST_SOURCES = 5
-# It reaches this far beyond their lobes.
+# The fit reaches this far beyond the sources' lobes.
 _REACH_IN_FWHM = 3.0
 # The σ of the blur that stands for the halo into which bad seeing scatters a source's light.
 _HALO_IN_FWHM = 2.0
@@ -42,15 +40,14 @@ _SHIFT = slice(1, 3)
 _CURVATURES = slice(3, 6)
 
 
-def remove_seeing(images: Array, paths: Paths, sky: Sky) -> tuple[Paths, Sky]:
-    """Subtract the changes, in place, from samples less a sky.
+def remove_seeing(
+    images: Array, paths: Paths, sky: Sky, brightest: list[Source]
+) -> tuple[Paths, Sky]:
+    """Subtract the changes that its ``brightest`` sources show, in place, from samples less a sky.
 
     Returns the paths with each sample's Strehl ratio, and the sky as it is in the mean.
     """
-    brightest = sorted(sky.sources, key=lambda source: -source.flux)[:_MOST_SOURCES]
     near = (paths.distance(brightest) < _REACH_IN_FWHM * paths.fwhm) & paths.usable
-    if not near.any():
-        return paths, sky
     own = np.flatnonzero(paths.shows_sky)
     shapes = np.stack([_shapes(template) for template in paths.channels.templates], axis=1)
     # The fit goes by fine structure, since the star's own halo changes with the seeing too.

@@ -28,6 +28,8 @@ _GAINS = (-0.1, 0.35)
 # The null check follows the references, so they keep a share. It is small enough for a foreign star
 # to cost under 0.05 mag on the nights of benchmarks/library.py.
 _LEAST_SHARE = 0.05
+# This many of the brightest sources show how the PSF changes. That is for speed and memory alone.
+_MOST_BEACONS = 5
 # In that test the statistic is clipped at this many times its noise, against planets. By judgement.
 _CLIP = 3.0
 # A peak of this S/N is a source, and shows the gain too. Noise reaches about 4.
@@ -55,9 +57,10 @@ def start_search(frames: Frames, execution: Execution) -> Search:
     sky = frames.sky
     # A few samples cannot tell a source's departures from the star's pattern, and what is left of a
     # disk would pass for them.
-    if sky.sources and len(paths.own_parang) >= FEW_FRAMES and frames.disk is None:
-        paths, sky = remove_seeing(samples.images, paths, sky)
-        remove_misfit(samples.images, paths, sky)
+    brightest = sorted(filter(paths.tests, sky.sources), key=lambda source: -source.flux)
+    if brightest and len(paths.own_parang) >= FEW_FRAMES and frames.disk is None:
+        paths, sky = remove_seeing(samples.images, paths, sky, brightest[:_MOST_BEACONS])
+        remove_misfit(samples.images, paths, sky, brightest[0])
     model = learn_noise(samples, execution)
     search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=sky)
     share = _library_share(search)

@@ -43,14 +43,22 @@ def strehl_error(frames: Array, usable: Array, star_flux: float) -> float:
     """
     values = frames[:, usable]
     light = np.sum(values - np.quantile(values, 0.2, axis=1, keepdims=True), axis=1)
-    parts = np.array([np.median(own) for own in np.array_split(light, min(_PARTS, len(light)))])
-    scattered = np.clip(parts.mean() / star_flux / _SCATTERED_NEARBY, 0, _MOST_SCATTERED)
-    # The PSF may suit any part. Mostly it is taken before or after the frames, and suits an end.
+    scattered = np.clip(np.median(light) / star_flux / _SCATTERED_NEARBY, 0, _MOST_SCATTERED)
+    return error_of_changes(light, scattered / (1 - scattered))
+
+
+def error_of_changes(values: Array, factor: float = 1.0) -> float:
+    """Return the error of a Strehl ratio that changes ``factor`` times as much as some values.
+
+    The PSF may suit any part of the night. Mostly it is taken before or after the frames, and suits
+    an end.
+    """
+    parts = np.array([np.median(own) for own in np.array_split(values, min(_PARTS, len(values)))])
     squares = (parts - parts.mean()) ** 2
-    # Short-lived speckles change the halo from frame to frame, and so the parts by chance.
-    chance = np.sum(np.diff(light) ** 2) / 2 * len(parts) / len(light) ** 2
+    # Short-lived speckles change the values from frame to frame, and so the parts by chance.
+    chance = np.sum(np.diff(values) ** 2) / 2 * len(parts) / len(values) ** 2
     spread = np.sqrt(max(squares.mean(), squares[[0, -1]].mean(), chance) - chance)
-    change = spread / max(parts.mean(), 1e-300) * scattered / (1 - scattered)
+    change = factor * spread / max(parts.mean(), 1e-300)
     return float(np.sqrt(max(change**2 - _STEADY_WITHIN**2, 0)))
 
 
@@ -82,7 +90,9 @@ class StarCore:
         """Return the ratios for blocks of frames and their shifts, once over their ``scales``."""
         heights, sharpness, _ = np.hstack([self._measured(*block) for block in blocks])
         heights = np.maximum(heights / scales, 1e-3 * np.median(heights))
-        # The PSF suits the frames that are as sharp as it is, whatever psf_scaling says. Only if
+        if heights.min() < 1 < (1 + _STEADY_WITHIN) * heights.max():
+            return heights  # The scaled PSF is as bright as the star is in some frames.
+        # Else it suits the frames that are as sharp as it is, whatever psf_scaling says. Only if
         # none is does their height against the scaled PSF tell how much they have lost.
         suited = np.argsort(np.abs(sharpness - 1))[: max(len(heights) // 8, 1)]
         height, sharp = heights[suited].mean(), max(sharpness[suited].mean(), _LEAST_SHARPNESS)
