@@ -16,12 +16,12 @@ LAYERS = [
     *("plots", "report", "modules", "cli"),
 ]
 NUMERICS = {
-    "core": "geometry knots lapack masks order profiles quantiles student types",
+    "core": "few geometry knots lapack masks order profiles quantiles student types",
     "pixels": "bad_pixels holes saturation spikes transients",
     "psf": "core repair template",
     "sky": "source",
     "matching": "significance trajectories",
-    "star": "pattern tracking",
+    "star": "overlap pattern tracking",
     "frames": "shared_noise",
     "conditions": "spline",
     "simulation": "optics",

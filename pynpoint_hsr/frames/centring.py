@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.geometry import center, central_window
 from ..core.notices import notify
-from ..core.quantiles import quantiles, thinned
+from ..core.quantiles import median, thinned
 from ..dataset.checked import Checked
 from ..star.overlap import Match, evened, symmetry
 from ..star.track import PATTERN_FRAMES, RADIUS_IN_FWHM
@@ -52,7 +52,6 @@ def check_centring(channels: Sequence[Frames], data: Checked) -> None:
 
 def _symmetry(channel: Frames) -> Match:
     window = central_window(channel.shape, RADIUS_IN_FWHM * channel.fwhm)
-    # Each pixel's low values are free of the companions that pass it.
-    image = quantiles(channel.starlight(PATTERN_FRAMES)[:, *window], [0.1])[0]
+    image = median(channel.starlight(PATTERN_FRAMES)[:, *window])
     image = np.where(channel.usable[window], image, np.nan)
     return symmetry(evened(image) if channel.usable[window].any() else image, channel.fwhm)
