@@ -54,6 +54,8 @@ HARD = [
     ("few", ["same star"], 580799),
     ("few", ["same star"], 676607),
     ("lobed", ["hot pixels", "off-centre", "drift"], 139461),
+    ("channels", ["galaxy"], 655270),
+    ("lobed", ["second star"], 458402),
 ]
 HARD_BESIDE_A_RING = [("short", ["x and y swapped", "dithered", "cosmic rays"], 323591)]
 
@@ -68,7 +70,6 @@ FAILING = {
     ],
     "The galaxy gets another verdict.": [
         ("few", ["galaxy"], 8195),
-        ("channels", ["galaxy"], 655270),
     ],
     "The galaxy is several candidates.": [
         ("lobed", ["galaxy", "own frames"], 724221),
@@ -89,9 +90,6 @@ FAILING = {
         ("lobed", ["noisy PSF"], 52591),
         ("lobed", ["noisy PSF"], 691775),
         ("lobed", ["large cosmic ray"], 919755),
-    ],
-    "What a double PSF leaves is not called a lobe.": [
-        ("lobed", ["second star"], 458402),
     ],
     "Jitter is taken for an off-centre star.": [
         ("lobed", ["jitter", "own frames, with their bad pixels", "shuffled", "radians"], 959576),

@@ -17,7 +17,7 @@ from ..search.sources import SignificanceMaps, nearest_pixel
 from ..sky.source import Sky, Source
 from .evidence import Evidence, examine, in_references, ring_places
 from .result import Candidate
-from .verdicts import Ruling, against_local_noise, figures, judge, warn_if_shared
+from .verdicts import POINT_SOURCE, Ruling, against_local_noise, figures, judge, warn_if_shared
 
 # The references are examined at so many peaks that are no candidates: from so many σ, and so many
 # FWHM from any that is. By judgement.
@@ -52,7 +52,8 @@ def list_candidates(
     region, fwhm = annulus(sigma.shape, *observation.settings.roi), search.fwhm
     # The sources of a tight pair share one peak, so the place of each counts too.
     fitted = [nearest_pixel(one, np.isfinite(sigma)) for own in found for one in own.sources]
-    tried = dict.fromkeys([*map(tuple, peaks(sigma, threshold, fwhm)), *fitted])
+    highest = list(map(tuple, peaks(sigma, threshold, fwhm)))
+    tried = dict.fromkeys(highest + fitted)
     places = [place for place in tried if region[place] and sigma[place] >= threshold]
     listed = []
     for k, own in enumerate(found):
@@ -73,14 +74,28 @@ def list_candidates(
             sigma=float(sigma[peak.place]),
             contrast=float(-2.5 * np.log10(source.flux)) if source.flux > 0 else np.nan,
             false_alarm=float(false_alarm_chance(sigma[peak.place], noise)),
-            spectrum=peak.spectrum,
+            spectrum=_best_spectrum(peak, found),
             verdict=ruling.verdict,
             evidence=figures(peak.evidence),
             stamps=peak.evidence.stamps,
         )
         return Vetted(candidate, ruling, peak.evidence, peak.place)
 
-    return list(map(vetted, listed, rulings))
+    # A galaxy may be fitted as several sources too, and counts once.
+    pairs = zip(listed, rulings, strict=True)
+    return [
+        vetted(p, ruling)
+        for p, ruling in pairs
+        if p.place in highest or ruling.verdict == POINT_SOURCE
+    ]
+
+
+def _best_spectrum(peak: _Peak, found: Sequence[SignificanceMaps]) -> int:
+    """Return which search's spectrum is most like a source's. A bright one's σ cannot tell."""
+    if not peak.source.spectrum:
+        return peak.spectrum
+    spectra = np.array([own.last.search.paths.spectrum for own in found])
+    return int(np.argmax(spectra @ peak.source.spectrum / np.linalg.norm(spectra, axis=1)))
 
 
 def warn_of_hidden_sources(

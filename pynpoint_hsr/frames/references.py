@@ -11,6 +11,9 @@ from ..core.quantiles import median, thinned
 from ..core.types import Array
 from ..dataset.plan import Plan
 from ..dataset.spectral import for_each_channel
+from ..matching.rough import ROUGH_FRAMES, PlainFilter, rough_sky, spread_frames
+from ..pixels.spikes import without_hits
+from ..sky.source import Sky
 from ..star.pattern import Alignment, find_alignment, fit_flux, resample_masked
 from .frames import Frames
 from .reading import ByChannel
@@ -43,6 +46,8 @@ def match_references(channels: ByChannel, plan: Plan) -> ByChannel:
     count = len(plan.data.cubes)
     channels = _in_all_channels(_match_stars, channels, count)
     channels = _in_all_channels(_clean_stars, channels, count)
+    if count == 1:  # The channels of an IFS cube must all list the same sources.
+        channels = {k: [_with_fainter_sky(*stars), *stars[1:]] for k, stars in channels.items()}
     if any(len(star.stars) for star in next(iter(channels.values()))[1:]):
         return channels
     return {  # None is left, so this is an ADI sequence.
@@ -68,6 +73,23 @@ def _match_stars(stars: list[Frames]) -> list[Frames]:
         with concerning(f"Reference {number}"):
             matched.append(_match_star(star, pattern, target))
     return matched
+
+
+def _with_fainter_sky(target: Frames, *references: Frames) -> Frames:
+    """Fit the rough sky again, now that the references take the star's pattern off the frames."""
+    if not (
+        others := [median(thinned(s.images[0], ROUGH_FRAMES)) for s in references if len(s.stars)]
+    ):
+        return target
+    numbers, pattern = spread_frames(target.parang), median(np.array(others))
+    frames, imaging = (
+        without_hits(target.target[numbers]) - pattern,
+        target.imaging.selected(numbers),
+    )
+    sky, known = rough_sky(frames, imaging) or Sky(), len(target.sky.sources)
+    if len(sky.sources) > known:
+        sky = PlainFilter(frames, imaging).steady(sky)
+    return replace(target, sky=sky) if len(sky.sources) > known else target
 
 
 def _clean_stars(stars: list[Frames]) -> list[Frames]:

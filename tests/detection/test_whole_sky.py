@@ -111,7 +111,15 @@ def test_every_star_of_a_crowd_is_found(seed, tmp_path):
         star = np.sqrt(random.uniform(20**2, 67**2)), random.uniform(0, 360), random.uniform(4, 9)
         stars += [star] * all(distance(star, other) > 12 for other in stars)
     data = night_with(stars, 48, 151, rotation=40.0, seed=seed).dataset(tmp_path)
-    assert_found(detect_planets(data, execution=ONE_CORE), stars, 0.3, 0.1)
+    found = [
+        (c.separation, c.angle, c.contrast)
+        for c in detect_planets(data, execution=ONE_CORE).candidates
+    ]
+    assert len(found) == len(stars)
+    for star in stars:
+        nearest = min(found, key=lambda own: distance(own, star))
+        assert distance(nearest, star) < 0.3
+        assert nearest[2] == pytest.approx(star[2], abs=0.1)
 
 
 def test_a_psf_whose_rings_are_a_little_off_hides_no_planet():
