@@ -32,7 +32,7 @@ _TRIED_FROM_SNR = 7.0
 _KEPT_FROM_SNR = 12.0
 # The wings of one whose core is saturated need only this S/N.
 _KEPT_BY_WINGS_SNR = 3.0
-# That is decided after this many steps of the fit. What is no point source would take many more.
+# Both are decided after this many steps of the fit. What is no point source would take many more.
 _STEPS_TO_TRY = 3
 # The σ of the blur that is taken off the frames, since the star's halo is mostly smooth.
 _HALO_BLUR_IN_FWHM = 0.5

@@ -20,16 +20,18 @@ from .samples import SPECKLE_RADIUS, take_samples
 from .search import Search
 from .seeing import remove_seeing
 
-# In FWHM: where a library is put to the test, since speckles rule there, and the margin beyond.
-_TESTED, _MARGIN = (1.5, SPECKLE_RADIUS), 2.5
-# In magnitudes: the gains at which a library has its least share, and all. In between, a sum of the
+# This many of the brightest sources show how the PSF changes. That is for speed and memory alone.
+_MOST_SOURCES_FOR_PSF = 5
+# A library is put to the test from this separation out to where speckles rule,
+_TESTED_FROM_FWHM = 1.5
+# with predictors up to this far beyond.
+_MARGIN_IN_FWHM = 2.5
+# The gains in magnitudes at which a library has its least share, and all. In between, a sum of the
 # two models was deeper than either on the simulated nights of benchmarks/library.py.
 _GAINS = (-0.1, 0.35)
 # The null check follows the references, so they keep a share. It is small enough for a foreign star
 # to cost under 0.05 mag on the nights of benchmarks/library.py.
 _LEAST_SHARE = 0.05
-# This many of the brightest sources show how the PSF changes. That is for speed and memory alone.
-_MOST_BEACONS = 5
 # In that test the statistic is clipped at this many times its noise, against planets. By judgement.
 _CLIP = 3.0
 # A peak of this S/N is a source, and shows the gain too. Noise reaches about 4.
@@ -55,11 +57,11 @@ def start_search(frames: Frames, execution: Execution) -> Search:
     """Take the samples less the sources known so far, and set up the model of their noise."""
     samples, paths = take_samples(frames.without_sky(), execution)
     sky = frames.sky
+    brightest = sorted(filter(paths.tests, sky.sources), key=lambda source: -source.flux)
     # A few samples cannot tell a source's departures from the star's pattern, and what is left of a
     # disk would pass for them.
-    brightest = sorted(filter(paths.tests, sky.sources), key=lambda source: -source.flux)
     if brightest and len(paths.own_parang) >= FEW_FRAMES and frames.disk is None:
-        paths, sky = remove_seeing(samples.images, paths, sky, brightest[:_MOST_BEACONS])
+        paths, sky = remove_seeing(samples.images, paths, sky, brightest[:_MOST_SOURCES_FOR_PSF])
         remove_misfit(samples.images, paths, sky, brightest[0])
     model = learn_noise(samples, execution)
     search = Search(samples, samples.images, model, paths, execution, frames.disk, sky=sky)
@@ -76,9 +78,9 @@ def _library_share(search: Search) -> float:
     if not search.samples.planets_move:
         return 1.0  # The target alone shows little.
     near = replace(search, execution=locally(search.execution))
-    near = near.within(_TESTED[1] * search.fwhm, _MARGIN)
+    near = near.within(SPECKLE_RADIUS * search.fwhm, _MARGIN_IN_FWHM)
     radius = polar_grid(near.shape)[0] / near.fwhm
-    where = near.paths.covered & (radius > _TESTED[0]) & (radius < _TESTED[1])
+    where = near.paths.covered & (radius > _TESTED_FROM_FWHM) & (radius < SPECKLE_RADIUS)
     if not where.any():
         return 1.0
     near = replace(near, paths=replace(near.paths, field=where))
