@@ -58,9 +58,9 @@ def measured(number, folder):
     return faults, fit.contrast[0] - night.sources[0][2], fit.contrast_error[0]
 
 
-# A star beyond the edge beside a planet, a crowd on one ring, a crowd in changing seeing, and a
-# saturated binary among bright speckles.
-HARD = (3211, 4006, 3226, 4060)
+# A star beyond the edge beside a planet, a crowd on one ring, a crowd in changing seeing, a
+# saturated binary among bright speckles, and a star whose rings pass for one beyond the edge.
+HARD = (3211, 4006, 3226, 4060, 6778)
 
 
 @pytest.mark.parametrize(

@@ -36,8 +36,6 @@ _SUBTRACT_FROM = (4.5, 6.0)
 _AT_SEPARATIONS_IN_FWHM = (5.0, 12.0)
 # A source leaves the sky again if the fit of all gives it less than this S/N.
 _LEAST_SNR = 1.5
-# The rings of a star that is off the data matter out to this distance.
-_RINGS_REACH_IN_FWHM = 5.0
 # A speckle whose twin across the star is not seen is so much harder to predict, in times the noise.
 _WITHOUT_TWIN = 1.5
 # From this S/N a source gets a spectrum of its own. Below it, a wrong one leaves no peak.
@@ -108,6 +106,7 @@ def measure_significance(
     if search.sky.sources:
         search = search.with_sky(_fitted_sky(search, [], np.inf))
     last = Pass(search, first) if first else Pass.of(search, label)
+    floor = np.hypot(floor, _left_of_untested(last))
     raw, before = None, np.zeros(search.shape)  # What brighter sources left at each one's place.
     for number in count(2):  # Each round tries places that none has tried, so they run out.
         matched, sources = last.matched, last.search.tested
@@ -124,10 +123,7 @@ def measure_significance(
         elif raw is None:
             raw = cleaned
         # The share of the sources that is left in their cores is taken to be left everywhere.
-        # Of a star beyond the edge, only the rough fit knows the flux.
-        beyond = paths.near(last.search.untested, _RINGS_REACH_IN_FWHM)
-        share = np.maximum(misfit, ROUGH_ERROR * beyond)
-        left_over = np.hypot(share * highest_nearby(response, fwhm), floor)
+        left_over = np.hypot(misfit * highest_nearby(response, fwhm), floor)
         twins = [own._replace(angle=own.angle + 180) for own in sources if paths.loses_core(own)]
         left_over = np.hypot(left_over, _WITHOUT_TWIN * noise * paths.near(twins, GUARD))
         # A disk's noise does not count here: a bright source's statistic may not reach it.
@@ -177,6 +173,16 @@ def require_tests(sigma: Array) -> None:
             "No position in the region can be tested: each is too close to the star, moves too "
             "little or has too few neighbours with data. Widen roi, or use larger frames."
         )
+
+
+def _left_of_untested(first: Pass) -> Array | float:
+    """Return the statistic's error from stars beyond the edge, which only the rough sky fits."""
+    search, matched, paths = first.search, first.matched, first.search.paths
+    if not (stars := search.untested):
+        return 0.0
+    signal = search.match(search.images, paths.signal(stars), like=matched.filtered).signal
+    response = search.statistic(signal, matched.variance, paths.covered)
+    return ROUGH_ERROR * highest_nearby(response, search.fwhm)
 
 
 def _with_sources(last: Pass, new: Sequence[Source], label: str | None) -> Pass:
