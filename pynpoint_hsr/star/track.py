@@ -18,7 +18,7 @@ from ..core.masks import nearest_filled
 from ..core.quantiles import MAD_TO_SIGMA, thinned
 from ..core.types import Array
 from .overlap import evened, speckles
-from .pattern import coarse_shifts
+from .pattern import best_overlap, coarse_shifts
 from .tracking import Fits, Tracker, shifted
 
 #: The star is measured within this radius,
@@ -172,14 +172,14 @@ def _single_pattern(frames: Array, fwhm: float) -> Array | None:
     """
     middle = len(frames) // 2
     tried = {0, middle - 1, len(frames) - 1} - {middle}
-    apart = np.hypot(*coarse_shifts(frames[list(tried)], frames[middle], fwhm).T)
-    if apart.max() < _APART_IN_FWHM * fwhm:
+    ours, *others = (speckles(evened(frames[t]), fwhm) for t in (middle, *tried))
+    if max(np.hypot(*best_overlap(own, ours)) for own in others) < _APART_IN_FWHM * fwhm:
         return None
     moves = np.rint(coarse_shifts(frames, frames[middle], fwhm))
     pairs = zip(frames, moves, strict=True)
     moved = np.array([ndimage.shift(frame, -by, order=0, mode="nearest") for frame, by in pairs])
-    ours, *others = (speckles(evened(moved[t]), fwhm).ravel() for t in (middle, *tried))
-    return moved if np.median(np.corrcoef(ours, others)[0, 1:]) > _LEAST_MATCH else None
+    matched = [np.vdot(ours, speckles(evened(moved[t]), fwhm)) for t in tried]
+    return moved if np.median(matched) > _LEAST_MATCH else None
 
 
 def _show_a_star(frames: Array, usable: Array, fwhm: float) -> bool:
