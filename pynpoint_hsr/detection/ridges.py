@@ -27,7 +27,10 @@ def warn_of_extended_light(statistic: Array, left: Array, fwhm: float, pixscale:
     ridge is sought.
     """
     noise = robust_noise(statistic, np.isfinite(statistic), fwhm)
-    ridges, troughs = ridge_heights(np.where(left > noise, np.nan, statistic), fwhm)
+    statistic = np.where(left > noise, np.nan, statistic)
+    if np.isnan(statistic).all():
+        return
+    ridges, troughs = ridge_heights(statistic, fwhm)
     if ridges.max() > max(_LEAST_HEIGHT, _OVER_TROUGHS * troughs.max()):
         row, column = np.unravel_index(ridges.argmax(), ridges.shape)
         separation, angle = to_polar(column, row, ridges.shape)

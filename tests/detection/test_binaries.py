@@ -9,7 +9,9 @@ from kinds import KINDS, empty_night, night_of, trusted, with_source
 from scipy import ndimage
 
 from pynpoint_hsr import Execution, measure_photometry
+from pynpoint_hsr.core.notices import recording
 from pynpoint_hsr.dataset.dataset import Dataset
+from pynpoint_hsr.detection.ridges import warn_of_extended_light
 from pynpoint_hsr.frames.preparation import Preparation
 from pynpoint_hsr.noise.interface import Focus
 from pynpoint_hsr.search.start import start_search
@@ -102,6 +104,14 @@ def test_a_close_triple_in_real_frames(betapic, angle):
     for source in sources:
         night = with_source(night, *source)
     assert_found(search_night(night), sources, 0.3, 0.15)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_binary_whose_rings_cover_the_field_leaves_no_ridge_to_warn_of():
+    statistic = np.random.default_rng(0).normal(size=(41, 41))
+    with recording() as notices:
+        warn_of_extended_light(statistic, np.full(statistic.shape, 100.0), 4.0, 1.0)
+    assert notices == []
 
 
 def test_a_pass_like_another_gives_the_same_for_the_same_images():
