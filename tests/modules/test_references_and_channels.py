@@ -31,7 +31,8 @@ def test_reference_tags_reach_every_module_and_the_report(pipeline, tmp_path):
     own |= {"angle": (200, 201, 1), "companions": "phot", "reference_in_tag": "a"}
     run(pipeline, hsr.HSRContrastCurveModule("3", *inputs, "limits", (0.3, 0.31, 1), **own))
     run(pipeline, hsr.HSRReportModule("4", sigma_in_tag="sigma", candidates_in_tag="found"))
-    np.testing.assert_allclose(pipeline.get_data("sigma")[0], search(data).sigma, atol=0.05)
+    direct = search(data, reference=[data.reference[:6], data.reference[6:]])
+    np.testing.assert_allclose(pipeline.get_data("sigma")[0], direct.sigma, atol=1e-3)
     np.testing.assert_allclose(pipeline.get_data("phot")[0, 2:5], PLANET, rtol=0.02)
     assert 7.5 < pipeline.get_data("limits")[0, 1] < 11
     page = (tmp_path / "report.html").read_text("utf-8")
